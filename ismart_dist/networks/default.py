@@ -1,0 +1,138 @@
+"""The default network.
+
+    u = G + √τ·(S·a + (G − level)·b),    G = g(x + learned move)
+
+The numbers a and b come from a small gated perceptron over O(d) features of x, and a has a second part
+that is linear in those features with coefficients that vary in time.
+"""
+
+import math
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..problem import Problem
+from ..problem.domains import Torus
+from .features import Histogram, Profiles, Ridges
+from .frame import AXES, Frame
+from .geometry import boundary_lift, on_circles
+from .transport import FiniteGradient, Transport
+
+TIME_MODES = 10
+ROOT_OFFSET = 0.03
+ACT = os.environ.get("ACT", "silu")
+
+
+def default_sizes(dim: int) -> dict[str, int]:
+    """Sizes of the O(d) layers, chosen so that their work per point stays near the perceptron's."""
+    return {
+        "ridges": min(2 * dim + 4, 96) if dim <= 400 else 16 if dim <= 20_000 else 2,
+        "modes": min(24, 1200 // dim) if dim <= 400 else 0,
+        "bumps": 48 if dim >= 8 else 0,
+    }
+
+
+def _affine(inputs: int, outputs: int, gain: float = 1.0) -> Tensor:
+    """Weights with the bias as their last row, so that the optimiser preconditions both together."""
+    return torch.cat([torch.randn(inputs, outputs) * (gain / inputs**0.5), torch.randn(1, outputs) * gain / 2])
+
+
+def _apply(weight: Tensor, inputs: Tensor) -> Tensor:
+    matrix, bias = weight.split([len(weight) - 1, 1])
+    return torch.addmm(bias, inputs, matrix)
+
+
+class DefaultNetwork(nn.Module):
+    units: Tensor
+    """The level and the spread of g, and the size S of u − g."""
+    frequency: Tensor
+
+    def __init__(
+        self, problem: Problem, width: int, depth: int, ridges: int, modes: int, bumps: int, transport: bool
+    ) -> None:
+        super().__init__()
+        sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "bumps": bumps}
+        self.spec: dict[str, Any] = {"kind": "default", **sizes, "transport": transport}
+        self.problem, dim = problem, problem.dim
+        self.torus = problem.domain if isinstance(problem.domain, Torus) else None
+        inputs = 2 * dim if self.torus else dim
+        self.frame = Frame(dim)
+        self.register_buffer("units", torch.tensor([0.0, 1.0, 1.0]))
+        times = 1 if problem.horizon is None else TIME_MODES
+        self.register_buffer("frequency", math.pi * torch.arange(float(times)), persistent=False)
+
+        moving = transport and problem.terminal.function is not None
+        self.transport = Transport(dim, shift_only=self.torus is not None) if moving else None
+        self.fade = nn.Parameter(torch.zeros(1))
+        self.ridges = Ridges(inputs, ridges) if ridges else None
+        self.profiles = Profiles(inputs, modes, 12) if modes else None
+        self.histogram = Histogram(bumps) if bumps and not self.torus else None
+        parts = (self.ridges, self.profiles, self.histogram)
+        known = times + 1 + AXES + 2 * (problem.walls is not None)
+        features = known + sum(part.outputs for part in parts if part is not None)
+
+        entry = _affine(features, width, 0.1)
+        entry[:known] = torch.randn(known, width) / 2
+        self.entry = nn.Parameter(entry)
+        self.opening = nn.Parameter(torch.stack([_affine(width, 2 * width) for _ in range(depth)]))
+        self.closing = nn.Parameter(torch.randn(depth, width, width) * (0.3 / width**0.5))
+        self.head = nn.Parameter(torch.zeros(width + 1, 2))
+        self.linear = nn.Parameter(torch.zeros(features, times))
+
+    def time_left(self, t: Tensor) -> Tensor:
+        horizon = self.problem.horizon
+        return torch.zeros_like(t) if horizon is None else ((horizon - t) / horizon).clamp(min=0)
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        problem, walls, frame = self.problem, self.problem.walls, self.frame
+        level, spread, size = self.units.unbind()
+        left = self.time_left(t)
+        root = left / ((left + ROOT_OFFSET**2).sqrt() + ROOT_OFFSET)  # √τ, with a finite slope at T
+        clock = torch.cos(root[:, None] * self.frequency) / (1 + self.frequency / 4)
+        z = frame(left, x) if self.torus is None else on_circles(self.torus, x)
+        faces = [] if walls is None else walls.faces(x)
+        bubble = None if walls is None else walls.bubble(x, frame.scale)
+
+        y = x
+        if self.transport is not None:
+            move = self.transport(left, root, z, frame)
+            y = x + (move * bubble[:, None] if faces and bubble is not None else move)
+        carried = (problem.g(FiniteGradient.apply(y)) - level).nan_to_num(0, 0, 0)
+        if problem.horizon is None:
+            carried = torch.zeros_like(t)
+        if not faces:
+            carried = carried * torch.exp(-left * torch.exp(3 * self.fade - 2))
+
+        along = z.new_zeros(len(z), AXES) if self.torus else z @ (frame.axes / frame.spread)
+        columns = [clock, (carried / spread)[:, None], along]
+        if walls is not None and bubble is not None:
+            layer = faces[0][0] if faces else walls.bubble(x, frame.scale * (root[:, None] + 0.02))
+            columns.append(torch.stack([bubble, layer], 1))
+        if self.ridges is not None:
+            columns += self.ridges(z, None if self.torus else frame)
+        columns += [part(z) for part in (self.profiles, self.histogram) if part is not None]
+        features = torch.cat(columns, 1)
+
+        a, b = self._perceptron(features).unbind(1)
+        a = a + ((features @ self.linear) * clock).sum(1) * 0.3
+        change = size * a + carried * b
+        if problem.horizon is not None:
+            change = change * root
+        if faces and bubble is not None:
+            change = change * bubble + boundary_lift(problem, faces, t, level)
+        return level + carried + change
+
+    def _perceptron(self, features: Tensor) -> Tensor:
+        hidden = _apply(self.entry, features)
+        for opening, closing in zip(self.opening.unbind(), self.closing.unbind()):
+            gate, value = _apply(opening, hidden).chunk(2, 1)
+            if ACT == "silu":
+                gate = nn.functional.silu(gate)
+            elif ACT == "sin":
+                gate = gate.sin()
+            else:
+                gate = gate.sigmoid() * 2
+            hidden = torch.addmm(hidden, gate * value, closing)
+        return _apply(self.head, hidden) * 0.3

@@ -1,0 +1,75 @@
+"""The units and the shape of the cloud of paths, measured before training."""
+
+import torch
+from torch import Tensor, nn
+
+AXES = 4
+
+
+def pool_if_alike(first: Tensor, second: Tensor) -> Tensor:
+    """The mean of two independent (d,) estimates, or one value for all if the coordinates differ by noise alone."""
+    mean, noise = (first + second) / 2, (first - second) / 2
+    alike = len(mean) >= 8 and mean.var() <= (1 + 8 / len(mean) ** 0.5) * noise.var() + 1e-12 * mean.mean() ** 2
+    return mean.mean().expand_as(mean) if alike else mean
+
+
+class Frame(nn.Module):
+    """z = (x + τ·shift − center) / scale, with τ the share of the horizon left, has coordinates of size one.
+
+    `axes` holds the few directions, if any, along which z spreads far more than along the rest: a Line
+    region, or a common factor. `spread` is the size of z along each.
+    """
+
+    center: Tensor
+    scale: Tensor
+    shift: Tensor
+    axes: Tensor
+    spread: Tensor
+    limits: Tensor
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        shapes = {"center": (dim,), "shift": (dim,), "axes": (dim, AXES), "limits": (3,)}
+        for name, shape in shapes.items():
+            self.register_buffer(name, torch.zeros(shape))
+        self.register_buffer("scale", torch.ones(dim))
+        self.register_buffer("spread", torch.ones(AXES))
+
+    def forward(self, left: Tensor, x: Tensor) -> Tensor:
+        return torch.addcmul(x - self.center, left[:, None], self.shift).div_(self.scale)
+
+    @torch.no_grad()
+    def fit(self, left: Tensor, x: Tensor, ends: Tensor) -> None:
+        """Measure from path nodes `x` (K, B, d), their times left (K, B), and the paths' ends (B, d)."""
+        halves = [(left[:, i::2], x[:, i::2], ends[i::2]) for i in range(2)]
+        shifts = [(end - x[0]).sum(0) / left[0].sum().clamp(min=1e-9) * left.any() for left, x, end in halves]
+        self.shift.copy_(pool_if_alike(*shifts))
+        moved = [torch.addcmul(x, left[..., None], self.shift).flatten(0, 1) for left, x, _ in halves]
+        self.center.copy_(pool_if_alike(*(part.mean(0) for part in moved)))
+        scale = pool_if_alike(*((part - self.center).square().mean(0) for part in moved)).sqrt()
+        del moved
+        fixed = scale <= 1e-5 * self.center.abs()  # a coordinate that never moves
+        self.scale.copy_(scale.where(~fixed, self.center.abs().where(self.center != 0, 1.0)))
+        z = self(left.flatten(), x.flatten(0, 1))
+        self._fit_axes(z, x.shape[1])
+        self.limits.copy_(self._extent(z).amax(0))
+
+    def _fit_axes(self, z: Tensor, paths: int) -> None:
+        dim = z.shape[1]
+        basis = z[:: max(1, len(z) // (2 * AXES))][: min(dim, 2 * AXES)].T
+        for _ in range(4):  # subspace iteration
+            basis = torch.linalg.qr(z.T @ (z @ basis)).Q
+        _, values, turn = torch.linalg.svd(z @ basis / len(z) ** 0.5, full_matrices=False)
+        # Twice the largest value that independent coordinates would show with this many paths.
+        for k in range(min(AXES, len(values))):
+            if values[k] > min(2 * (1 + (dim / paths) ** 0.5), max(2.0, 0.7 * dim**0.5)):
+                self.axes[:, k], self.spread[k] = basis @ turn[k], values[k]
+
+    def _extent(self, z: Tensor) -> Tensor:
+        along = z @ self.axes
+        across = (z.square().sum(1) - along.square().sum(1)).clamp(min=0) / z.shape[1]
+        return torch.stack([z.abs().amax(1), (along / self.spread).abs().amax(1), across.sqrt()], 1)
+
+    def far(self, left: Tensor, x: Tensor) -> Tensor:
+        """Which points lie well beyond every measured path: in a coordinate, along an axis, or across them."""
+        return (self._extent(self(left, x)) > 1.5 * self.limits + 0.05).any(1)

@@ -1,0 +1,30 @@
+"""The paper's network: a SiLU perceptron under an exponential blend with g."""
+
+import torch
+from torch import Tensor, nn
+
+from ..problem import Problem
+from ..problem.domains import Torus
+from .geometry import on_circles
+
+
+class PaperNetwork(nn.Module):
+    """u = net·(1 − e^{−γ(T−t)}) + g·e^{−γ(T−t)}."""
+
+    def __init__(self, problem: Problem, width: int, depth: int, layer_norm: bool, gamma: float) -> None:
+        super().__init__()
+        self.spec = {"kind": "paper", "width": width, "depth": depth, "layer_norm": layer_norm, "gamma": gamma}
+        self.problem, self.gamma = problem, gamma
+        layers: list[nn.Module] = []
+        inputs = 1 + problem.dim * (2 if isinstance(problem.domain, Torus) else 1)
+        for size in [inputs] + [width] * (depth - 1):
+            layers += [nn.Linear(size, width), *([nn.LayerNorm(width)] * layer_norm), nn.SiLU()]
+        self.layers = nn.Sequential(*layers, nn.Linear(width, 1))
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        domain, horizon = self.problem.domain, self.problem.horizon
+        place = on_circles(domain, x) if isinstance(domain, Torus) else x
+        net = self.layers(torch.cat([t[:, None] * (horizon is not None), place], 1))[:, 0]
+        if horizon is None:
+            return net
+        return torch.lerp(net, self.problem.g(x), torch.exp(-self.gamma * (horizon - t)))

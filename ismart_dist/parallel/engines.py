@@ -1,0 +1,114 @@
+"""Synchronised regression steps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from .world import World
+
+MakeOptimizer = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
+
+
+@dataclass
+class Samples:
+    """Regression data. The weights of all ranks and chunks together define the global loss."""
+
+    t: Tensor
+    x: Tensor
+    target: Tensor
+    weight: Tensor
+
+
+class Engine(ABC):
+    """Owns the trained network and its optimiser."""
+
+    def __init__(self, network: nn.Module, world: World) -> None:
+        self.network, self.world = network, world
+
+    def step(self, chunks: Iterable[Samples], count: int, rate: float) -> Tensor:
+        """One optimiser step on Σ weight·(u − target)² over `count` chunks. Returns this rank's part of it."""
+        total = torch.zeros(())
+        for index, samples in enumerate(chunks):
+            total = total + self._accumulate(samples, last=index == count - 1)
+        self._update(rate)
+        return total
+
+    def _loss(self, model: Callable[..., Tensor], samples: Samples) -> Tensor:
+        """Scaled by the number of ranks, since engines average gradients."""
+        return self.world.size * (samples.weight * (model(samples.t, samples.x) - samples.target).square()).sum()
+
+    @abstractmethod
+    def _accumulate(self, samples: Samples, last: bool) -> Tensor: ...
+
+    @abstractmethod
+    def _update(self, rate: float) -> None: ...
+
+    def weights(self) -> dict[str, Tensor]:
+        """The whole network's state. Every rank must call this."""
+        return dict(self.network.state_dict())
+
+    @abstractmethod
+    def optimizer_state(self) -> dict[str, Tensor]:
+        """Unsharded tensors named "parameter/quantity", the same under every engine."""
+
+    @abstractmethod
+    def load_optimizer_state(self, state: dict[str, Tensor], blank: Samples) -> None:
+        """`blank` is a weightless sample, for an engine that must take a step before it has a state."""
+
+
+def load_whole_state(optimizer: torch.optim.Optimizer, network: nn.Module, state: dict[str, Tensor]) -> None:
+    parameters = dict(network.named_parameters())
+    for key, value in state.items():
+        name, quantity = key.split("/")
+        parameter = parameters[name]
+        optimizer.state[parameter][quantity] = value.to("cpu" if quantity == "step" else parameter.device, copy=True)
+
+
+def whole_state(optimizer: torch.optim.Optimizer, network: nn.Module) -> dict[str, Tensor]:
+    return {
+        f"{name}/{quantity}": value
+        for name, parameter in network.named_parameters()
+        for quantity, value in optimizer.state.get(parameter, {}).items()
+    }
+
+
+class TorchEngine(Engine):
+    """DistributedDataParallel on several ranks, and the bare network on one."""
+
+    def __init__(self, network: nn.Module, world: World, make_optimizer: MakeOptimizer) -> None:
+        super().__init__(network, world)
+        self.optimizer = make_optimizer(network.parameters())
+        self.parallel = None
+        if world.size > 1:
+            self.parallel = DistributedDataParallel(network, broadcast_buffers=False)
+
+    def _accumulate(self, samples: Samples, last: bool) -> Tensor:
+        with nullcontext() if last or self.parallel is None else self.parallel.no_sync():
+            loss = self._loss(self.parallel or self.network, samples)
+            loss.backward()
+        return loss.detach() / self.world.size
+
+    def _update(self, rate: float) -> None:
+        for group in self.optimizer.param_groups:
+            group["lr"] = rate
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+
+    def optimizer_state(self) -> dict[str, Tensor]:
+        return whole_state(self.optimizer, self.network)
+
+    def load_optimizer_state(self, state: dict[str, Tensor], blank: Samples) -> None:
+        load_whole_state(self.optimizer, self.network, state)
+
+
+def make_engine(name: str, zero_stage: int, network: nn.Module, world: World, optimizer: MakeOptimizer) -> Engine:
+    if name == "ddp":
+        return TorchEngine(network, world, optimizer)
+    from .zero import DeepSpeedEngine
+
+    return DeepSpeedEngine(network, world, optimizer, zero_stage)

@@ -1,0 +1,106 @@
+"""The DeepSpeed engine, with ZeRO stages 0 to 3."""
+
+import contextlib
+import io
+import logging
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import InputError
+from .engines import Engine, MakeOptimizer, Samples, load_whole_state, whole_state
+from .world import World
+
+_MOMENTS = ("exp_avg", "exp_avg_sq")
+
+
+def _import_deepspeed(device: torch.device) -> Any:
+    os.environ.setdefault("DS_ACCELERATOR", device.type)
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            import deepspeed
+    except ImportError as error:
+        raise InputError(
+            "parallel.engine = 'deepspeed' needs DeepSpeed. "
+            "Install it from the checkout with: pip install '.[deepspeed]'"
+        ) from error
+    logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
+    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False  # would compile for minutes at first start
+    return deepspeed
+
+
+class DeepSpeedEngine(Engine):
+    """Only regression goes through DeepSpeed. Targets need ∇u and unequal numbers of calls between ranks,
+    which stage 3 cannot do, so they are built on a plain replica filled from `weights()`."""
+
+    def __init__(self, network: nn.Module, world: World, make_optimizer: MakeOptimizer, stage: int) -> None:
+        super().__init__(network, world)
+        self.deepspeed, self.stage = _import_deepspeed(world.device), stage
+        os.environ.update(RANK=str(world.rank), WORLD_SIZE=str(world.size), LOCAL_RANK=str(world.device.index or 0))
+        self.optimizer = make_optimizer(network.parameters())
+        bucket = min(2**22, sum(parameter.numel() for parameter in network.parameters()) + 1024)
+        bucket += -bucket % (2 * world.size)
+        config = {
+            "train_micro_batch_size_per_gpu": 1,
+            "gradient_clipping": 0.0,  # its default of 1.0 would part from DDP
+            "zero_allow_untested_optimizer": True,
+            "zero_optimization": {
+                "stage": stage,
+                "reduce_bucket_size": bucket,
+                "allgather_bucket_size": bucket,
+                "stage3_prefetch_bucket_size": 0,
+                "stage3_max_reuse_distance": 0,
+                "stage3_param_persistence_threshold": 0,
+            },
+        }
+        with contextlib.redirect_stdout(io.StringIO()):
+            backend = torch.distributed.get_backend()
+            self.deepspeed.init_distributed(backend, auto_mpi_discovery=False, verbose=False)
+            self.engine = self.deepspeed.initialize(model=network, optimizer=self.optimizer, config=config)[0]
+
+    def _accumulate(self, samples: Samples, last: bool) -> Tensor:
+        self.engine.set_gradient_accumulation_boundary(last)
+        loss = self._loss(self.engine, samples)
+        self.engine.backward(loss)
+        if not last:
+            self.engine.step()  # only counts the chunk
+        return loss.detach() / self.world.size
+
+    def _update(self, rate: float) -> None:
+        for group in self.optimizer.param_groups:
+            group["lr"] = rate
+        self.engine.step()
+
+    def weights(self) -> dict[str, Tensor]:
+        if self.stage < 3:
+            return super().weights()
+        state = dict(self.network.state_dict())
+        for name, parameter in self.network.named_parameters():
+            with self.deepspeed.zero.GatheredParameters([parameter]):
+                state[name] = parameter.detach().clone()
+        return state
+
+    def optimizer_state(self) -> dict[str, Tensor]:
+        if self.stage == 0:
+            return whole_state(self.optimizer, self.network)
+        steps = [entry["step"] for entry in self.optimizer.state.values() if "step" in entry]
+        state = {}
+        for name, parameter in self.network.named_parameters() if steps else ():
+            state[f"{name}/step"] = steps[0].clone()
+            for moment in _MOMENTS:
+                state[f"{name}/{moment}"] = self.deepspeed.utils.safe_get_full_optimizer_state(parameter, moment).cpu()
+        return state
+
+    def load_optimizer_state(self, state: dict[str, Tensor], blank: Samples) -> None:
+        if self.stage == 0:
+            load_whole_state(self.optimizer, self.network, state)
+            return
+        self.step([blank], 1, 0.0)  # allocates the shards of the state
+        for name, parameter in self.network.named_parameters():
+            for moment in _MOMENTS:
+                value = state[f"{name}/{moment}"].to(self.world.device)
+                self.deepspeed.utils.safe_set_full_optimizer_state(parameter, value, moment)
+        for entry in self.optimizer.state.values():
+            entry["step"].copy_(state[f"{name}/step"])

@@ -1,0 +1,95 @@
+"""Every form of σ, reduced to its action on noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from .functions import Coefficient
+
+Action = Callable[[Tensor], Tensor]
+"""σ at fixed points: maps noise (B, q) to σ·noise (B, d)."""
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A σ too large to store. `apply` takes `dw` (B, q) and any of t, x, u, and returns σ·dw (B, d)."""
+
+    apply: Callable[..., Tensor]
+    noise_dim: int | None = None
+
+
+class Diffusion:
+    """A number, diagonal, matrix, function or operator, behind one interface."""
+
+    def __init__(self, given: Any, variables: list[str], x: Tensor, t: Tensor, u: Tensor) -> None:
+        rows, dim = x.shape
+        operator = given if isinstance(given, Operator) else None
+        self.coefficient = Coefficient("diffusion", operator.apply if operator else given, [*variables, "dw"])
+        self.noise_dim = operator.noise_dim if operator and operator.noise_dim is not None else dim
+        self.entries = dim
+        """How many numbers σ takes at one point."""
+        if operator or self.coefficient.uses("dw"):
+            self.form = "operator"
+            self._probe_operator(x, t, u)
+            return
+        shape = self.coefficient.probe(["B", "B,d", "B,d,q"], x, t=t, u=u)
+        if self.coefficient.function is not None:
+            self.form = "matrices" if len(shape) == 3 else "diagonal" if shape == (rows, dim) else "scalars"
+        elif shape in ((), (dim,)):
+            self.form = "diagonal"
+        elif len(shape) == 2 and shape[0] == dim and shape[1] > 0:
+            self.form = "matrix"
+        else:
+            raise ProblemError(
+                f"`diffusion` has shape {shape}, but the problem has {dim} coordinates. Give a number, "
+                f"a diagonal ({dim},), a matrix ({dim}, q), a function or an Operator."
+            )
+        if self.form in ("matrix", "matrices"):
+            self.noise_dim = shape[-1]
+        if self.form == "matrices":
+            self.entries = dim * self.noise_dim
+
+    def _probe_operator(self, x: Tensor, t: Tensor, u: Tensor) -> None:
+        if not self.coefficient.uses("dw") or not isinstance(self.noise_dim, int) or self.noise_dim < 1:
+            raise ProblemError(
+                "The Operator in `diffusion` needs a function with the parameter `dw` (the noise), "
+                "and a `noise_dim` of 1 or more."
+            )
+        noise = torch.linspace(-1, 2, len(x) * self.noise_dim, dtype=x.dtype).view(len(x), -1)
+        self.coefficient.probe(["B,d"], x, t=t, u=u, dw=noise)
+        act = self.at(t, x, u)
+        if (act(-2 * noise) + 2 * act(noise)).norm() > 1e-4 * act(noise).norm():
+            raise ProblemError("`diffusion` is not linear in `dw`. Return σ·dw, and put the rest in `drift`.")
+
+    def uses(self, *names: str) -> bool:
+        return self.coefficient.uses(*names)
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.uses("t", "x", "u")
+
+    def at(self, t: Tensor, x: Tensor, u: Tensor | None) -> Action:
+        if self.form == "operator":
+            return lambda noise: self.coefficient(x, t=t, u=u, dw=noise)
+        sigma = self.coefficient(x, t=t, u=u)
+        if self.form == "matrix":
+            return lambda noise: noise @ sigma.T
+        if self.form == "matrices":
+            return lambda noise: (sigma @ noise[:, :, None])[:, :, 0]
+        factor = sigma.reshape(-1, 1) if self.form == "scalars" else sigma
+        return lambda noise: factor * noise
+
+    def variance_along(self, action: Action, direction: Tensor) -> Tensor:
+        """|σᵀ·direction|², as (B,)."""
+        if self.form in ("diagonal", "scalars"):
+            return action(direction).square().sum(-1)
+        with torch.enable_grad():
+            noise = direction.new_zeros(len(direction), self.noise_dim).requires_grad_()
+            return torch.autograd.grad(action(noise), noise, direction)[0].square().sum(-1)
+
+    def __str__(self) -> str:
+        return str(self.coefficient)

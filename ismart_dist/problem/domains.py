@@ -1,0 +1,199 @@
+"""Domains: where the equation holds. Each is also a region, sampled without rejection."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from ..errors import ProblemError
+from . import regions
+from .constants import like, positive
+from .functions import Coefficient
+from .regions import Region, normal, uniform
+
+Faces = list[tuple[Tensor, Tensor]]
+"""For each face, a weight (B,) and a point on it (B, d)."""
+
+
+class Domain(Region):
+    """The set on which the equation holds."""
+
+
+class Bounded(Domain):
+    """A domain with a boundary, at which paths stop."""
+
+    @abstractmethod
+    def distance(self, x: Tensor) -> Tensor:
+        """The signed distance to the boundary, negative inside, as (B,)."""
+
+    def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The signed distance and the outward unit normal of the nearest boundary point."""
+        with torch.enable_grad():
+            leaf = x.detach().requires_grad_()
+            distance = self.distance(leaf)
+            (slope,) = torch.autograd.grad(distance.sum(), leaf)
+        slope = slope.nan_to_num(0.0)
+        return distance.detach(), slope / slope.norm(dim=-1, keepdim=True).clamp(min=1e-12)
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point of the boundary."""
+        distance, outward = self.nearest(x)
+        return x - distance[:, None] * outward
+
+    def bubble(self, x: Tensor, length: Tensor) -> Tensor:
+        """(B,): zero on the boundary, rising inside towards one over about `length`, (d,) or (B, d)."""
+        return torch.tanh(-self.distance(x) / length.mean(-1))
+
+    def faces(self, x: Tensor) -> Faces:
+        """A smooth blend of boundary points, by which a network takes the data exactly; empty if none exists.
+
+        On a face, its weight is one, the other weights are zero, and its point is x itself.
+        """
+        return []
+
+
+class _Round(Bounded):
+    """The points whose distance from `center` lies between two radii."""
+
+    vectors = ("center",)
+    center: Tensor
+    _radii: tuple[float, float]
+
+    def _polar(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        offset = x - like(self.center, x)
+        offset = offset + 1e-12 * self._radii[1]  # gives the centre a direction
+        radius = offset.norm(dim=-1)
+        return radius, offset / radius[:, None]
+
+    def draw(self, blank: Tensor, generator: Generator | None) -> Tensor:
+        # In high dimension the volume hugs the outer sphere, so half the points take a uniform radius.
+        (inner, outer), dim = self._radii, blank.shape[1]
+        share, coin = uniform(blank, 2, generator).split(1, -1)
+        hollow = (inner / outer) ** dim
+        by_volume = outer * (hollow + share * (1 - hollow)) ** (1 / dim)
+        radius = by_volume.where(coin < 0.5, inner + share * (outer - inner)).clamp(min=inner)
+        return like(self.center, blank) + radius * torch.nn.functional.normalize(normal(blank, generator))
+
+
+class Ball(_Round):
+    """‖x − center‖ < radius."""
+
+    def __init__(self, radius: float = 1.0, center: Any = 0.0) -> None:
+        self.radius, self.center = positive(radius, "Ball.radius"), self._vector(center, "center")
+        self._radii = (0.0, self.radius)
+
+    def distance(self, x: Tensor) -> Tensor:
+        return self._polar(x)[0] - self.radius
+
+    def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        radius, direction = self._polar(x)
+        return radius - self.radius, direction
+
+    def bubble(self, x: Tensor, length: Tensor) -> Tensor:
+        return 1 - (x - like(self.center, x)).square().sum(-1) / self.radius**2
+
+    def faces(self, x: Tensor) -> Faces:
+        radius, direction = self._polar(x)
+        # The weight is flat at the centre, where the nearest boundary point turns abruptly.
+        return [((radius / self.radius) ** 4, like(self.center, x) + self.radius * direction)]
+
+
+class Shell(_Round):
+    """inner < ‖x − center‖ < outer."""
+
+    def __init__(self, inner: float, outer: float, center: Any = 0.0) -> None:
+        self.inner, self.outer = positive(inner, "Shell.inner"), positive(outer, "Shell.outer")
+        if self.inner >= self.outer:
+            raise ProblemError(f"Shell has inner = {inner} and outer = {outer}. Make `inner` the smaller.")
+        self.center = self._vector(center, "center")
+        self._radii = (self.inner, self.outer)
+
+    def distance(self, x: Tensor) -> Tensor:
+        radius = self._polar(x)[0]
+        return (radius - self.outer).where(2 * radius > self.inner + self.outer, self.inner - radius)
+
+    def bubble(self, x: Tensor, length: Tensor) -> Tensor:
+        radius = self._polar(x)[0]
+        return 4 * (radius - self.inner) * (self.outer - radius) / (self.outer - self.inner) ** 2
+
+    def faces(self, x: Tensor) -> Faces:
+        radius, direction = self._polar(x)
+        share, center = (radius - self.inner) / (self.outer - self.inner), like(self.center, x)
+        return [(1 - share, center + self.inner * direction), (share, center + self.outer * direction)]
+
+
+class Box(regions.Box, Bounded):
+    """low < x < high. A side may be infinite, as for a barrier; such a box needs a `region`."""
+
+    def _vector(self, value: Any, name: str) -> Tensor:
+        given = torch.as_tensor(value, dtype=torch.float64).detach().cpu()
+        super()._vector(given.where(~given.isinf(), 0.0), name)
+        return given.clone()
+
+    def check(self, dim: int) -> None:
+        super().check(dim)
+        if (self.low == self.high).any() or (self.low.isinf() & self.high.isinf()).all():
+            raise ProblemError("The Box domain needs `low` below `high`, and at least one finite side.")
+
+    def distance(self, x: Tensor) -> Tensor:
+        return torch.maximum(like(self.low, x) - x, x - like(self.high, x)).max(-1).values
+
+    def bubble(self, x: Tensor, length: Tensor) -> Tensor:
+        gaps = (x - like(self.low, x), like(self.high, x) - x)
+        return (torch.tanh(gaps[0] / length) * torch.tanh(gaps[1] / length)).prod(-1)
+
+    def project(self, x: Tensor) -> Tensor:
+        return super().project(x).clamp(like(self.low, x), like(self.high, x))
+
+
+class SignedDistance(Bounded):
+    """The set where `distance(x)` (B,), the distance to its boundary with a sign, is negative.
+
+    To serve as its own region it needs a point inside, `center`. It is then sampled along rays from
+    there, which covers the part that is visible from that point.
+    """
+
+    vectors = ("center",)
+
+    def __init__(self, distance: Callable[[Tensor], Tensor], center: Any = 0.0) -> None:
+        self._distance = Coefficient("domain", distance, ["x"])
+        self.center = self._vector(center, "center")
+
+    def check(self, dim: int) -> None:
+        super().check(dim)
+        x = regions.Gaussian(self.center, 1.0).sample(5 if dim == 3 else 3, dim)
+        self._distance.probe_number(x)
+        self._distance.probe_gradient(["x"], x)
+
+    def distance(self, x: Tensor) -> Tensor:
+        return self._distance.per_row(x)
+
+    def project(self, x: Tensor) -> Tensor:
+        for _ in range(3):  # one step is exact for a true distance; more serve an approximate one
+            x = super().project(x)
+        return x
+
+    def draw(self, blank: Tensor, generator: Generator | None) -> Tensor:
+        center = like(self.center, blank).expand_as(blank)
+        direction = torch.nn.functional.normalize(normal(blank, generator))
+        reach = blank.new_zeros(len(blank), 1)
+        for _ in range(24):  # a ray can always advance by its distance to the boundary
+            reach = reach - self.distance(center + reach * direction)[:, None]
+        share, coin = uniform(blank, 2, generator).split(1, -1)
+        return center + reach * share.where(coin < 0.5, share ** (1 / blank.shape[1])) * direction
+
+
+class Torus(Domain):
+    """[0, period)^d with opposite faces joined. Every function of the problem must have that period."""
+
+    vectors = ("period",)
+
+    def __init__(self, period: Any) -> None:
+        self.period = self._vector(period, "period")
+        if (self.period <= 0).any():
+            raise ProblemError("Torus needs a positive `period`.")
+
+    def draw(self, blank: Tensor, generator: Generator | None) -> Tensor:
+        return like(self.period, blank) * uniform(blank, blank.shape[1], generator)

@@ -1,0 +1,218 @@
+"""Users' functions: called by parameter name, probed once, and watched for non-finite values."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from .constants import Harmonised, check_vector, constant, like
+
+_watching = ContextVar("watching", default=False)
+_USE_TORCH = (
+    "Write it with torch operations (torch.sin for np.sin, torch.where for `if`), "
+    "without .numpy(), .item() or .detach()."
+)
+
+
+@contextmanager
+def watch_values(on: bool = True) -> Iterator[None]:
+    """Inside, a user's function that turns finite input into NaN or infinity raises."""
+    token = _watching.set(on)
+    try:
+        yield
+    finally:
+        _watching.reset(token)
+
+
+def is_watching() -> bool:
+    return _watching.get()
+
+
+def show_point(arguments: Mapping[str, Tensor], row: int) -> str:
+    """One row of a function's arguments, short enough for a message."""
+    parts = []
+    for name, values in arguments.items():
+        value = values[row].detach().cpu()
+        if value.ndim == 0:
+            parts.append(f"{name} = {value:.6g}")
+            continue
+        text = ", ".join(f"{v:.6g}" for v in value[:6].tolist())
+        rest = f", ...] (coordinates from {value.min():.6g} to {value.max():.6g})" if len(value) > 6 else "]"
+        parts.append(f"{name} = [{text}{rest}")
+    return ", ".join(parts)
+
+
+def _finite_rows(values: Tensor) -> Tensor:
+    return values.isfinite().reshape(len(values), -1).all(1)
+
+
+class Coefficient:
+    """A constant, or a function of some of `t`, `x`, `u`, `du` that its parameters name."""
+
+    def __init__(self, name: str, value: Any, allowed: Sequence[str]) -> None:
+        self.name = name
+        self.function: Callable[..., Any] | None = value if callable(value) else None
+        self.value = torch.zeros(()) if self.function is not None else constant(value, name)
+        self.parameters: tuple[str, ...] = ()
+        self._by_position = False
+        self._mixed: set[tuple[torch.device, torch.dtype]] = set()
+        if self.function is not None:
+            self._read_signature(self.function, allowed)
+
+    def _read_signature(self, function: Callable[..., Any], allowed: Sequence[str]) -> None:
+        try:
+            signature = inspect.signature(getattr(function, "forward", function))
+        except (TypeError, ValueError):  # a built-in, such as torch.sin
+            names = ["?"]
+        else:
+            named = [p for p in signature.parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+            names = [p.name for p in named if p.default is p.empty]
+        if len(allowed) == 1 and len(names) == 1:
+            self.parameters, self._by_position = tuple(allowed), True
+            return
+        for name in names:
+            if name not in allowed:
+                hint = " `du` is the gradient itself, not the z = σᵀ∇u of a BSDE." if name == "z" else ""
+                raise ProblemError(
+                    f"`{self.name}` has the parameter `{name}`, but it may only ask for "
+                    f"{', '.join(allowed)}. Rename it, or give it a default value if it is your own.{hint}"
+                )
+        self.parameters = tuple(names)
+
+    def uses(self, *names: str) -> bool:
+        """Whether it depends on any of `names`."""
+        return any(name in self.parameters for name in names)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.function is None and not self.value.any()
+
+    def __call__(self, x: Tensor, **others: Any) -> Tensor:
+        """Its value at the rows of `x`. A constant is returned unexpanded."""
+        if self.function is None:
+            return like(self.value, x)
+        arguments = {name: x if name == "x" else others[name] for name in self.parameters}
+        result = self._invoke(arguments, x)
+        if not isinstance(result, Tensor):
+            result = torch.as_tensor(result, dtype=x.dtype)
+        result = result.to(x.device, x.dtype)
+        if is_watching():
+            self._check_finite(result, arguments)
+        return result
+
+    def per_row(self, x: Tensor, **others: Any) -> Tensor:
+        """Its value as (B,), for a coefficient that is one number at each point."""
+        return self(x, **others).reshape(-1).expand(len(x))
+
+    def _invoke(self, arguments: Mapping[str, Any], x: Tensor) -> Any:
+        assert self.function is not None
+        args, kwargs = (list(arguments.values()), {}) if self._by_position else ([], arguments)
+        if (x.device, x.dtype) not in self._mixed:
+            try:
+                return self.function(*args, **kwargs)
+            except (RuntimeError, TypeError):
+                pass  # Perhaps a captured tensor lives elsewhere. Any other error recurs below.
+        with Harmonised(x):
+            result = self.function(*args, **kwargs)
+        self._mixed.add((x.device, x.dtype))
+        return result
+
+    def _check_finite(self, result: Tensor, arguments: Mapping[str, Any]) -> None:
+        tensors = {name: value for name, value in arguments.items() if isinstance(value, Tensor)}
+        if result.isfinite().all():
+            return
+        where = ""
+        if tensors and result.ndim:
+            bad = ~_finite_rows(result)
+            for value in tensors.values():  # an overflow of huge input is divergence, not this function's fault
+                bad &= _finite_rows(value**4)
+            if not bad.any():
+                return
+            where = f" at {show_point(tensors, int(bad.nonzero()[0]))}"
+        raise ProblemError(
+            f"`{self.name}` is not finite{where}. Paths leave the region, so it must be defined wherever "
+            "they go: clamp the argument of a log, root or division, as in x.clamp(min=1e-8)."
+        )
+
+    def probe(self, shapes: Sequence[str], x: Tensor, **others: Any) -> tuple[int, ...]:
+        """Call it once, and check the result against `shapes`, written like "B", "B,d" or "B,d,q"."""
+        if self.function is None:
+            return tuple(self.value.shape)
+        arguments = {name: x if name == "x" else others[name] for name in self.parameters}
+        raw = self._try(arguments, x)
+        if not isinstance(raw, Tensor | np.ndarray | int | float):
+            raise ProblemError(f"`{self.name}` returned {type(raw).__name__}. Return a tensor.")
+        shape = tuple(np.shape(raw))
+        rows, dim = x.shape
+        fits = {
+            "B": shape in ((rows,), (rows, 1)) or isinstance(raw, int | float),
+            "B,d": shape == (rows, dim),
+            "B,d,q": len(shape) == 3 and shape[:2] == (rows, dim),
+        }
+        if not any(fits[pattern] for pattern in shapes):
+            wanted = " or ".join(f"({pattern}{',' * (pattern == 'B')})" for pattern in shapes)
+            raise ProblemError(
+                f"`{self.name}` returned shape {shape} for B = {rows} points in d = {dim}, but it must "
+                f"return {wanted}. Give one row per point: reduce over coordinates with .sum(-1), and "
+                "write t[:, None] or u[:, None] to combine them with x."
+            )
+        with watch_values(), warnings.catch_warnings(action="ignore"):
+            self(x, **others)
+        return shape
+
+    def probe_number(self, x: Tensor, **others: Any) -> None:
+        """Probe a coefficient that is one number at each point."""
+        self.probe(["B"], x, **others)
+        if self.value.numel() != 1:
+            raise ProblemError(f"`{self.name}` must be a number or a function, not an array.")
+
+    def probe_vector(self, x: Tensor, **others: Any) -> None:
+        """Probe a coefficient that is a vector at each point."""
+        self.probe(["B", "B,d"], x, **others)
+        check_vector(self.value, self.name, x.shape[1])
+
+    def probe_gradient(self, wanted: Sequence[str], x: Tensor, **others: Any) -> None:
+        """Check that autograd can follow the function back to the arguments in `wanted`."""
+        if not self.uses(*wanted):
+            return
+        given = {name: x if name == "x" else others[name] for name in self.parameters}
+        leaves = {k: v.clone().requires_grad_() if k in wanted else v for k, v in given.items()}
+        with torch.enable_grad():
+            raw = self._try(leaves, x)
+        if isinstance(raw, int | float) or getattr(raw, "requires_grad", False):
+            return
+        # A step function has no graph either, but it does not follow a small move of its input.
+        centre, *moved = (
+            torch.as_tensor(self._try({k: v + e * (1 + v.abs()) * (k in wanted) for k, v in given.items()}, x))
+            for e in (1e-3, 2e-3, 3e-3)
+        )
+        if ((centre != moved[0]) & (moved[0] != moved[1])).any():
+            raise ProblemError(f"`{self.name}` hides its derivative from autograd. {_USE_TORCH}")
+
+    def _try(self, arguments: Mapping[str, Any], x: Tensor) -> Any:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return self._invoke(arguments, x)
+        except Exception as error:
+            shapes = ", ".join(f"{k} {tuple(v.shape)}" for k, v in arguments.items() if isinstance(v, Tensor))
+            reason = str(error).partition("\n")[0].rstrip(".")
+            if "size" in reason or "shape" in reason:
+                remedy = "It gets one row per point: write t[:, None] or u[:, None] to combine them with x."
+            else:
+                remedy = _USE_TORCH
+            raise ProblemError(
+                f"`{self.name}` failed on tensors of shape {shapes}, with {type(error).__name__}: "
+                f"{reason}. {remedy}"
+            ) from error
+
+    def __str__(self) -> str:
+        if self.function is not None:
+            return f"function of {', '.join(self.parameters) or 'nothing'}"
+        return f"{float(self.value):.6g}" if self.value.numel() == 1 else f"array {tuple(self.value.shape)}"

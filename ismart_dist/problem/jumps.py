@@ -1,0 +1,67 @@
+"""Compound Poisson jumps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from .functions import Coefficient, is_watching, show_point
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """Adds rate·E[u(t, x + J) − u(t, x)] to the left side of the equation.
+
+    `rate` is a number or a function of `t` and `x`. `displacement(x, generator)` draws J as (B, d),
+    and may also ask for `t`.
+    """
+
+    rate: Any
+    displacement: Callable[..., Tensor]
+
+
+class JumpLaw:
+    """`Jumps` after its functions have been probed."""
+
+    def __init__(self, jumps: Jumps, variables: list[str], t: Tensor, x: Tensor) -> None:
+        if not isinstance(jumps, Jumps) or not callable(jumps.displacement):
+            raise ProblemError("`jumps` must be Jumps(rate, displacement), with displacement(x, generator).")
+        self._rate = Coefficient("jumps.rate", jumps.rate, variables)
+        self._displacement = Coefficient("jumps.displacement", jumps.displacement, [*variables, "generator"])
+        self._rate.probe_number(x, t=t)
+        self._check_sign(self._rate.per_row(x, t=t), t, x)
+        self._displacement.probe(["B,d"], x, t=t, generator=torch.Generator())
+        first, second = (self.draw(t, x, torch.Generator()) for _ in range(2))
+        if not torch.equal(first, second):
+            raise ProblemError(
+                "`jumps.displacement` draws from a global random state, so runs could not be repeated or "
+                "sharded. Pass on its generator, as in torch.randn(x.shape, generator=generator)."
+            )
+
+    @staticmethod
+    def _check_sign(rate: Tensor, t: Tensor, x: Tensor) -> None:
+        if (rate < 0).any():
+            row = int(rate.argmin())
+            raise ProblemError(
+                f"`jumps.rate` is negative ({rate[row]:.6g}) at {show_point({'t': t, 'x': x}, row)}. "
+                "It counts jumps per unit of time: make it zero or more, for example with .clamp(min=0)."
+            )
+
+    def rate(self, t: Tensor, x: Tensor) -> Tensor:
+        """The rate as (B,). A negative one comes back as NaN, so that it cannot go unnoticed."""
+        rate = self._rate.per_row(x, t=t)
+        if is_watching():
+            self._check_sign(rate, t, x)
+        return rate.where(rate >= 0, torch.nan)
+
+    def draw(self, t: Tensor, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        if x.device.type == "cpu":
+            return self._displacement(x, t=t, generator=generator)
+        with torch.device(x.device):  # so that torch.randn(shape, generator=generator) lands beside x
+            return self._displacement(x, t=t, generator=generator)
+
+    def __str__(self) -> str:
+        return f"rate {self._rate}"

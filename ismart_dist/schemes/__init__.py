@@ -1,0 +1,1 @@
+"""Paths and stop-gradient targets. Tensors in, tensors out; nothing here knows a rank."""

@@ -1,0 +1,49 @@
+"""Jumps along a path, and the jump term of the equation."""
+
+import torch
+from torch import Generator, Tensor
+
+from ..problem import Problem
+from ..problem.jumps import JumpLaw
+from .exits import data_outside
+from .field import Field
+from .streams import Streams
+
+MOST_JUMPS = 8
+"""Jumps in one step. With rate·Δt ≤ 1, more happen once in a million steps."""
+SAMPLES = 4
+
+
+def leap(problem: Problem, law: JumpLaw, t: Tensor, x: Tensor, h: Tensor, streams: Streams) -> Tensor:
+    """x after a Poisson(rate·h) number of jumps, each from where the last landed, until one leaves the domain."""
+    mean = law.rate(t, x) * h
+    orders = torch.arange(1, MOST_JUMPS + 1, dtype=x.dtype, device=x.device)
+    happens = streams.uniform(1) < torch.special.gammainc(orders, mean[:, None])  # P(N ≥ k)
+
+    def block(t: Tensor, x: Tensor, happens: Tensor, generator: Generator | None) -> Tensor:
+        for now in happens.unbind(1):
+            if x.device.type == "cpu" and not now.any():
+                break
+            if problem.walls is not None:
+                now = now & (problem.walls.distance(x) < 0)
+            x = (x + law.draw(t, x, generator)).where(now[:, None], x)
+        return x
+
+    return streams.each(block, t, x, happens) + 0 * mean[:, None]  # carries a bad rate's NaN along
+
+
+def jump_term(
+    problem: Problem, law: JumpLaw, field: Field, t: Tensor, x: Tensor, u: Tensor, streams: Streams
+) -> Tensor:
+    """An unbiased sample of rate·E[u(t, x + J) − u(t, x)], with the boundary data for u outside the domain."""
+
+    def block(t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
+        x = x.repeat_interleave(SAMPLES, 0)
+        return x + law.draw(t.repeat_interleave(SAMPLES), x, generator)
+
+    landing, times = streams.each(block, t, x), t.repeat_interleave(SAMPLES)
+    there = field(times, landing)
+    if problem.walls is not None:
+        outside, data = data_outside(problem, problem.walls, times, landing)
+        there = data.where(outside, there)
+    return law.rate(t, x) * (there.view(-1, SAMPLES).mean(1) - u)

@@ -1,0 +1,48 @@
+"""The equation, linearised about the current network at a set of points."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem
+from ..problem.diffusion import Action
+from .field import Field, dot, slopes, value_and_gradient
+
+
+@dataclass
+class Local:
+    """With H = μ·∇u − f, where μ counts only if it depends on the solution."""
+
+    t: Tensor
+    x: Tensor
+    u: Tensor
+    du: Tensor
+    hamiltonian: Tensor
+    steering: Tensor | None
+    """∂H/∂(∇u), the drift along which errors of the network travel."""
+    growth: Tensor
+    """∂H/∂u, the rate at which they grow."""
+    sigma: Action
+
+
+def has_free_drift(problem: Problem) -> bool:
+    """Whether paths can follow μ without asking the network."""
+    return not problem.drift.uses("u", "du") and not problem.drift.is_zero
+
+
+def hamiltonian(problem: Problem, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
+    value = -problem.f(t, x, u, du)
+    return value + dot(problem.mu(t, x, u, du), du) if problem.drift.uses("u", "du") else value
+
+
+def linearise(problem: Problem, field: Field, t: Tensor, x: Tensor) -> Local:
+    u, du = value_and_gradient(field, t, x)
+    steered = problem.drift.uses("u", "du") or problem.source.uses("du")
+    with torch.enable_grad():
+        leaf_u, leaf_du = u.detach().requires_grad_(), du.detach().requires_grad_(steered)
+        value = hamiltonian(problem, t, x, leaf_u, leaf_du)
+        found = slopes(value, leaf_u, leaf_du) if steered else slopes(value, leaf_u)
+    # A kink such as |∇u| has no slope at zero. Any finite choice keeps the target's fixed point.
+    growth, steering = found[0].nan_to_num(0, 0, 0), found[1].nan_to_num(0, 0, 0) if steered else None
+    return Local(t, x, u, du, value.detach(), steering, growth, problem.diffusion.at(t, x, u))

@@ -1,0 +1,67 @@
+"""Random numbers that belong to blocks of paths, not to the process that draws them."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+Key = tuple[int, ...]
+
+
+@cache
+def _normal_table(dtype: torch.dtype) -> Tensor:
+    """The 65,536 mid-quantiles of the normal law, scaled to variance one."""
+    table = torch.special.ndtri((torch.arange(2**16, dtype=torch.float64) + 0.5) / 2**16)
+    return (table / table.square().mean().sqrt()).to(dtype)
+
+
+class Streams:
+    """One random stream per block of rows, seeded by `key` and the block's index.
+
+    A row's numbers therefore do not depend on which other blocks are drawn beside it, which is what
+    makes results independent of ranks and chunk sizes.
+    """
+
+    def __init__(self, key: Key, blocks: Sequence[tuple[int, int]], template: Tensor) -> None:
+        """`blocks` holds (index, rows) pairs; `template` gives the dtype and device."""
+        self._seeds = [np.random.SeedSequence([len(key), *key, index]) for index, _ in blocks]
+        self._key, self._blocks = key, blocks
+        self.sizes = [rows for _, rows in blocks]
+        self.template = template
+
+    def fork(self, purpose: int) -> "Streams":
+        """Independent streams for the same blocks."""
+        return Streams((*self._key, purpose), self._blocks, self.template)
+
+    @cached_property
+    def _bits(self) -> list[np.random.SFC64]:
+        return [np.random.SFC64(seed) for seed in self._seeds]
+
+    @cached_property
+    def generators(self) -> list[Generator | None]:
+        device = self.template.device
+        if device.type == "meta":
+            return [None] * len(self._seeds)
+        return [Generator(device).manual_seed(int(s.generate_state(5, np.uint64)[4] >> 1)) for s in self._seeds]
+
+    def each(self, draw: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+        """`draw(*block_of_rows, generator)` for each block, joined."""
+        pieces = zip(*(tensor.split(self.sizes) for tensor in rows), self.generators)
+        return torch.cat([draw(*piece) for piece in pieces])
+
+    def blank(self, columns: int) -> Tensor:
+        return self.template.new_empty(sum(self.sizes), columns)
+
+    def uniform(self, columns: int) -> Tensor:
+        return self.each(lambda blank, generator: blank.uniform_(generator=generator), self.blank(columns))
+
+    def normal(self, columns: int) -> Tensor:
+        if self.template.device.type != "cpu":
+            return self.each(lambda blank, generator: blank.normal_(generator=generator), self.blank(columns))
+        # On a CPU, 16 raw bits and a table are several times faster than torch.randn.
+        counts = [rows * columns for rows in self.sizes]
+        raw = [bits.random_raw(-(-n // 4)).view(np.uint16)[:n] for bits, n in zip(self._bits, counts)]
+        index = torch.from_numpy(np.concatenate(raw)).view(-1, columns).long()
+        return _normal_table(self.template.dtype).expand(len(index), -1).gather(1, index)
