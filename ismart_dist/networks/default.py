@@ -81,14 +81,10 @@ class DefaultNetwork(nn.Module):
         self.head = nn.Parameter(torch.zeros(width + 1, 2))
         self.linear = nn.Parameter(torch.zeros(features, times))
 
-    def time_left(self, t: Tensor) -> Tensor:
-        horizon = self.problem.horizon
-        return torch.zeros_like(t) if horizon is None else ((horizon - t) / horizon).clamp(min=0)
-
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         problem, walls, frame = self.problem, self.problem.walls, self.frame
         level, spread, size = self.units.unbind()
-        left = self.time_left(t)
+        left = problem.time_left(t)
         root = left / ((left + ROOT_OFFSET**2).sqrt() + ROOT_OFFSET)  # √τ, with a finite slope at T
         clock = torch.cos(root[:, None] * self.frequency) / (1 + self.frequency / 4)
         z = frame(left, x) if self.torus is None else on_circles(self.torus, x)
@@ -102,8 +98,7 @@ class DefaultNetwork(nn.Module):
         carried = (problem.g(FiniteGradient.apply(y)) - level).nan_to_num(0, 0, 0)
         if problem.horizon is None:
             carried = torch.zeros_like(t)
-        if not faces:
-            carried = carried * torch.exp(-left * torch.exp(3 * self.fade - 2))
+        carried = carried * torch.exp(-left * torch.exp(3 * self.fade - 2) * (not faces))
 
         along = z.new_zeros(len(z), AXES) if self.torus else z @ (frame.axes / frame.spread)
         columns = [clock, (carried / spread)[:, None], along]

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..problem.domains import Torus
+from .frame import Frame
 from .geometry import on_circles
 
 
@@ -15,6 +16,8 @@ class PaperNetwork(nn.Module):
         super().__init__()
         self.spec = {"kind": "paper", "width": width, "depth": depth, "layer_norm": layer_norm, "gamma": gamma}
         self.problem, self.gamma = problem, gamma
+        self.frame = Frame(problem.dim)
+        """Not an input: it only tells which queries are far from the region."""
         layers: list[nn.Module] = []
         inputs = 1 + problem.dim * (2 if isinstance(problem.domain, Torus) else 1)
         for size in [inputs] + [width] * (depth - 1):

@@ -23,6 +23,9 @@ class Samples:
     target: Tensor
     weight: Tensor
 
+    def joined(self, other: "Samples") -> "Samples":
+        return Samples(*(torch.cat(pair) for pair in zip(vars(self).values(), vars(other).values())))
+
 
 class Engine(ABC):
     """Owns the trained network and its optimiser."""

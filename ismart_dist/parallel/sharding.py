@@ -1,11 +1,13 @@
 """The global batch, cut into blocks that do not depend on the number of ranks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 
 @dataclass(frozen=True)
 class Block:
     index: int
+    first_row: int
     first_start: int
     starts: int
     paths: int
@@ -24,12 +26,12 @@ class Grid:
     paths: int
     block_rows: int
 
-    @property
+    @cached_property
     def blocks(self) -> list[Block]:
         across, down = max(1, self.block_rows // self.paths), min(self.paths, self.block_rows)
         corners = [(s, p) for s in range(0, self.starts, across) for p in range(0, self.paths, down)]
         return [
-            Block(index, s, min(across, self.starts - s), min(down, self.paths - p))
+            Block(index, s * self.paths + p, s, min(across, self.starts - s), min(down, self.paths - p))
             for index, (s, p) in enumerate(corners)
         ]
 

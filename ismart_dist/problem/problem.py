@@ -176,6 +176,10 @@ class Problem:
         marks = {name: row.nan_to_num(0.0, 0.0, 0.0).tolist() for name, row in rows.items()}
         return {"dim": [self.dim], "horizon": [self.horizon or 0.0], **marks}
 
+    def time_left(self, t: Tensor) -> Tensor:
+        """The share of the horizon that is left; zero for a stationary problem."""
+        return torch.zeros_like(t) if self.horizon is None else ((self.horizon - t) / self.horizon).clamp(min=0)
+
     def g(self, x: Tensor) -> Tensor:
         """The terminal data, (B,)."""
         return self.terminal.per_row(x)

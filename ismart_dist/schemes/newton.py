@@ -21,6 +21,7 @@ class Sweep:
     u: Tensor
     error: Tensor
     alive: Tensor
+    carry: Tensor
     walker: Walker
 
 
@@ -45,7 +46,7 @@ def sweep(
     times, values, alive, errors, carries = (torch.stack(column) for column in zip(*rows))
     for k in reversed(range(stepping.count - 1)):
         errors[k].addcmul_(carries[k], errors[k + 1], value=decay)
-    return Sweep(times, points, values, errors, alive, walker)
+    return Sweep(times, points, values, errors, alive, carries, walker)
 
 
 @torch.no_grad()

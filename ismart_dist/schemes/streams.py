@@ -1,6 +1,7 @@
 """Random numbers that belong to blocks of paths, not to the process that draws them."""
 
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from functools import cache, cached_property
 
 import numpy as np
@@ -8,6 +9,15 @@ import torch
 from torch import Generator, Tensor
 
 Key = tuple[int, ...]
+
+
+class Purpose(IntEnum):
+    """The part of a key that keeps one seed's uses apart."""
+
+    PILOT = 0
+    STARTS = 1
+    PATHS = 2
+    VERIFY = 3
 
 
 @cache

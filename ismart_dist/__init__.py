@@ -1,0 +1,26 @@
+"""A solver for very high-dimensional PDEs, from one CPU to a cluster."""
+
+from . import domains, regions
+from .api import load, solve
+from .errors import DivergenceError, InputError, Interrupted, IsmartError, IsmartWarning, ProblemError, StorageError
+from .problem import Jumps, Operator, Problem
+from .solution import Solution, Verification
+
+__all__ = [
+    "DivergenceError",
+    "InputError",
+    "Interrupted",
+    "IsmartError",
+    "IsmartWarning",
+    "Jumps",
+    "Operator",
+    "Problem",
+    "ProblemError",
+    "Solution",
+    "StorageError",
+    "Verification",
+    "domains",
+    "load",
+    "regions",
+    "solve",
+]

@@ -1,0 +1,49 @@
+"""`solve` and `load`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError
+from .problem import Origin, Problem
+from .solution import Solution, storage
+from .training import Settings, train
+from .training.settings import flatten
+
+
+def solve(
+    problem: Problem,
+    seconds: float | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+    *,
+    tolerance: float | None = None,
+    out: str | Path | None = None,
+    settings: Mapping[str, Any] | None = None,
+    **more: Any,
+) -> Solution:
+    """Train a network on `problem`, on one device or on all ranks of a launcher.
+
+    The budget is `seconds` (60 if nothing is given), or `steps`, which is reproducible. With `tolerance`,
+    training ends once the estimated relative L2 error is below it. With `out`, the run is kept in that
+    folder and the same call resumes it. Any other setting goes in `settings` by its dotted key, or as a
+    keyword: method="III", dtype="float64", parallel={"engine": "deepspeed"}.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve() takes a Problem, not {problem!r}. For a built-in one, use benchmarks.build(name).")
+    named = {"seconds": seconds, "steps": steps, "seed": seed, "tolerance": tolerance}
+    given = flatten(settings or {}) | flatten(more) | {k: v for k, v in named.items() if v is not None}
+    for key in {"device", "dtype"} & given.keys():
+        given[key] = str(given[key]).removeprefix("torch.")
+    return train(problem, Settings.from_keys(given), None if out is None else Path(out))
+
+
+def load(folder: str | Path, problem: Problem | None = None) -> Solution:
+    """A saved solution, on the CPU. A built-in problem is found by its name; your own must be passed."""
+    return Solution(*storage.read(Path(folder), problem, _built_in))
+
+
+def _built_in(origin: Origin) -> Problem | None:
+    from .benchmarks import CATALOGUE, build
+
+    return build(origin.name, **origin.parameters) if origin.name in CATALOGUE else None

@@ -1,0 +1,53 @@
+"""References by quadrature and by finite differences. None uses Monte Carlo."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from scipy import interpolate, sparse, special
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+
+def log_hjb(x: Tensor, variance: float, strength: float) -> Tensor:
+    """−ln E[a^−λ] / λ for a = (1 + ‖x + √variance·Z‖²) / 2, through a^−λ = ∫ s^(λ−1) e^(−sa) ds / Γ(λ)."""
+    dim, square = x.shape[1], x.square().sum(-1, keepdim=True)
+    # s = exp(v − e^−v): the integrand then falls doubly exponentially at both ends.
+    v = torch.arange(-12, 30, 0.01, dtype=torch.float64)
+    log_s = v - torch.exp(-v) - torch.log((1 + square + dim * variance) / 2) - 5
+    s = log_s.exp()
+    exponent = -s / 2 - dim / 2 * torch.log1p(s * variance) - s * square / (2 + 2 * s * variance)
+    total = torch.logsumexp(strength * log_s + exponent + torch.log(0.01 * (1 + torch.exp(-v))), -1)
+    return (special.gammaln(strength) - total) / strength
+
+
+def separable_hjb(x: Tensor, variance: float, strength: float, profile: Callable[[Tensor], Tensor]) -> Tensor:
+    """−ln E[exp(−λ·mean profile(x + √variance·Z))] / λ, a product of integrals in one dimension."""
+    z = torch.linspace(-8, 8, 1601, dtype=torch.float64)
+    weights, rate = torch.softmax(-z.square() / 2, 0), strength / x.shape[1]
+    values, place = x.unique(return_inverse=True)
+    means = [torch.expm1(-rate * profile(part[:, None] + variance**0.5 * z)) @ weights for part in values.split(512)]
+    return -torch.log1p(torch.cat(means))[place].sum(-1) / strength
+
+
+@cache
+def linear_profile(speed: float, time_left: float) -> interpolate.CubicSpline:
+    """v(τ, ·) for ∂τ v = speed·tanh(10x)·v' + v''/20, by Crank–Nicolson with fourth-order differences."""
+    x, dx = np.linspace(-1, 1, 2 * int(250 * (2 * speed + 5)) + 1, retstep=True)
+    x, dx, steps = x * (2 * speed + 5), dx * (2 * speed + 5), max(1, round(time_left * 2000 * speed))
+    first = sparse.diags([1, -8, 8, -1], [-2, -1, 1, 2], (len(x), len(x)), dtype=float) / (12 * dx)
+    second = sparse.diags([-1, 16, -30, 16, -1], range(-2, 3), (len(x), len(x)), dtype=float) / (12 * dx**2)
+    operator = (sparse.diags(speed * np.tanh(10 * x)) @ first + second / 20) * (time_left / steps / 2)
+    implicit, explicit = splu((sparse.identity(len(x)) - operator).tocsc()), (sparse.identity(len(x)) + operator).tocsr()
+    v = np.tanh(x) + np.cos(10 * x)
+    for _ in range(steps):
+        v = implicit.solve(explicit @ v)
+    return interpolate.CubicSpline(x, v)
+
+
+def black(forward: Tensor, strike: float, variance: float) -> Tensor:
+    """E(F − K)⁺ for a lognormal F of mean `forward` and log-variance `variance`."""
+    root = max(variance, 1e-30) ** 0.5
+    upper = torch.log(forward / strike) / root + root / 2
+    return forward * torch.special.ndtr(upper) - strike * torch.special.ndtr(upper - root)

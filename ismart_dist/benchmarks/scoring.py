@@ -1,0 +1,59 @@
+"""The error of a solution against its case's reference."""
+
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem
+from ..problem.constants import like
+from ..problem.regions import Line, Point
+from ..schemes.newton import sweep
+from ..schemes.streams import Streams
+from ..solution import Solution
+from .case import Case
+
+
+def scoring_points(problem: Problem) -> Tensor:
+    """101 even points of a Line, or up to 1,000 random points of another region."""
+    region, most = problem.region, max(11, 2**25 // problem.dim)
+    if isinstance(region, Line):
+        share = torch.linspace(0, 1, min(101, most), dtype=torch.float64)[:, None].expand(-1, problem.dim)
+        return like(region.start, share) + share * like(region.end - region.start, share)
+    count = 1 if isinstance(region, Point) else min(1000, most)
+    return region.sample(count, problem.dim, seed=987_654_321, dtype=torch.float64)
+
+
+def relative_error(values: Tensor, exact: Tensor, norm: int = 2) -> float:
+    return float((values - exact).norm(norm) / exact.norm(norm))
+
+
+def score(case: Case, solution: Callable[[float, Tensor], Tensor]) -> dict[str, float]:
+    """Relative errors: over the region at t = 0 and T/2, and at the case's own point."""
+    errors, problem = {}, case.problem
+    with warnings.catch_warnings(action="ignore"):
+        if case.reference is not None:
+            x = scoring_points(problem)
+            for name, t in {"t=0": 0.0, "t=T/2": (problem.horizon or 0.0) / 2}.items():
+                errors[name] = relative_error(solution(t, x), case.reference(t, x), case.norm)
+                if problem.horizon is None:
+                    break
+        elif case.point is not None:
+            errors["t=0"] = abs(float(solution(0.0, case.point[0])) / case.point[1] - 1)
+    return errors
+
+
+def score_on_paths(case: Case, solution: Solution) -> float | None:
+    """The relative error at T/2, at the points that paths from the region at t = 0 have reached."""
+    problem = case.problem
+    if case.reference is None or problem.horizon is None or problem.dim > 10_000 or problem.walls is not None:
+        return None
+    x = scoring_points(problem)
+    x = x.repeat(-(-101 // len(x)), 1)[:101].to(next(solution.network.parameters()))
+    stepping = solution.stepping.refined(2)
+    paths = sweep(problem, solution.network, stepping, x.new_zeros(len(x)), x, Streams((987,), [(0, len(x))], x))
+    middle = (paths.t - problem.horizon / 2).abs().argmin(0)
+    x, t = paths.x[middle, range(len(x))].cpu().double(), problem.horizon / 2
+    with warnings.catch_warnings(action="ignore"):
+        return relative_error(solution(t, x), case.reference(t, x), case.norm)

@@ -1,0 +1,105 @@
+"""The error of a network, estimated without a reference: one Newton step by Monte Carlo."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..parallel import Block, Grid
+from ..problem import Problem
+from ..schemes.linearise import hamiltonian, linearise
+from ..schemes.newton import newton_step
+from ..schemes.stepping import Stepping
+from ..schemes.streams import Key, Streams
+from .sizing import rows_at_once
+
+
+@dataclass(frozen=True)
+class Verification:
+    """Each field but `paths` has one entry per point."""
+
+    error: Any
+    """The estimate of u − u_θ."""
+    stderr: Any
+    """Its Monte Carlo standard error."""
+    value: Any
+    """The corrected value, u_θ + error."""
+    bias: Any
+    """The change from halving the time step. `error` is extrapolated by a third of it."""
+    reliable: Any
+    """False where the network is too poor, or the paths too short, for the estimate to hold."""
+    paths: int
+
+
+class Tally:
+    """Running sums at fixed points, over pairs of paths: one of the training's steps and one of half those."""
+
+    def __init__(self, problem: Problem, network: nn.Module, stepping: Stepping, t: Tensor, x: Tensor) -> None:
+        self.problem, self.network, self.stepping, self.t, self.x = problem, network, stepping, t, x
+        self.sums = torch.zeros(6, len(t), dtype=torch.float64)
+
+    def add(self, block: Block, key: Key) -> None:
+        points = slice(block.first_start, block.first_start + block.starts)
+        t, x = (whole[points].repeat_interleave(block.paths, 0) for whole in (self.t, self.x))
+        problem, network, stepping = self.problem, self.network, self.stepping
+        streams = Streams(key, [(block.index, block.rows)], x)
+        fine, left = newton_step(problem, network, stepping.refined(2), t, x, streams)
+        bias = fine - newton_step(problem, network, stepping, t, x, streams, merge=2)[0]
+        error, bias = (fine + bias / 3).double(), bias.double()
+        columns = torch.stack([torch.ones_like(error), error, error.square(), bias, bias.square(), left.double()])
+        self.sums[:, points] += columns.view(6, block.starts, block.paths).sum(2).cpu()
+
+    @property
+    def paths(self) -> int:
+        return int(self.sums[0].min())
+
+    def _moments(self, row: int) -> tuple[Tensor, Tensor]:
+        count, total, square = self.sums[0], self.sums[row], self.sums[row + 1]
+        return total / count, ((square - total.square() / count).clamp(min=0) / (count * (count - 1))).sqrt()
+
+    def error(self) -> tuple[Tensor, Tensor]:
+        """The mean and its standard error."""
+        return self._moments(1)
+
+    def bias(self) -> tuple[Tensor, Tensor]:
+        return self._moments(3)
+
+    @torch.no_grad()
+    def reliable(self) -> Tensor:
+        """Whether the terms that a Newton step drops are small beside the error that it finds."""
+        error, stderr = self.error()
+        rows, pieces = rows_at_once(self.problem, self.network), []
+        for parts in zip(*(whole.split(rows) for whole in (self.t, self.x, error, stderr * self.sums[0].sqrt()))):
+            pieces.append(self._remainder(*(part.to(self.x) for part in parts)).cpu())
+        size = error.abs().maximum(error.nan_to_num(0.0).square().mean().sqrt())
+        small = torch.cat(pieces) <= 0.5 * size + 2e-3 * self.stepping.value_scale
+        return small & (self.sums[5] / self.sums[0] < 0.3)
+
+    def _remainder(self, t: Tensor, x: Tensor, error: Tensor, spread: Tensor) -> Tensor:
+        """A second difference of H over errors of the size found. The spread of paths gives that of ∇u."""
+        problem, here = self.problem, linearise(self.problem, self.network, t, x)
+        span = self.stepping.span / 3 + 0 * t if problem.horizon is None else (problem.horizon - t).clamp(min=1e-9)
+        direction = Streams((0,), [(0, len(t))], x).normal(problem.dim)
+        variance = problem.diffusion.variance_along(here.sigma, direction)
+        nudge = direction * (spread / (variance * span).sqrt()).nan_to_num(0, 0, 0)[:, None]
+        up, down = (hamiltonian(problem, t, x, here.u + s * error, here.du + s * nudge) for s in (1, -1))
+        remainder = span * (up + down - 2 * here.hamiltonian).abs() / 2
+        if problem.diffusion.uses("u"):
+            remainder = remainder + error.square() / self.stepping.value_scale
+        return remainder
+
+
+def follow_until_clear(tally: Tally, key: Key, paths: int | None) -> None:
+    """Follow `paths` from each point; or add paths until the noise is a third of the error, within a fixed work."""
+    problem, points = tally.problem, len(tally.t)
+    most = paths or int(1e10 / ((problem.dim + 100) * tally.stepping.count * (3 + tally.stepping.substeps) * points))
+    more = paths or max(16, min(256, 4096 // points, most))
+    while more > 0:
+        batch_key = (*key, tally.paths)
+        for block in Grid(points, more, rows_at_once(problem, tally.network)).blocks:
+            tally.add(block, batch_key)
+        error, stderr = (part.nan_to_num(0.0).norm() for part in tally.error())
+        if stderr <= error / 3:
+            return
+        more = min(tally.paths, most - tally.paths)

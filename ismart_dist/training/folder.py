@@ -1,0 +1,113 @@
+"""The run folder. Only rank 0 opens it."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import filelock
+import tomli_w
+
+from ..errors import InputError, StorageError
+from ..files import check_format, write_atomically, write_json
+from ..problem import Problem
+from ..problem.identity import changed_parts
+from ..solution import storage
+from . import checkpoints
+from .settings import Settings, may_change_on_resume
+
+FORMAT = 1
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path, self.checkpoints, self.metrics = path, path / "checkpoints", path / "metrics.jsonl"
+        self._lock = filelock.FileLock(path / ".lock")
+
+    def open(self, problem: Problem, settings: Settings) -> checkpoints.Checkpoint | None:
+        """Claim the folder for this run, and return the checkpoint to go on from, if there is one."""
+        self._check_free()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire(timeout=2)
+        except filelock.Timeout as error:
+            raise StorageError(f"Another process is solving in {self.path}. Let it end, or choose a new folder.") from error
+        except OSError as error:
+            raise StorageError(f"Could not open {self.path}: {error.strerror}. Choose another folder.") from error
+        checkpoint = None
+        if checkpoints.newest_first(self.checkpoints) or (self.path / storage.NAME).exists():
+            self._check_same(problem, settings)
+            checkpoint = checkpoints.read_latest(self.checkpoints)
+        self._describe(problem, settings)
+        with open(self.metrics, "ab") as file:  # lines after the checkpoint will be written again
+            file.truncate(min(file.tell(), checkpoint.metrics_bytes if checkpoint else 0))
+        return checkpoint
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def _check_free(self) -> None:
+        if self.path.is_dir() and not (self.path / "run.json").exists():
+            ours = ("config.toml", "metrics.jsonl", "summary.json", "checkpoints", storage.NAME)
+            if taken := [name for name in ours if (self.path / name).exists()]:
+                raise StorageError(f"{self.path} is not a run folder, but holds {taken[0]}. Choose a new folder.")
+
+    def _check_same(self, problem: Problem, settings: Settings) -> None:
+        stored = read_description(self.path)
+        if changed := changed_parts(stored["fingerprint"], problem.fingerprint()):
+            raise InputError(
+                f"{self.path} holds a run of another problem: it differs in {', '.join(changed)}. "
+                "Choose a new folder, or restore the problem."
+            )
+        before, now = Settings.from_keys(stored["settings"]).dotted(), settings.dotted()
+        for key in before | now:
+            if before.get(key) != now.get(key) and not may_change_on_resume(key):
+                raise InputError(
+                    f"{self.path} holds a run with {key} = {before.get(key, 'its default')}, not "
+                    f"{now.get(key, 'the default')}. Choose a new folder, or use the same setting."
+                )
+
+    def _describe(self, problem: Problem, settings: Settings) -> None:
+        description = {"format": FORMAT, "settings": settings.dotted(), "fingerprint": problem.fingerprint()}
+        write_json(self.path / "run.json", description)
+        tables = _without_none(asdict(settings))
+        if problem.origin is not None:
+            tables["problem"] = {"name": problem.origin.name, **problem.origin.parameters}
+        write_atomically(self.path / "config.toml", tomli_w.dumps(tables).encode())
+
+    def record(self, line: dict[str, Any]) -> None:
+        try:
+            with open(self.metrics, "ab") as file:
+                file.write(json.dumps(line).encode() + b"\n")
+        except OSError as error:
+            raise StorageError(f"Could not write {self.metrics}: {error.strerror}. Free some space, then resume.") from error
+
+    def save(self, checkpoint: checkpoints.Checkpoint) -> None:
+        with open(self.metrics, "ab") as file:
+            os.fsync(file.fileno())
+            checkpoint.metrics_bytes = file.tell()
+        checkpoints.write(self.checkpoints, checkpoint)
+
+
+def _without_none(tables: dict[str, Any]) -> dict[str, Any]:
+    return {k: _without_none(v) if isinstance(v, dict) else v for k, v in tables.items() if v is not None}
+
+
+def read_description(folder: Path) -> dict[str, Any]:
+    path = folder / "run.json"
+    try:
+        stored = dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError) as error:
+        raise StorageError(f"Could not read {path} ({error}). Restore it, or choose a new folder.") from error
+    check_format(path, stored.get("format"), FORMAT)
+    return stored
+
+
+def read_metrics(folder: Path) -> list[dict[str, Any]]:
+    """The whole lines of metrics.jsonl; none for a folder that holds only a solution."""
+    path = folder / "metrics.jsonl"
+    try:
+        return [json.loads(line) for line in path.read_bytes().split(b"\n")[:-1]] if path.is_file() else []
+    except ValueError as error:
+        raise StorageError(f"{path} is damaged ({error}). Restore it, or remove it.") from error

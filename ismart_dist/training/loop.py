@@ -1,0 +1,183 @@
+"""The training loop: budget, signals, checkpoints and the closing estimate."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ..errors import Interrupted
+from ..files import write_json
+from ..parallel import World, connect
+from ..problem import Problem
+from ..solution import Solution, storage
+from .checkpoints import Checkpoint
+from .folder import RunFolder
+from .monitor import Monitor
+from .process import peak_memory_gb, tuned_process
+from .schedule import ESTIMATE_SHARE
+from .settings import Settings
+from .signals import StopRequests
+from .trainer import Trainer, first_checkpoint
+
+
+def train(problem: Problem, settings: Settings, out: Path | None) -> Solution:
+    began = time.perf_counter()
+    folder = None if out is None else RunFolder(out)
+    with StopRequests() as requests, tuned_process():
+        world = connect(settings.device, settings.parallel.timeout, settings.parallel.engine == "deepspeed")
+        try:
+            start = world.lead(lambda: _starting_point(problem, settings, world, folder))
+            run = Run(Trainer(problem, settings, world, start), folder, requests, began, start.estimate)
+            del start
+            return run.complete()
+        finally:
+            if folder is not None:
+                folder.close()
+
+
+def _starting_point(problem: Problem, settings: Settings, world: World, folder: RunFolder | None) -> Checkpoint:
+    stored = None if folder is None else folder.open(problem, settings)
+    return stored or first_checkpoint(problem, settings, world.device)
+
+
+class Run:
+    def __init__(
+        self, trainer: Trainer, folder: RunFolder | None, requests: StopRequests, began: float, estimate: Any
+    ) -> None:
+        self.trainer, self.folder, self.requests, self.estimate = trainer, folder, requests, estimate
+        self.settings, self.world, self.position = trainer.settings, trainer.world, trainer.position
+        self._origin = began - self.position.seconds
+        self._stop: str | None = None
+        self._saved_at = self.position.seconds
+        self._monitor = self.world.together(lambda: None if self.world.rank else Monitor(self.settings.output, folder))
+
+    def complete(self) -> Solution:
+        position = self.position
+        try:
+            while self._stop is None and not (position.leg_finished and self._is_over()):
+                if position.leg_finished:
+                    position.start_leg()
+                self._train_leg()
+        finally:
+            if self._monitor is not None:
+                self._monitor.close()
+        solution = self._solution()
+        if self._stop == "scheduler":
+            kept = "The same command goes on from there." if self.folder else "Give `out` to keep checkpoints."
+            raise Interrupted(f"Stopped by a signal at step {position.step}. {kept}")
+        if solution.summary["tolerance_met"] is False:
+            self.trainer.notify(f"The budget ran out before the estimated error fell to {self.settings.tolerance:g}.")
+        return solution
+
+    def _tolerance_met(self) -> bool | None:
+        if self.settings.tolerance is None or self.estimate is None:
+            return None
+        return bool(self.estimate["reliable"] and self.estimate["upper"] <= self.settings.tolerance)
+
+    def _is_over(self) -> bool:
+        return bool(self._tolerance_met()) or not self.position.has_budget(self.settings)
+
+    def _agree(self) -> float:
+        """Take rank 0's clock and any rank's signal, and return the progress of the leg."""
+        position, leads = self.position, self.world.rank == 0
+        round_targets = position.spent.get("targets", 0.0) / max(1, position.step / self.trainer.recipe.period)
+        own = [(time.perf_counter() - self._origin) * leads, round_targets * leads]
+        position.seconds, round_targets, scheduler, user = self.world.sum([*own, self.requests.scheduler, self.requests.user])
+        self._stop = "scheduler" if scheduler else "user" if user else None
+        return position.progress(self.settings, reserve=0.2 + 8 * round_targets)
+
+    def _train_leg(self) -> None:
+        trainer, position, self.estimate = self.trainer, self.position, None
+        progress, rate = self._agree(), 0.0
+        while (progress < 1 or position.step == 0) and self._stop is None:
+            rate = trainer.step(progress)
+            progress = self._agree()
+            if position.step == position.round_end and progress < 1:
+                self._close_round(progress, rate)
+            if progress < 1 and self._checkpoint_is_due():
+                self._save()
+        if progress >= 1 and position.step:
+            self._finish_leg(rate)
+        self._save()
+
+    def _close_round(self, progress: float, rate: float) -> None:
+        loss, position = self.trainer.end_round(), self.position
+        with self.trainer.timing("estimates"):
+            survey = self.trainer.check_bias(progress)
+        if self._monitor is not None:
+            self._monitor.show(position.step, loss, position.budget_used(self.settings))
+        # About a hundred lines for each tenfold of steps, chosen by the step count alone.
+        spacing = max(10, 10 ** (len(str(position.step)) - 2))
+        if survey is not None or position.step // spacing > position.round_start // spacing:
+            self._record(loss, rate, None if survey is None else survey.error.best)
+
+    def _record(self, loss: float, rate: float, estimate: float | None) -> None:
+        position, monitor = self.position, self._monitor
+        line = {"step": position.step, "seconds": round(position.seconds, 3), "loss": loss, "rate": rate}
+        line |= {} if estimate is None else {"estimate": estimate}
+        self.world.together(lambda: None if monitor is None else monitor.record(line))
+
+    def _finish_leg(self, rate: float) -> None:
+        """Estimate the error, with a small share of the leg's work."""
+        trainer, position, settings = self.trainer, self.position, self.settings
+        loss = trainer.end_round()
+        with trainer.timing("estimates"):
+            survey, batches = trainer.survey(), ESTIMATE_SHARE * (position.step - position.leg_step) / trainer.recipe.period / 3
+            while True:
+                before = position.seconds
+                survey.extend()
+                self._agree()
+                late = position.seconds + 1.2 * (position.seconds - before) + 0.2 > (settings.time_limit or 1e30)
+                error = survey.error
+                undecided = settings.tolerance is not None and error.lower < settings.tolerance < error.upper
+                if late or error.upper < 1.15 * error.best or survey.batches >= batches * (1 + 9 * undecided):
+                    break
+            if not error.upper < 1e30:
+                trainer.explain_failure()
+            self.estimate = survey.summary()
+        position.leg_finished = True
+        if self._is_over():
+            self._stop = None
+        self._record(loss, rate, error.best)
+
+    def _checkpoint_is_due(self) -> bool:
+        output, position = self.settings.output, self.position
+        by_steps = output.checkpoint_steps is not None and position.step % output.checkpoint_steps == 0
+        return self.folder is not None and (by_steps or position.seconds - self._saved_at >= output.checkpoint_seconds)
+
+    def _save(self) -> None:
+        with self.trainer.timing("checkpoints"):
+            checkpoint, folder = self.trainer.checkpoint(), self.folder
+            checkpoint.estimate, self._saved_at = self.estimate, self.position.seconds
+            if folder is not None:
+                self.world.lead(lambda: folder.save(checkpoint))
+
+    def _solution(self) -> Solution:
+        trainer, position, folder = self.trainer, self.position, self.folder
+        trainer.freeze()
+        spent = dict(position.spent)
+        spent["regression"] = spent.pop("steps", 0.0) - spent.get("targets", 0.0)
+        summary = {
+            "status": "finished" if self._stop is None else "interrupted",
+            "steps": position.step,
+            "seconds": position.seconds,
+            "estimate": self.estimate,
+            "tolerance_met": self._tolerance_met(),
+            "ranks": self.world.size,
+            "device": self.world.device.type,
+            "peak_memory_gb": max(self.world.gather(peak_memory_gb(self.world.device))),
+            "time": spent | {"set-up and other": max(0.0, position.seconds - sum(spent.values()))},
+            "optimizer": self.settings.optimizer_name,
+            "network": trainer.spec,
+            "plan": asdict(trainer.plan),
+            "settings": self.settings.dotted(),
+        }
+        solution = Solution(trainer.problem, trainer.frozen, trainer.plan.stepping, self.world.broadcast(summary))
+        if folder is not None:
+            self.world.lead(lambda: _write(folder.path, solution))
+        return solution
+
+
+def _write(folder: Path, solution: Solution) -> None:
+    storage.save(folder, solution.problem, solution.network, solution.stepping, solution.summary, own=True)
+    write_json(folder / "summary.json", solution.summary)

@@ -1,0 +1,104 @@
+"""The paper's recipe: Beta times, its sampler and network, and one of its three methods."""
+
+import copy
+from collections.abc import Callable, Iterable
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import InputError
+from ..networks.paper import PaperNetwork
+from ..parallel import Block, Samples
+from ..problem import Problem
+from ..problem.regions import Shells
+from ..schemes.euler import Node
+from ..schemes.method1 import MethodI
+from ..schemes.method2 import MethodII
+from ..schemes.method3 import MethodIII
+from ..schemes.streams import Streams
+from .pilot import Pilot
+from .recipe import Plan, Recipe, make_grid
+from .settings import Settings
+
+Method = MethodI | MethodII | MethodIII
+Paths = tuple[Tensor, Tensor, Iterable[Node]]
+
+
+def choose_method(problem: Problem, settings: Settings, span: float) -> Method:
+    """The method that `settings` name, or the reason why it does not fit."""
+    scheme, whole = settings.scheme, problem.horizon or span
+    lookahead, intervals = scheme.lookahead or (problem.horizon or 4 * span) / 4, scheme.nodes or 20
+    methods: dict[str, Method] = {
+        "I": MethodI(problem, lookahead, intervals, scheme.gradient == "difference"),
+        "II": MethodII(problem, scheme.lookahead or whole, scheme.time_step or whole / (scheme.nodes or 50)),
+        "III": MethodIII(problem, lookahead, intervals, scheme.alpha),
+    }
+    if (reason := methods[settings.method].objection()) is not None:
+        raise InputError(f"Method {settings.method} does not fit this problem: {reason}. Method II or auto does.")
+    if scheme.sampler == "shells" and problem.walls is not None:
+        raise InputError("scheme.sampler = 'shells' would draw points outside the domain. Use 'region'.")
+    return methods[settings.method]
+
+
+def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.Module, Plan]:
+    shape = settings.network
+    network = PaperNetwork(problem, shape.width or 256, shape.depth or 4, shape.layer_norm, shape.gamma).to(template)
+    stepping, _ = Pilot(problem, settings.seed, template).measure(network.frame, None)
+    choose_method(problem, settings, stepping.span)
+    grid = make_grid(problem.dim, settings.batch.starts or 20, settings.batch.paths or 64, template.device)
+    return network, Plan(grid, stepping)
+
+
+class PaperRecipe(Recipe[Paths]):
+    @cached_property
+    def method(self) -> Method:
+        return choose_method(self.problem, self.settings, self.plan.stepping.span)
+
+    @cached_property
+    def current(self) -> nn.Module:
+        """The network in the targets. Only Method III's paths need an older one beside it."""
+        if self.settings.method != "III" or self.period == 1:
+            return self.frozen
+        return copy.deepcopy(self.frozen, {id(self.problem): self.problem})
+
+    @property
+    def period(self) -> int:
+        return 1 if self.settings.method == "II" else self.settings.batch.reuse
+
+    @property
+    def kept_vectors(self) -> int:
+        per_node = {"I": 1, "II": 0, "III": 2}[self.settings.method]
+        return per_node * (self.method.intervals + 1) + 1
+
+    def rate(self, progress: float) -> float:
+        """Constant for half the run, then falling to a hundredth."""
+        return (self.settings.optimizer.rate or 1e-3) * 0.01 ** max(0.0, 2 * progress - 1)
+
+    def refresh(self, weights: Callable[[], dict[str, Tensor]]) -> None:
+        if self.period > 1:
+            self.current.load_state_dict(weights())
+
+    def _draw_starts(self, streams: Streams) -> tuple[Tensor, Tensor]:
+        """t ~ T·Beta(α, 1), which is T·U^(1/α), with α falling from 10 to 1."""
+        problem, scheme = self.problem, self.settings.scheme
+        law = Shells(radius=scheme.radius) if scheme.sampler == "shells" else problem.region
+        x = streams.each(law.draw, streams.blank(problem.dim))
+        return (problem.horizon or 0.0) * streams.uniform(1)[:, 0] ** (1 / max(1, 10 * (1 - self._progress))), x
+
+    def _draw(self, blocks: list[Block]) -> Paths:
+        t, x = self._starts(blocks, self._draw_starts)
+        nodes = self.method.paths(self.frozen, t, x, self._path_streams(blocks))
+        return t, x, list(nodes) if self.keeps_paths and self.period > 1 else nodes
+
+    def _regress(self, paths: Paths, blocks: list[Block], offset: int) -> Samples:
+        """Averaging ξ over a start's paths first gives the same gradient for less backward work."""
+        t, x, nodes = paths
+        grid, sizes = self.plan.grid, [block.rows for block in blocks]
+        targets = self.method.targets(self.current, nodes)
+        parts = [
+            (t[:: b.paths], x[:: b.paths], xi.view(b.starts, b.paths).mean(1), t.new_full((b.starts,), b.paths))
+            for b, t, x, xi in zip(blocks, t.split(sizes), x.split(sizes), targets.split(sizes))
+        ]
+        t, x, target, weight = (torch.cat(column) for column in zip(*parts))
+        return Samples(t, x, target, weight / (grid.starts * grid.paths))

@@ -1,0 +1,142 @@
+"""A few trial paths, from which the units, the shape of the cloud and the step lengths are measured."""
+
+import math
+import os
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from ..networks.default import DefaultNetwork
+from ..networks.frame import Frame
+from ..problem import Problem
+from ..problem.domains import Bounded
+from ..problem.functions import watch_values
+from ..schemes.exits import clearance
+from ..schemes.field import Field, dot
+from ..schemes.linearise import has_free_drift
+from ..schemes.newton import Sweep, draw_starts, sweep
+from ..schemes.stepping import Stepping
+from ..schemes.streams import Purpose, Streams
+
+NODES = int(os.environ.get("NODES", 12))
+MOST_SUBSTEPS = 16
+
+
+def _typical(values: Tensor, share: float = 0.8) -> float:
+    """A high quantile of the finite sizes, which a few wild paths cannot move."""
+    sizes = values[values.isfinite()].abs()
+    return float(sizes.quantile(share)) if len(sizes) else 0.0
+
+
+class Pilot:
+    def __init__(self, problem: Problem, seed: int, template: Tensor) -> None:
+        self.problem = problem
+        rows = max(8, min(512, 2**19 // problem.dim))
+        self.streams = Streams((seed, Purpose.PILOT), [(0, rows)], template)
+        self.t, self.x = draw_starts(problem, self.streams)
+        self.level = torch.zeros_like(self.t[0])
+        if problem.horizon is None and problem.walls is not None:
+            self.level = problem.b(self.t, problem.walls.project(self.x)).mean()
+
+    def guess(self, t: Tensor, x: Tensor) -> Tensor:
+        """What is known of u before any training."""
+        return self.problem.g(x) + self.level
+
+    def run(self, stepping: Stepping, field: Field | None = None) -> Sweep:
+        return sweep(self.problem, field or self.guess, stepping, self.t, self.x, self.streams)
+
+    @torch.no_grad()
+    def measure(self, frame: Frame, nodes: int | None) -> tuple[Stepping, Sweep]:
+        """Fit `frame` to paths that the solution does not steer, and choose the steps."""
+        problem = self.problem
+        stepping = Stepping(nodes or NODES, longest_move=0.0)
+        if problem.walls is not None:
+            stepping = self._near_walls(problem.walls, stepping)
+        pace = self._drift_pace(self.t, self.x)
+        if problem.horizon is None:
+            stepping = self._span(stepping, pace)
+        paths = self.run(self._resolving(stepping, pace, nodes))
+        pace = max(pace, self._drift_pace(paths.walker.here.t, paths.walker.here.x))
+        frame.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
+        scale = _typical(paths.u if problem.horizon else paths.u + paths.error) or _typical(paths.error) or 1.0
+        stepping = replace(stepping, longest_move=float(frame.scale.norm()), value_scale=scale)
+        return self._resolving(stepping, pace, nodes), paths
+
+    @torch.no_grad()
+    def fit(self, network: DefaultNetwork, stepping: Stepping, paths: Sweep) -> None:
+        """Set the units of `network`, whose frame is already fitted to the unsteered `paths`."""
+        problem = self.problem
+        self._standardise(network, paths)
+        paths = self.run(stepping, network)
+        if paths.walker.here.steering is not None and paths.x.isfinite().all():
+            network.frame.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
+            self._standardise(network, paths)
+        root = 1.0 if problem.horizon is None else problem.time_left(paths.t).sqrt() + 0.1
+        size = _typical((paths.error / root)[paths.alive > 0.5])
+        network.units[2] = max(size, 0.05 * float(network.units[1]))
+
+    def _standardise(self, network: DefaultNetwork, paths: Sweep) -> None:
+        problem, x = self.problem, paths.x.flatten(0, 1)
+        if network.histogram is not None:
+            network.histogram.fit(network.frame(problem.time_left(paths.t).flatten(), x))
+        values = (paths.u + paths.error)[0] if problem.horizon is None else problem.g(x)
+        level = float(values.nanmean())
+        spread = max(float((values - level).square().nanmean().sqrt()), 1e-3 * abs(level))
+        network.units[:2] = torch.tensor([level, spread or _typical(paths.error) or 1.0])
+
+    def _drift_pace(self, t: Tensor, x: Tensor) -> float:
+        """The Lipschitz constant of a drift that needs no network, by power iteration."""
+        problem = self.problem
+        if not has_free_drift(problem) or not problem.drift.uses("x"):
+            return 0.0
+        move, mu, growth = self.streams.normal(problem.dim), problem.mu(t, x), []
+        size = 1e-3 * (_typical(x.norm(dim=-1)) or 1.0) / problem.dim**0.5
+        for _ in range(4):
+            move = move / move.abs().amax(-1, keepdim=True).clamp(min=1e-30)
+            with watch_values(False):  # the probe may step where paths never go
+                move = (problem.mu(t, x + size * move) - mu) / size
+            growth.append(move.abs().amax(-1))
+        return _typical((growth[-1] * growth[-2]).sqrt(), 0.9)
+
+    def _resolving(self, stepping: Stepping, pace: float, nodes: int | None) -> Stepping:
+        """Enough Heun steps, and if need be nodes, that none is longer than the drift's time scale."""
+        needed = 1.6 * pace * (self.problem.horizon or stepping.span)
+        count = nodes or min(128, max(stepping.nodes, math.ceil(needed / MOST_SUBSTEPS)))
+        return replace(stepping, nodes=count, substeps=min(1024, max(1, math.ceil(needed / count))))
+
+    def _near_walls(self, walls: Bounded, stepping: Stepping) -> Stepping:
+        problem, t, x = self.problem, self.t, self.x
+        sigma = problem.diffusion.at(t, x, self.guess(t, x))
+        depth, variance = clearance(problem, walls, x, sigma)
+        reach = _typical(depth, 0.9)
+        edge = torch.lerp(x, walls.project(x), 0.7)
+        kick = sigma(self.streams.normal(problem.diffusion.noise_dim))
+        h = (0.1 * reach / max(_typical(kick.norm(dim=-1)), 1e-12)) ** 2
+        ahead, here, behind = (walls.distance(edge + sign * h**0.5 * kick) for sign in (1, 0, -1))
+        speed = _typical(ahead - 2 * here + behind, 0.5) / (2 * h)
+        if has_free_drift(problem):
+            speed += _typical(dot(problem.mu(t, edge), walls.nearest(edge)[1]))
+        crossing = reach**2 / (_typical(variance) + speed * reach + 1e-30)
+        if problem.horizon is not None:  # a distant boundary sets no scale
+            reach *= min(1.0, (problem.horizon / crossing) ** 0.5)
+        return replace(stepping, wall_speed=speed, wall_gap=0.3 * reach, span=min(crossing, 1e12))
+
+    def _span(self, stepping: Stepping, pace: float) -> Stepping:
+        """A lookahead over which most paths of a stationary problem leave or are discounted away."""
+        span = stepping.span or 1e-3
+        for _ in range(16):
+            paths = self.run(self._resolving(replace(stepping, nodes=32, span=span), pace, None))
+            weight = paths.carry.cumprod(0)
+            life = (paths.t.diff(dim=0) * weight[:-1]).sum(0) / (1 - weight[-1].mean()).clamp(min=1e-6)
+            if weight[-1].mean() < 0.9:
+                return replace(stepping, span=min(2.5 * _typical(life, 0.9) or span, 6 / pace if pace else 1e30))
+            if span * pace > 3000:
+                break
+            span *= 4
+        raise ProblemError(
+            "Trial paths of this stationary problem neither left the domain nor were discounted, so its solution "
+            "is not unique. Let the noise or the drift reach a boundary, or give a `source` that grows with u, "
+            "such as 0.1 * u - cost (mind the sign: f stands on the right)."
+        )

@@ -1,0 +1,31 @@
+"""Settings of the whole process that training needs, and what the process has used."""
+
+import ctypes
+import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+@contextmanager
+def tuned_process() -> Iterator[None]:
+    if platform.libc_ver()[0] == "glibc":  # else each large temporary is mapped and faulted in afresh
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**29)
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def peak_memory_gb(device: torch.device) -> float:
+    """The most memory that this process has held on `device`; zero where the system does not say."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 2**30
+    if sys.platform == "win32":
+        return 0.0
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)

@@ -1,0 +1,61 @@
+"""Where a run stands in its budget."""
+
+from dataclasses import dataclass, field
+
+from .settings import Settings
+
+FIRST_CYCLE = 400
+ESTIMATE_SHARE = 0.04
+
+
+@dataclass
+class Position:
+    """A run goes in legs, over each of which the learning rate falls.
+
+    It has one leg, unless it is extended, or has a tolerance: then each leg is twice as long as the last.
+    """
+
+    step: int = 0
+    seconds: float = 0.0
+    round_start: int = 0
+    round_end: int = 0
+    round_progress: float = 0.0
+    leg: int = 0
+    leg_step: int = 0
+    leg_seconds: float = 0.0
+    leg_finished: bool = False
+    warm_from: int = 0
+    bias_checks: int = 0
+    loss_sum: float = 0.0
+    spent: dict[str, float] = field(default_factory=dict)
+
+    def start_leg(self) -> None:
+        self.leg, self.leg_finished, self.bias_checks = self.leg + 1, False, 0
+        self.leg_step = self.warm_from = self.round_end = self.step
+        self.leg_seconds = self.seconds
+
+    def progress(self, settings: Settings, reserve: float) -> float:
+        """The share of the leg that is done. The last `reserve` seconds of the budget are kept for the estimate."""
+        shares = [0.0]
+        if settings.steps is not None:
+            shares.append(_share(self.step, self.leg_step, settings.steps))
+        if settings.tolerance is not None:
+            shares.append((self.step - self.leg_step) / (FIRST_CYCLE * 2**self.leg))
+        if settings.time_limit is not None:
+            length = settings.time_limit - self.leg_seconds
+            reserve = min(max(reserve, ESTIMATE_SHARE * length), 0.5 * length)
+            shares.append(_share(self.seconds, self.leg_seconds, settings.time_limit - reserve))
+        return min(1.0, max(shares))
+
+    def budget_used(self, settings: Settings) -> float:
+        steps = self.step / settings.steps if settings.steps else 0.0
+        return max(steps, self.seconds / settings.time_limit if settings.time_limit else 0.0)
+
+    def has_budget(self, settings: Settings) -> bool:
+        """Whether enough is left to be worth a new leg."""
+        steps_left = settings.steps is None or self.step < settings.steps
+        return steps_left and (settings.time_limit is None or self.seconds < 0.9 * settings.time_limit)
+
+
+def _share(now: float, start: float, end: float) -> float:
+    return (now - start) / (end - start) if end > start else 1.0

@@ -1,0 +1,160 @@
+"""Every setting of a run. A value of None means that it is measured from the problem."""
+
+import math
+import numbers
+import typing
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from typing import Any, Literal
+
+from ..errors import InputError, suggestion
+
+
+def _within(default: Any, low: float, high: float = math.inf) -> Any:
+    return field(default=default, metadata={"range": (low, high)})
+
+
+def _positive(default: Any = None) -> Any:
+    return _within(default, 1e-300)
+
+
+@dataclass(frozen=True)
+class Network:
+    width: int | None = _within(None, 1, 65_536)
+    depth: int | None = _within(None, 1, 256)
+    layer_norm: bool = False
+    gamma: float = _positive(5.0)
+
+
+@dataclass(frozen=True)
+class Batch:
+    starts: int | None = _within(None, 1, 2**24)
+    paths: int | None = _within(None, 1, 2**24)
+    reuse: int = _positive(10)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    nodes: int | None = _within(None, 2, 4096)
+    lookahead: float | None = _positive()
+    time_step: float | None = _positive()
+    alpha: float = _within(0.5, 1e-9, 1 - 1e-9)
+    gradient: Literal["autograd", "difference"] = "autograd"
+    sampler: Literal["region", "shells"] = "region"
+    radius: float = _positive(3.0)
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    name: Literal["auto", "soap", "adam"] = "auto"
+    rate: float | None = _positive()
+
+
+@dataclass(frozen=True)
+class Parallel:
+    engine: Literal["ddp", "deepspeed"] = "ddp"
+    zero_stage: int = _within(0, 0, 3)
+    timeout: float = _positive(300.0)
+
+
+@dataclass(frozen=True)
+class Output:
+    checkpoint_seconds: float = _within(60.0, 0)
+    checkpoint_steps: int | None = _positive()
+    progress: bool = True
+    tensorboard: bool = False
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Literal["auto", "I", "II", "III"] = "auto"
+    seed: int = _within(0, 0, 2**62)
+    seconds: float | None = _positive()
+    steps: int | None = _positive()
+    tolerance: float | None = _positive()
+    device: str = "auto"
+    dtype: Literal["float32", "float64"] = "float32"
+    memory_gb: float | None = _positive()
+    network: Network = Network()
+    batch: Batch = Batch()
+    scheme: Scheme = Scheme()
+    optimizer: Optimizer = Optimizer()
+    parallel: Parallel = Parallel()
+    output: Output = Output()
+
+    @classmethod
+    def from_keys(cls, given: Mapping[str, Any]) -> "Settings":
+        """From nested tables, dotted keys, or both."""
+        flat, known = flatten(given), flatten(asdict(cls()))
+        for key in flat:
+            if key not in known:
+                raise InputError(f"There is no setting `{key}`. {suggestion(key, known)}")
+        settings: Settings = _build(cls, flat, "")
+        if settings.parallel.engine == "ddp" and settings.parallel.zero_stage:
+            raise InputError("`parallel.zero_stage` needs DeepSpeed. Add parallel.engine=deepspeed.")
+        if settings.parallel.engine == "deepspeed" and settings.dtype == "float64":
+            raise InputError("DeepSpeed cannot train in float64. Use dtype=float32, or parallel.engine=ddp.")
+        if settings.parallel.zero_stage and settings.optimizer.name == "soap":
+            raise InputError(
+                "SOAP needs whole weight matrices, and ZeRO stages 1 to 3 give it flat shards. "
+                "Use optimizer.name=adam, or parallel.zero_stage=0."
+            )
+        return settings
+
+    def dotted(self) -> dict[str, Any]:
+        """Dotted keys with their values, leaving out those that are measured."""
+        return {key: value for key, value in flatten(asdict(self)).items() if value is not None}
+
+    @property
+    def time_limit(self) -> float | None:
+        if self.seconds is not None or self.steps is not None:
+            return self.seconds
+        return 60.0 if self.tolerance is None else 600.0
+
+    @property
+    def optimizer_name(self) -> str:
+        if self.optimizer.name != "auto":
+            return self.optimizer.name
+        return "soap" if self.method == "auto" and not self.parallel.zero_stage else "adam"
+
+
+def may_change_on_resume(key: str) -> bool:
+    return key.split(".")[0] in ("seconds", "steps", "tolerance", "device", "memory_gb", "parallel", "output")
+
+
+def flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tables.items():
+        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value})
+    return flat
+
+
+def _build(section: Any, flat: Mapping[str, Any], prefix: str) -> Any:
+    values = {}
+    for item in fields(section):
+        key = prefix + item.name
+        if is_dataclass(item.type):
+            values[item.name] = _build(item.type, flat, key + ".")
+        elif flat.get(key) is not None:
+            values[item.name] = checked(key, flat[key], item.type, *item.metadata.get("range", ()))
+    return section(**values)
+
+
+def checked(key: str, value: Any, kind: Any, low: float = -math.inf, high: float = math.inf) -> Any:
+    """`value` as the type `kind`, or an error that names `key`."""
+    options = typing.get_args(kind)
+    if typing.get_origin(kind) is Literal:
+        if value not in options:
+            raise InputError(f"`{key}` cannot be {value!r}. Choose from: {', '.join(options)}.")
+        return value
+    kind = options[0] if options else kind
+    if kind in (bool, str):
+        if not isinstance(value, kind):
+            raise InputError(f"`{key}` must be {'true or false' if kind is bool else 'text'}, not {value!r}.")
+        return value
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not number or not (abs(value) < 1e300 and low <= value <= high) or (kind is int and value != int(value)):
+        span = "" if low == -math.inf else " above zero" if 0 < low < 1e-99 else f" from {low:g}"
+        span += f" to {high:g}" if high < math.inf else ""
+        raise InputError(f"`{key}` must be a {'whole ' * (kind is int)}number{span}, not {value!r}.")
+    return kind(value)

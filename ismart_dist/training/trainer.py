@@ -1,0 +1,162 @@
+"""One run's network, recipe and engine, and the steps that advance them."""
+
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from ..errors import DivergenceError, IsmartWarning
+from ..networks import restore_network
+from ..parallel import Samples, World, make_engine
+from ..problem import Problem
+from ..problem.functions import watch_values
+from ..schemes.streams import Purpose
+from . import paper, tuned
+from .checkpoints import Checkpoint
+from .estimate import Survey
+from .recipe import Recipe
+from .schedule import Position
+from .settings import Settings
+from .soap import Soap
+
+WARM_UP = 40
+BIAS_CHECKS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
+
+
+def first_checkpoint(problem: Problem, settings: Settings, device: torch.device) -> Checkpoint:
+    """The state before the first step: a seeded network, fitted to trial paths."""
+    template = torch.empty(0, dtype=getattr(torch, settings.dtype), device=device)
+    prepare = tuned.prepare if settings.method == "auto" else paper.prepare
+    with torch.random.fork_rng(devices=[]), watch_values():
+        torch.default_generator.manual_seed(settings.seed)
+        network, plan = prepare(problem, settings, template)
+    return Checkpoint(network.spec, plan, Position(), network.cpu().state_dict())  # type: ignore[arg-type]
+
+
+class Trainer:
+    def __init__(self, problem: Problem, settings: Settings, world: World, start: Checkpoint) -> None:
+        self.problem, self.settings, self.world = problem, settings, world
+        self.spec, self.plan, self.position = start.spec, start.plan, start.position
+        self.frozen = restore_network(problem, start.spec, start.frozen or start.weights)
+        self.frozen.to(world.device).requires_grad_(False)
+        kind = tuned.TunedRecipe if settings.method == "auto" else paper.PaperRecipe
+        self.recipe: Recipe = kind(problem, settings, self.plan, world, self.frozen)
+        network = restore_network(problem, start.spec, start.weights).to(world.device)
+        optimizer = Soap if settings.optimizer_name == "soap" else torch.optim.Adam
+        self.engine = make_engine(settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer)
+        self._loss: Tensor | float = self.position.loss_sum * (world.rank == 0)
+        if start.optimizer and start.optimizer_name == settings.optimizer_name:
+            self.engine.load_optimizer_state(start.optimizer, self.recipe.blank())
+        elif start.optimizer:
+            self.position.warm_from = self.position.step
+            self.notify(f"The optimiser changes from {start.optimizer_name} to {settings.optimizer_name}, and starts afresh.")
+        if settings.method == "auto" and settings.optimizer.name == "auto" and settings.parallel.zero_stage:
+            self.notify("Using Adam, since SOAP cannot work on ZeRO's flat shards. Expect it to need more steps.")
+        self.recipe.begin(self.position.round_start, self.position.round_progress)
+        if not self.recipe.keeps_paths and self.recipe.period > 1:
+            self.notify("The paths do not fit `memory_gb`, so each step draws them again. More ranks would help.")
+        if world.size > (blocks := len(self.plan.grid.blocks)):
+            self.notify(f"The batch has {blocks} blocks for {world.size} ranks, so some idle. Raise `batch.starts`.")
+
+    def notify(self, message: str) -> None:
+        if self.world.rank == 0:
+            warnings.warn(message, IsmartWarning, stacklevel=2)
+
+    @contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        began, spent = time.perf_counter(), self.position.spent
+        yield
+        spent[name] = spent.get(name, 0.0) + time.perf_counter() - began
+
+    def step(self, progress: float) -> float:
+        """Take one optimiser step, and return its learning rate."""
+        position, recipe = self.position, self.recipe
+        if position.step >= position.round_end:
+            self.freeze()
+            position.round_start, position.round_progress = position.step, progress
+            position.round_end = position.step + recipe.period
+            recipe.begin(position.step, progress)
+        recipe.refresh(self.engine.weights)
+        rate = recipe.rate(progress)
+        if self.settings.method == "auto":
+            rate *= min(1.0, (position.step - position.warm_from + 1) / WARM_UP)
+        with self.timing("steps"):
+            self._loss = self._loss + self.engine.step(self._timed_samples(), len(recipe.chunks), rate).double()
+        position.step += 1
+        return rate
+
+    def _timed_samples(self) -> Iterator[Samples]:
+        chunks = self.recipe.samples(self.position.step - self.position.round_start)
+        for _ in self.recipe.chunks:
+            with self.timing("targets"):
+                samples = next(chunks)
+            yield samples
+
+    def freeze(self) -> None:
+        self.frozen.load_state_dict(self.engine.weights())
+
+    def end_round(self) -> float:
+        """The round's mean loss. Reading it is the one point at which a GPU is waited for."""
+        position = self.position
+        loss = self._summed_loss() / max(1, position.step - position.round_start)
+        if position.step == position.round_end:
+            self.recipe.review()
+        self._loss, position.round_end = 0.0, position.step
+        return loss
+
+    def _summed_loss(self) -> float:
+        loss = self.world.sum([float(self._loss)])[0]
+        if not math.isfinite(loss):
+            self.explain_failure()
+        return loss
+
+    def check_bias(self, progress: float) -> Survey | None:
+        """Now and then, shorten the time step if its bias is a large part of the error."""
+        position, recipe = self.position, self.recipe
+        due = sum(progress >= mark for mark in BIAS_CHECKS)
+        if not isinstance(recipe, tuned.TunedRecipe) or due <= position.bias_checks:
+            return None
+        position.bias_checks = due
+        rounds = (position.step - position.leg_step) / recipe.period / due  # between two checks
+        if rounds < 10:
+            return None
+        survey = self.survey()
+        for _ in range(max(1, int(rounds / 100))):
+            survey.extend()
+        if survey.bias.lower > max(0.4 * survey.error.best * (1 - progress), 5e-5):
+            recipe.refine(lambda nodes: nodes * 3 // 2)
+        return survey
+
+    def survey(self) -> Survey:
+        self.freeze()
+        key = (self.settings.seed, Purpose.VERIFY, self.position.step)
+        return Survey(self.problem, self.frozen, self.plan, self.world, key)
+
+    def checkpoint(self) -> Checkpoint:
+        """The present state, which is known to be finite. Every rank must call this."""
+        position, weights = self.position, self.engine.weights()
+        position.loss_sum = self._summed_loss()
+        if not all(tensor.isfinite().all() for tensor in weights.values()):
+            self.explain_failure()
+        frozen = self.frozen.state_dict() if position.step < position.round_end else {}
+        state = self.engine.optimizer_state()
+        return Checkpoint(self.spec, self.plan, position, weights, frozen, state, self.settings.optimizer_name)
+
+    def explain_failure(self) -> None:
+        """Draw the round's paths again with every function watched. If none is at fault, training diverged."""
+
+        def replay() -> None:
+            self.recipe.begin(self.position.round_start, self.position.round_progress)
+            with watch_values():
+                for _ in self.recipe.samples(0):
+                    pass
+
+        self.world.together(replay)
+        raise DivergenceError(
+            f"Training diverged by step {self.position.step}, and no solution was saved from it. Check the sign of "
+            "`source` (it stands on the right) and that u stays finite up to the horizon; or lower optimizer.rate."
+        )

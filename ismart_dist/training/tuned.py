@@ -1,0 +1,92 @@
+"""The default recipe: regress on Newton targets at the nodes of paths from the region."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from ..networks.default import DefaultNetwork, default_sizes
+from ..parallel import Block, Samples
+from ..problem import Problem
+from ..schemes.newton import Sweep, draw_starts, sweep
+from .pilot import Pilot
+from .recipe import Plan, Recipe, make_grid
+from .settings import Settings
+
+MOST_NODES = 192
+E = lambda k, v: float(os.environ.get(k, v))
+START_WEIGHT = E("SW", 0.35)
+
+
+def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.Module, Plan]:
+    sizes = {"width": settings.network.width or int(E("W", 64)), "depth": settings.network.depth or int(E("D", 2))}
+    network = DefaultNetwork(problem, **sizes, **default_sizes(problem.dim), transport=bool(E("TR", 1))).to(template)
+    pilot = Pilot(problem, settings.seed, template)
+    stepping, paths = pilot.measure(network.frame, settings.scheme.nodes)
+    pilot.fit(network, stepping, paths)
+    starts = int(E("P", 256) * min(1.0, (300 / problem.dim) ** 0.55))
+    starts = max(4, starts - starts % (16 if starts > 16 else 2)) * (16 if template.is_cuda else 1)
+    grid = make_grid(problem.dim, settings.batch.starts or starts, settings.batch.paths or 1, template.device)
+    unit = float(network.units[2])
+    return network, Plan(grid, stepping, unit, error_limit=20 * unit)
+
+
+class TunedRecipe(Recipe[Sweep]):
+    """Each step takes one later node of every path, and the starts of half the paths."""
+
+    _totals: Tensor
+
+    @property
+    def period(self) -> int:
+        return min(self.plan.stepping.count - 1, int(E("PERIOD", 16)))
+
+    @property
+    def kept_vectors(self) -> int:
+        return self.plan.stepping.count + 4
+
+    def rate(self, progress: float) -> float:
+        peak = self.settings.optimizer.rate or (E("LR", 5e-3) if self.settings.optimizer_name == "soap" else 3e-3)
+        return peak * ((1 - progress) ** E("POW", 1.5) + 1e-3)
+
+    def begin(self, first_step: int, progress: float) -> None:
+        super().begin(first_step, progress)
+        self._totals = self.template.new_zeros(3)
+
+    def _draw(self, blocks: list[Block]) -> Sweep:
+        t, x = self._starts(blocks, lambda streams: draw_starts(self.problem, streams))
+        paths = sweep(self.problem, self.frozen, self.plan.stepping, t, x, self._path_streams(blocks), E("DECAY", 1))
+        limit = self.plan.error_limit  # keeps one wild path from throwing the network; a NaN passes
+        paths.error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)
+        return paths
+
+    def _regress(self, paths: Sweep, blocks: list[Block], offset: int) -> Samples:
+        grid, later, first = self.plan.grid, len(paths.t) - 1, blocks[0].first_row
+        own = torch.arange(paths.t.shape[1], device=paths.t.device)
+        half = own[(first + offset) % 2 :: 2]
+        node = 1 + (first + own + offset * later // self.period) % later
+        at = torch.cat([node, torch.zeros_like(half)]), torch.cat([own, half])
+        weight = paths.alive[at] * torch.where(at[0] > 0, 1 - START_WEIGHT, 2 * START_WEIGHT)
+        samples = Samples(paths.t[at], paths.x[at], paths.u[at] + paths.error[at], weight)
+        if offset == self.period - 1:
+            unfinished = (paths.walker.running * paths.carry.prod(0).clamp(max=1)).sum()
+            self._totals = self._totals + torch.stack([paths.error.square().sum(), paths.alive.sum(), unfinished])
+        if self.problem.walls is not None and not self.problem.walls.faces(paths.x[0, :1]):
+            t, x, chance = (part[half] for part in paths.walker.last_exit)
+            samples = samples.joined(Samples(t, x, self.problem.b(t, x).where(chance > 0, 0.0), chance))
+        samples.weight = samples.weight / (grid.starts * grid.paths * self.plan.unit**2)
+        return samples
+
+    def review(self) -> None:
+        plan = self.plan
+        square, nodes, unfinished = self.world.sum(self._totals.tolist())
+        plan.error_limit = 0.8 * plan.error_limit + 0.2 * 25 * (square / max(nodes, 1.0)) ** 0.5 + 1e-6 * plan.unit
+        # Paths that run out of nodes lean on the network where it has not been trained.
+        if self.problem.horizon is not None and unfinished > 0.2 * plan.grid.starts * plan.grid.paths:
+            self.refine(lambda nodes: nodes + 1)
+
+    def refine(self, more: Callable[[int], int]) -> None:
+        stepping = self.plan.stepping
+        if self.settings.scheme.nodes is None and more(stepping.count) <= MOST_NODES:
+            self.plan.stepping = replace(stepping, nodes=more(stepping.nodes))
