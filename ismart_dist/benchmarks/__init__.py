@@ -11,6 +11,8 @@ from . import chains, paper, standard, stopped
 from .case import Case
 from .manufactured import manufactured
 
+__all__ = ["CATALOGUE", "Case", "build", "case", "parameters_of"]
+
 CATALOGUE: dict[str, Callable[..., Case]] = {
     **paper.CASES,
     **standard.CASES,  # type: ignore[dict-item]

@@ -1,0 +1,26 @@
+"""Named lists of problems, each with the settings that define it."""
+
+from typing import Any
+
+from . import paper
+
+Entry = tuple[str, dict[str, Any]]
+
+
+def _plain(*names: str) -> list[Entry]:
+    return [(name, {}) for name in names]
+
+
+SUITES: dict[str, list[Entry]] = {
+    "paper": _plain(*paper.CASES),
+    "presets": [(f"paper/{name}", {"batch.paths": 16}) for name in paper.CASES],
+    "standard": [
+        *(("hjb-lq", {"problem.strength": strength}) for strength in (1, 10, 40)),
+        *_plain("allen-cahn", "default-risk", "barenblatt", "basket", "hjb-mixture"),
+    ],
+    "boundaries": _plain("committor", "nonlinear-ball", "elliptic-allen-cahn", "barrier"),
+    "jumps": [("merton", {"problem.dim": dim}) for dim in (1, 100)],
+    # The defaults were tuned on seeds below 100.
+    "unseen": [("manufactured", {"problem.seed": seed}) for seed in range(100, 108)],
+    "quasilinear": _plain("qlp-1", "qlp-2a", "qlp-2b"),
+}

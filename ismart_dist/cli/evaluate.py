@@ -1,0 +1,68 @@
+"""Write values, gradients and error bars at the points of a file, as CSV on standard output."""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from ..api import load
+from ..errors import InputError, IsmartWarning
+from ..solution import Solution
+from ..solution.solution import REASONS
+from .points import read_points
+from .sources import add_problem_flag, flagged_problem
+from .table import Table
+
+FEW_POINTS = 1024
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("--points", type=Path, required=True, help="a text table or a .npy file, one row a point")
+    parser.add_argument("--t", type=float, help="the time (default: the table's column `t`, or else 0)")
+    parser.add_argument("--gradient", action="store_true", help="add the columns du_1 to du_d")
+    parser.add_argument("--verify", action="store_true", help="add error, stderr, value (corrected) and reliable")
+    parser.add_argument("--paths", type=int, help="paths per point for --verify")
+    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, if the table leaves it open")
+    parser.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is one")
+    add_problem_flag(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    solution = load(arguments.folder, flagged_problem(arguments))
+    dim = solution.problem.dim
+    table = Table(str(arguments.points), dim, arguments.decimal, arguments.header)
+    points = read_points(arguments.points, table)
+    if table.has_times and arguments.t is not None:
+        raise InputError(f"{table.name} has a column `t`, and --t gives a time too. Leave one out.")
+    paths = 64 if arguments.paths is None and len(points) > FEW_POINTS else arguments.paths
+    counts, rows = dict.fromkeys([*REASONS, "unreliable"], 0), max(1, min(2**14, 2**20 // dim))
+    for first in range(0, len(points), rows):
+        batch = np.array(points[first : first + rows], float)
+        t, x = batch[:, dim] if table.has_times else arguments.t or 0.0, batch[:, :dim]
+        with warnings.catch_warnings(action="ignore", category=IsmartWarning):
+            columns = _columns(solution, t, x, arguments, paths, counts)
+        header = ",".join(columns) if first == 0 else ""
+        digits = 17 if next(solution.network.parameters()).itemsize == 8 else 9
+        np.savetxt(sys.stdout, np.column_stack(list(columns.values())), f"%.{digits}g", ",", header=header, comments="")
+    for name, count in counts.items():
+        if count:
+            reason = REASONS.get(name, "have an error estimate that does not hold")
+            warnings.warn(f"{count:,} of {len(points):,} points {reason}.", IsmartWarning, stacklevel=1)
+
+
+def _columns(
+    solution: Solution, t: object, x: np.ndarray, arguments: argparse.Namespace, paths: int | None, counts: dict[str, int]
+) -> dict[str, np.ndarray]:
+    columns, flags = {"u": solution(t, x)}, solution.flags(t, x)
+    if arguments.gradient:
+        columns[",".join(f"du_{k + 1}" for k in range(x.shape[1]))] = solution.gradient(t, x)
+    if arguments.verify:
+        check = solution.verify(t, x, paths=paths)
+        columns |= {name: getattr(check, name) for name in ("error", "stderr", "value", "reliable")}
+        counts["unreliable"] += int((~check.reliable).sum())
+    for name, flag in flags.items():
+        counts[name] += int(flag.sum())
+    return columns | {"flagged": np.any(list(flags.values()), 0)}

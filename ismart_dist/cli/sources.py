@@ -1,0 +1,155 @@
+"""From WHAT and the flags to a problem and its settings."""
+
+import argparse
+import inspect
+import runpy
+import sys
+import tomllib
+import traceback
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .. import benchmarks
+from ..benchmarks import Case
+from ..errors import InputError, IsmartError, suggestion
+from ..files import encoding_of
+from ..problem import Origin, Problem
+from ..training import Settings
+from ..training.settings import flatten
+
+LARGEST_CONFIG = 2**20
+_PACKAGE = Path(__file__).parents[1]
+PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    case: Case
+    settings: Settings
+
+
+def add_setting_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seconds", type=float, help="the budget in wall time")
+    parser.add_argument("--steps", type=int, help="the budget in steps, which is reproducible")
+    parser.add_argument("--tolerance", type=float, help="stop once the estimated relative error is below this")
+    parser.add_argument("--seed", type=int)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="any setting, or problem.KEY")
+
+
+def add_job_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("what", metavar="WHAT", help="a built-in name, a preset, a .toml config or file.py:name")
+    add_setting_flags(parser)
+
+
+def presets() -> list[str]:
+    return sorted(path.relative_to(PRESETS).with_suffix("").as_posix() for path in PRESETS.rglob("*.toml"))
+
+
+def flag_keys(arguments: argparse.Namespace) -> dict[str, Any]:
+    keys = dict(map(_assignment, arguments.set))
+    named = {key: getattr(arguments, key) for key in ("seconds", "steps", "tolerance", "seed")}
+    return keys | {key: value for key, value in named.items() if value is not None}
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set takes KEY=VALUE, such as problem.dim=100, not {text!r}.")
+    try:
+        return key, tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return key, float(value)
+        except ValueError:
+            return key, value
+
+
+def resolve(what: str, overrides: dict[str, Any]) -> Job:
+    keys: dict[str, Any] = {"problem.name": what}
+    name, base = what, Path()
+    preset = what.removeprefix("configs/").removesuffix(".toml")
+    if what.lower().endswith(".toml") or preset in presets():
+        path = PRESETS / f"{preset}.toml" if preset in presets() and not Path(what).is_file() else Path(what)
+        keys, base = read_config(path), path.parent
+        name = f"paper-{path.stem}" if preset in presets() else path.stem
+    elif what.startswith("paper/"):
+        raise InputError(f"There is no preset {what!r}. {suggestion(what, presets())}")
+    if overrides.keys() & {"seconds", "steps"}:  # a budget on the command line replaces the config's
+        keys = {key: value for key, value in keys.items() if key not in ("seconds", "steps")}
+    keys |= overrides
+    parameters = {key.removeprefix("problem."): keys.pop(key) for key in list(keys) if key.startswith("problem.")}
+    source = keys.pop("problem", parameters.pop("name", None))
+    if not isinstance(source, str):
+        raise InputError(f'{what} names no problem. Add problem = "hjb-1" or problem = "file.py:name" at its top.')
+    settings = Settings.from_keys(keys)
+    if not (source.endswith(".py") or ".py:" in source):
+        return Job(name, benchmarks.case(source, **parameters), settings)
+    name = Path(source.rpartition(".py")[0]).name if name == source else name
+    return Job(name, Case(import_problem(source, parameters, base)), settings)
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(LARGEST_CONFIG + 1)
+    except OSError as error:
+        raise InputError(f"Could not read {path}: {error.strerror}. Check the path.") from error
+    if len(data) > LARGEST_CONFIG:
+        raise InputError(f"{path} is larger than 1 MiB, the limit for a config. Put data in the problem's .py file.")
+    try:
+        text = data.decode(encoding_of(data)).rstrip("\x1a")
+        return flatten(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")))
+    except (UnicodeDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put text in straight quotes, and a Windows path in single ones."
+        ) from error
+
+
+def import_problem(source: str, parameters: dict[str, Any], base: Path = Path()) -> Problem:
+    """Run file.py and take `name` from it: a Problem, or a function that builds one from `parameters`."""
+    stem, _, name = source.rpartition(".py")
+    path, name = (base / f"{stem}.py").resolve(), name.removeprefix(":") or "problem"
+    if not path.is_file() and "\\" in stem:  # a config written on Windows
+        path = (base / f"{stem}.py".replace("\\", "/")).resolve()
+    if not path.is_file():
+        raise InputError(f"There is no file {base / (stem or source)}{'.py' * bool(stem)}. Give the problem as file.py:name.")
+    sys.path.insert(0, str(path.parent))
+    try:
+        found = runpy.run_path(str(path), run_name=path.stem)
+        if name not in found:
+            problems = [key for key, value in found.items() if isinstance(value, Problem)]
+            hint = suggestion(name, problems) if problems else "Define a Problem at its top level."
+            raise InputError(f"{path.name} defines no `{name}`. {hint}")
+        problem = _call(found[name], parameters, source)
+    except IsmartError:
+        raise
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        place = f" at line {lines[-1]}" if lines else ""
+        raise InputError(f"{path.name} failed{place} with {type(error).__name__}: {error}. Correct it there.") from error
+    problem.origin = Origin(f"{path}:{name}", parameters)
+    return problem
+
+
+def _call(found: Any, parameters: dict[str, Any], source: str) -> Problem:
+    takes = inspect.signature(found).parameters if callable(found) else {}
+    for key in parameters:
+        if key not in takes:
+            raise InputError(f"{source} takes no `problem.{key}`. Make it a function with the parameter `{key}`.")
+    problem = found(**parameters) if callable(found) else found
+    if not isinstance(problem, Problem):
+        raise InputError(f"{source} gives {type(problem).__name__}. Name a Problem, or a function that returns one.")
+    return problem
+
+
+def add_problem_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--problem", metavar="FILE.py:NAME", help="needed for a problem of your own")
+    parser.add_argument("--set", action="append", default=[], metavar="problem.KEY=VALUE", help="its parameters")
+
+
+def flagged_problem(arguments: argparse.Namespace) -> Problem | None:
+    if arguments.problem is None:
+        return None
+    return resolve(arguments.problem, dict(map(_assignment, arguments.set))).case.problem

@@ -1,0 +1,5 @@
+"""The HTML report."""
+
+from .page import Shown, render
+
+__all__ = ["Shown", "render"]
