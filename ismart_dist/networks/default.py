@@ -22,15 +22,15 @@ from .transport import FiniteGradient, Transport
 
 TIME_MODES = 10
 ROOT_OFFSET = 0.03
-ACT = os.environ.get("ACT", "silu")
+ACT = os.environ.get("ACT", "sigmoid")
 
 
 def default_sizes(dim: int) -> dict[str, int]:
     """Sizes of the O(d) layers, chosen so that their work per point stays near the perceptron's."""
     return {
-        "ridges": min(2 * dim + 4, 96) if dim <= 400 else 16 if dim <= 20_000 else 2,
-        "modes": min(24, 1200 // dim) if dim <= 400 else 0,
-        "bumps": 48 if dim >= 8 else 0,
+        "ridges": min(2 * dim + 4, int(os.environ.get("R", 64))) if dim <= 400 else 16 if dim <= 20_000 else 2,
+        "modes": max(int(os.environ.get("M", 6)), min(16, 200 // dim)) if dim <= 400 else 0,
+        "bumps": int(os.environ.get("H", 40)) if dim >= 8 else 0,
     }
 
 
@@ -67,7 +67,7 @@ class DefaultNetwork(nn.Module):
         self.transport = Transport(dim, shift_only=self.torus is not None) if moving else None
         self.fade = nn.Parameter(torch.zeros(1))
         self.ridges = Ridges(inputs, ridges) if ridges else None
-        self.profiles = Profiles(inputs, modes, 12) if modes else None
+        self.profiles = Profiles(inputs, modes, 8) if modes else None
         self.histogram = Histogram(bumps) if bumps and not self.torus else None
         parts = (self.ridges, self.profiles, self.histogram)
         known = times + 1 + AXES + 2 * (problem.walls is not None)
@@ -75,11 +75,10 @@ class DefaultNetwork(nn.Module):
 
         entry = _affine(features, width, 0.1)
         entry[:known] = torch.randn(known, width) / 2
-        self.entry = nn.Parameter(entry)
+        self.entry = nn.Parameter(torch.cat([entry, torch.zeros(features + 1, times)], 1))
         self.opening = nn.Parameter(torch.stack([_affine(width, 2 * width) for _ in range(depth)]))
         self.closing = nn.Parameter(torch.randn(depth, width, width) * (0.3 / width**0.5))
         self.head = nn.Parameter(torch.zeros(width + 1, 2))
-        self.linear = nn.Parameter(torch.zeros(features, times))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         problem, walls, frame = self.problem, self.problem.walls, self.frame
@@ -110,17 +109,18 @@ class DefaultNetwork(nn.Module):
         columns += [part(z) for part in (self.profiles, self.histogram) if part is not None]
         features = torch.cat(columns, 1)
 
-        a, b = self._perceptron(features).unbind(1)
-        a = a + ((features @ self.linear) * clock).sum(1) * 0.3
-        change = size * a + carried * b
+        hidden, linear = _apply(self.entry, features).split([self.spec["width"], clock.shape[1]], 1)
+        a, b = self._perceptron(hidden).unbind(1)
+        change = 0.3 * (size * (a + (linear * clock).sum(1)) + carried * b)
         if problem.horizon is not None:
             change = change * root
         if faces and bubble is not None:
             change = change * bubble + boundary_lift(problem, faces, t, level)
         return level + carried + change
 
-    def _perceptron(self, features: Tensor) -> Tensor:
-        hidden = _apply(self.entry, features)
+    def _perceptron(self, hidden: Tensor) -> Tensor:
+        if os.environ.get("CAP", "1") == "1":
+            hidden = hidden * ((hidden * hidden).mean(1, keepdim=True) / 9 + 1).rsqrt()
         for opening, closing in zip(self.opening.unbind(), self.closing.unbind()):
             gate, value = _apply(opening, hidden).chunk(2, 1)
             if ACT == "silu":
@@ -130,4 +130,4 @@ class DefaultNetwork(nn.Module):
             else:
                 gate = gate.sigmoid() * 2
             hidden = torch.addmm(hidden, gate * value, closing)
-        return _apply(self.head, hidden) * 0.3
+        return _apply(self.head, hidden)

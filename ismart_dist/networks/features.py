@@ -1,7 +1,5 @@
 """Layers that read all d coordinates. Each costs O(d) a point."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -23,31 +21,35 @@ class Ridges(nn.Module):
         if frame is not None:  # shrink the frame's long axes to size one
             weight = weight - (frame.axes * (1 - 1 / frame.spread)) @ (frame.axes.T @ weight)
         ridge = z @ weight
-        return [ridge, ridge.square() / 2]
+        return [ridge, ridge * ridge / 2]
 
 
 class Profiles(nn.Module):
-    """Σ_i Σ_j w_ij·φ_j(z_i): a function of its own for each coordinate, on a few cosines."""
+    """Σ_i Σ_j w_ij·φ_j(z_i): a function of its own for each coordinate, on a few Chebyshev polynomials."""
 
-    frequency: Tensor
+    gain: Tensor
 
     def __init__(self, dim: int, modes: int, outputs: int) -> None:
         super().__init__()
         self.weight = nn.Parameter(torch.zeros(modes, dim, outputs))
-        self.register_buffer("frequency", torch.arange(1.0, modes + 1), persistent=False)
-        self.gain, self.outputs = min(1.0, (8 / dim) ** 0.5), outputs
+        gain = min(1.0, (8 / dim) ** 0.5) / (1 + torch.arange(1.0, modes + 1) / 3)
+        self.register_buffer("gain", gain[:, None, None], persistent=False)
+        self.outputs = outputs
 
     def forward(self, z: Tensor) -> Tensor:
-        angle = torch.atan(z / 2.5) + math.pi / 2
-        modes = torch.cos(angle[:, None, :] * self.frequency[:, None]).flatten(1)
-        weight = self.weight * (self.gain / (1 + self.frequency / 3))[:, None, None]
-        return modes @ weight.flatten(0, 1)
+        weights = (self.weight * self.gain).unbind()
+        s = z * (z * z + 9).rsqrt()
+        before, mode, total = z.new_ones(()), s, s @ weights[0]
+        for order, weight in enumerate(weights[1:]):  # the recurrence up to sign, in one operation a mode
+            before, mode = mode, torch.addcmul(before, s, mode, value=2 if order % 2 else -2)
+            total = torch.addmm(total, mode, weight)
+        return total
 
 
 class Histogram(nn.Module):
     """Means over the coordinates of smooth bumps: what can be said without telling coordinates apart."""
 
-    BINS = 384
+    BINS = 319
     grid: Tensor
     basis: Tensor
     mean: Tensor
@@ -82,7 +84,6 @@ class Histogram(nn.Module):
         # Each coordinate interpolates `basis` linearly; summing the weights first makes that O(d + BINS).
         position = torch.addcmul(self.grid[1], z, self.grid[0])
         index = position.detach().long().clamp_(0, self.BINS - 1)
-        empty = z.new_zeros(len(z), self.BINS)
-        counts = empty.scatter_add(1, index, z.new_ones(()).expand_as(z))
-        offsets = empty.scatter_add(1, index, position - index.to(z.dtype))
-        return (counts @ self.basis[:-1] + offsets @ self.basis.diff(dim=0)) / z.shape[1] - self.mean
+        upper = position - index.to(z.dtype)
+        weights = z.new_zeros(len(z), self.BINS + 1).scatter_add_(1, index, 1 - upper).scatter_add_(1, index + 1, upper)
+        return torch.addmm(self.mean, weights, self.basis, beta=-1, alpha=1 / z.shape[1])

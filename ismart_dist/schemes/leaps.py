@@ -7,6 +7,7 @@ from ..problem import Problem
 from ..problem.jumps import JumpLaw
 from .exits import data_outside
 from .field import Field
+from .linearise import Local
 from .streams import Streams
 
 MOST_JUMPS = 8
@@ -32,18 +33,27 @@ def leap(problem: Problem, law: JumpLaw, t: Tensor, x: Tensor, h: Tensor, stream
     return streams.each(block, t, x, happens) + 0 * mean[:, None]  # carries a bad rate's NaN along
 
 
-def jump_term(
-    problem: Problem, law: JumpLaw, field: Field, t: Tensor, x: Tensor, u: Tensor, streams: Streams
-) -> Tensor:
-    """An unbiased sample of rate·E[u(t, x + J) − u(t, x)], with the boundary data for u outside the domain."""
+def jump_term(problem: Problem, law: JumpLaw, field: Field, at: Local, streams: Streams) -> Tensor:
+    """An unbiased sample of rate·E[u(t, x + J) − u(t, x)], with the boundary data for u outside the domain.
+
+    Drawing J is cheaper than the network. So a pool of draws gives the mean of ∇u·J, and the network is
+    asked only for the rest, at one draw from each stratum of the pool sorted by ∇u·J.
+    """
+    (rows, dim), t, x = at.x.shape, at.t, at.x
+    stratum = max(1, min(16, 512 // dim))
+    pool = SAMPLES * stratum
 
     def block(t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        x = x.repeat_interleave(SAMPLES, 0)
-        return x + law.draw(t.repeat_interleave(SAMPLES), x, generator)
+        return law.draw(t.repeat_interleave(pool), x.repeat_interleave(pool, 0), generator)
 
-    landing, times = streams.each(block, t, x), t.repeat_interleave(SAMPLES)
+    moves = streams.each(block, t, x).view(rows, pool, dim)
+    linear, order = (moves @ at.du[:, :, None])[:, :, 0].sort(dim=1, stable=True)
+    picked = ((streams.uniform(SAMPLES) * stratum).long() % stratum) + torch.arange(0, pool, stratum, device=x.device)
+    landing = (x[:, None] + moves.take_along_dim(order.gather(1, picked)[:, :, None], 1)).flatten(0, 1)
+    times = t.repeat_interleave(SAMPLES)
     there = field(times, landing)
     if problem.walls is not None:
         outside, data = data_outside(problem, problem.walls, times, landing)
         there = data.where(outside, there)
-    return law.rate(t, x) * (there.view(-1, SAMPLES).mean(1) - u)
+    rest = there.view(rows, SAMPLES) - linear.gather(1, picked)
+    return law.rate(t, x) * (linear.mean(1) + rest.mean(1) - at.u)

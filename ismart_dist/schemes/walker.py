@@ -95,7 +95,7 @@ class Walker:
     def _tamed(self, steering: Tensor | None, h: Tensor) -> Tensor | None:
         if steering is None:
             return None
-        move = steering.norm(dim=-1) * h
+        move = steering.norm(dim=-1) * h + self.tiny
         return steering * (self.stepping.longest_move / move).clamp(max=1.0)[:, None]
 
     def _normal(self) -> Tensor:
@@ -128,7 +128,7 @@ class Walker:
         """F = f − (μ − simulated drift)·∇u − jump term."""
         source = -at.hamiltonian if steering is None else dot(steering, at.du) - at.hamiltonian
         if self.problem.jumps is not None:
-            source = source - jump_term(self.problem, self.problem.jumps, self.field, at.t, at.x, at.u, self.side)
+            source = source - jump_term(self.problem, self.problem.jumps, self.field, at, self.side)
         return source
 
     def _diffusion_change(self, end: Local, h: Tensor) -> Tensor:
