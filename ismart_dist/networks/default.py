@@ -74,7 +74,10 @@ class DefaultNetwork(nn.Module):
         features = known + sum(part.outputs for part in parts if part is not None)
 
         entry = _affine(features, width, 0.1)
+        self.aimed = min(int(os.environ.get("AIM", 10)), ridges // 2, inputs)
+        """How many ridges start along the slopes of g, and as many along those of the equation."""
         entry[:known] = torch.randn(known, width) / 2
+        entry[known : known + 2 * self.aimed] = torch.randn(2 * self.aimed, width) * float(os.environ.get("AG", 0.25))
         self.entry = nn.Parameter(torch.cat([entry, torch.zeros(features + 1, times)], 1))
         self.opening = nn.Parameter(torch.stack([_affine(width, 2 * width) for _ in range(depth)]))
         self.closing = nn.Parameter(torch.randn(depth, width, width) * (0.3 / width**0.5))

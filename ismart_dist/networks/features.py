@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .frame import Frame
+from .frame import Frame, principal_axes
 
 
 class Ridges(nn.Module):
@@ -15,6 +15,15 @@ class Ridges(nn.Module):
         # In high dimension a step of the optimiser in every weight at once is mostly noise.
         self.gain = min(1.0, (64 / inputs) ** 0.5)
         self.outputs = 2 * count
+
+    @torch.no_grad()
+    def aim(self, first: int, count: int, gradients: Tensor) -> None:
+        """Point `count` ridges along the principal directions of `gradients` (n, d)."""
+        gradients = gradients.nan_to_num(0, 0, 0)
+        sizes = gradients.norm(dim=1, keepdim=True)
+        if count and sizes.any():
+            directions = principal_axes(gradients / (sizes + sizes.mean()), count)[0]
+            self.weight[:, first : first + directions.shape[1]] = directions * (0.7 / self.gain)
 
     def forward(self, z: Tensor, frame: Frame | None) -> list[Tensor]:
         weight = self.gain * self.weight

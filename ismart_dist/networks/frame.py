@@ -13,6 +13,15 @@ def pool_if_alike(first: Tensor, second: Tensor) -> Tensor:
     return mean.mean().expand_as(mean) if alike else mean
 
 
+def principal_axes(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Up to `count` directions (d, count) along which `rows` (n, d) are largest, and their sizes there."""
+    basis = rows[:: max(1, len(rows) // (2 * count))][: min(rows.shape[1], 2 * count)].T
+    for _ in range(5):  # subspace iteration
+        basis = torch.linalg.qr(rows.T @ (rows @ basis)).Q
+    _, values, turn = torch.linalg.svd(rows @ basis / len(rows) ** 0.5, full_matrices=False)
+    return basis @ turn[:count].T, values[:count]
+
+
 class Frame(nn.Module):
     """z = (x + τ·shift − center) / scale, with τ the share of the horizon left, has coordinates of size one.
 
@@ -56,14 +65,11 @@ class Frame(nn.Module):
 
     def _fit_axes(self, z: Tensor, paths: int) -> None:
         dim = z.shape[1]
-        basis = z[:: max(1, len(z) // (2 * AXES))][: min(dim, 2 * AXES)].T
-        for _ in range(4):  # subspace iteration
-            basis = torch.linalg.qr(z.T @ (z @ basis)).Q
-        _, values, turn = torch.linalg.svd(z @ basis / len(z) ** 0.5, full_matrices=False)
+        directions, values = principal_axes(z, AXES)
         # Twice the largest value that independent coordinates would show with this many paths.
-        for k in range(min(AXES, len(values))):
+        for k in range(len(values)):
             if values[k] > min(2 * (1 + (dim / paths) ** 0.5), max(2.0, 0.7 * dim**0.5)):
-                self.axes[:, k], self.spread[k] = basis @ turn[k], values[k]
+                self.axes[:, k], self.spread[k] = directions[:, k], values[k]
 
     def _extent(self, z: Tensor) -> Tensor:
         along = z @ self.axes

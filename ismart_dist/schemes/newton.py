@@ -56,9 +56,13 @@ def newton_step(
     """Samples of u − u_θ at the starts, along paths followed to their end; and the weight left unfollowed."""
     walker = Walker(problem, field, stepping, t, x, streams, merge)
     total, weight = torch.zeros_like(t), torch.ones_like(t)
-    left = weight
-    while walker.steps < 16 * stepping.count and left.mean() > 0.01:
+    left, most = weight, stepping.count * (4 if problem.horizon is None else 16)
+    while walker.steps < most and left.mean() > 0.01:
+        if walker.steps == most // 2:
+            midway = total, left.mean()
         delta, carry = walker.advance()
         total, weight = total + weight * delta, weight * carry
         left = weight * (walker.running > 0)
+    if walker.steps == most:  # the rest goes on as the second half did, a geometric series
+        total = total + (total - midway[0]) * (left.mean() / (midway[1] - left.mean()).clamp(min=0.05 * midway[1]))
     return total, left

@@ -87,8 +87,8 @@ class Walker:
             reach = 0.7 * gap[0].clamp(min=stepping.wall_gap)
             root = 2 * reach / (gap[1].sqrt() + (gap[1] + 4 * stepping.wall_speed * reach).sqrt() + self.tiny)
             h = torch.minimum(h, root.square() / stepping.refinement) * (self.alive > 0)
-        if problem.horizon is None:
-            return here.t + h
+        if problem.horizon is None:  # a short first step measures the curvature for the later ones
+            return here.t + h * (0.2 if self.steps < stepping.refinement else 1.0)
         left = problem.horizon - here.t
         return (problem.horizon - (left - torch.minimum(h, left * stepping.share(self.steps)))).clamp(min=here.t)
 

@@ -80,11 +80,10 @@ class Run:
     def _agree(self) -> float:
         """Take rank 0's clock and any rank's signal, and return the progress of the leg."""
         position, leads = self.position, self.world.rank == 0
-        round_targets = position.spent.get("targets", 0.0) / max(1, position.step / self.trainer.recipe.period)
-        own = [(time.perf_counter() - self._origin) * leads, round_targets * leads]
-        position.seconds, round_targets, scheduler, user = self.world.sum([*own, self.requests.scheduler, self.requests.user])
+        own = [(time.perf_counter() - self._origin) * leads, self.trainer.estimate_seconds() * leads]
+        position.seconds, reserve, scheduler, user = self.world.sum([*own, self.requests.scheduler, self.requests.user])
         self._stop = "scheduler" if scheduler else "user" if user else None
-        return position.progress(self.settings, reserve=0.2 + 8 * round_targets)
+        return position.progress(self.settings, reserve + 0.2)
 
     def _train_leg(self) -> None:
         trainer, position, self.estimate = self.trainer, self.position, None

@@ -1,5 +1,6 @@
 """A few trial paths, from which the units, the shape of the cloud and the step lengths are measured."""
 
+import contextlib
 import math
 import os
 from dataclasses import replace
@@ -14,7 +15,7 @@ from ..problem import Problem
 from ..problem.domains import Bounded
 from ..problem.functions import watch_values
 from ..schemes.exits import clearance
-from ..schemes.field import Field, dot
+from ..schemes.field import Field, dot, value_and_gradient
 from ..schemes.linearise import has_free_drift
 from ..schemes.newton import Sweep, draw_starts, sweep
 from ..schemes.stepping import Stepping
@@ -73,6 +74,7 @@ class Pilot:
         if paths.walker.here.steering is not None and paths.x.isfinite().all():
             network.frame.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
             self._standardise(network, paths)
+        self._aim_ridges(network, paths)
         root = 1.0 if problem.horizon is None else problem.time_left(paths.t).sqrt() + 0.1
         size = _typical((paths.error / root)[paths.alive > 0.5])
         network.units[2] = max(size, 0.05 * float(network.units[1]))
@@ -85,6 +87,22 @@ class Pilot:
         level = float(values.nanmean())
         spread = max(float((values - level).square().nanmean().sqrt()), 1e-3 * abs(level))
         network.units[:2] = torch.tensor([level, spread or _typical(paths.error) or 1.0])
+
+    def _aim_ridges(self, network: DefaultNetwork, paths: Sweep) -> None:
+        """Finding a direction from values alone is slow in high dimension, and the problem's slopes show many."""
+        problem, stride = self.problem, max(1, len(paths.t) // 4)
+        if network.ridges is None or network.torus is not None:
+            return
+        t, x = paths.t[::stride].flatten(), paths.x[::stride].flatten(0, 1)
+        u, du = value_and_gradient(network, t, x)
+
+        def equation(t: Tensor, x: Tensor) -> Tensor:
+            return dot(problem.mu(t, x, u, du), du) - problem.f(t, x, u, du)
+
+        for index, field in enumerate((self.guess if problem.horizon else network, equation)):
+            with contextlib.suppress(RuntimeError, TypeError), watch_values(False):  # μ and f need no slope in x
+                slope = value_and_gradient(field, t, x)[1] * network.frame.scale
+                network.ridges.aim(index * network.aimed, network.aimed, slope)
 
     def _drift_pace(self, t: Tensor, x: Tensor) -> float:
         """The Lipschitz constant of a drift that needs no network, by power iteration."""

@@ -48,6 +48,7 @@ class Trainer:
         network = restore_network(problem, start.spec, start.weights).to(world.device)
         optimizer = Soap if settings.optimizer_name == "soap" else torch.optim.Adam
         self.engine = make_engine(settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer)
+        self._batch_seconds = 0.0
         self._loss: Tensor | float = self.position.loss_sum * (world.rank == 0)
         if start.optimizer and start.optimizer_name == settings.optimizer_name:
             self.engine.load_optimizer_state(start.optimizer, self.recipe.blank())
@@ -122,14 +123,20 @@ class Trainer:
             return None
         position.bias_checks = due
         rounds = (position.step - position.leg_step) / recipe.period / due  # between two checks
-        if rounds < 10:
+        if rounds < 15:
             return None
-        survey = self.survey()
+        survey, began = self.survey(), time.perf_counter()
         for _ in range(max(1, int(rounds / 100))):
             survey.extend()
+        self._batch_seconds = (time.perf_counter() - began) / survey.batches
         if survey.bias.lower > max(0.4 * survey.error.best * (1 - progress), 5e-5):
             recipe.refine(lambda nodes: nodes * 3 // 2)
         return survey
+
+    def estimate_seconds(self) -> float:
+        """About how long the shortest estimate would take."""
+        rounds = max(1.0, self.position.step / self.recipe.period)
+        return max(1.6 * self._batch_seconds, 8 * self.position.spent.get("targets", 0.0) / rounds)
 
     def survey(self) -> Survey:
         self.freeze()

@@ -26,7 +26,7 @@ def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.
     pilot = Pilot(problem, settings.seed, template)
     stepping, paths = pilot.measure(network.frame, settings.scheme.nodes)
     pilot.fit(network, stepping, paths)
-    starts = int(E("P", 256) * min(1.0, (300 / problem.dim) ** 0.55))
+    starts = int(E("P", 384) * min(1.0, (300 / problem.dim) ** 0.55))
     starts = max(4, starts - starts % (16 if starts > 16 else 2)) * (16 if template.is_cuda else 1)
     grid = make_grid(problem.dim, settings.batch.starts or starts, settings.batch.paths or 1, template.device)
     unit = float(network.units[2])
@@ -56,7 +56,7 @@ class TunedRecipe(Recipe[Sweep]):
 
     def _draw(self, blocks: list[Block]) -> Sweep:
         t, x = self._starts(blocks, lambda streams: draw_starts(self.problem, streams))
-        paths = sweep(self.problem, self.frozen, self.plan.stepping, t, x, self._path_streams(blocks), E("DECAY", 1))
+        paths = sweep(self.problem, self.frozen, self.plan.stepping, t, x, self._path_streams(blocks), E("DECAY", 0.8))
         limit = self.plan.error_limit  # keeps one wild path from throwing the network; a NaN passes
         paths.error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)
         return paths
