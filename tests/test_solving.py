@@ -1,0 +1,125 @@
+"""Short, seeded solves. Full-length accuracy is the business of `ismart bench`."""
+
+import math
+import sys
+
+import pytest
+import torch
+from helpers import ROOT, quick, relative, run, small_exact, small_problem
+
+from ismart_dist import DivergenceError, IsmartWarning, Jumps, Problem, benchmarks, domains, regions
+from ismart_dist.benchmarks.scoring import score
+
+X = small_problem().region.sample(200, 3, seed=5)
+
+
+def test_the_convention_source_on_the_right_and_the_plain_gradient():
+    a = torch.tensor([0.5, -1.0, 0.25])
+    problem = Problem(3, 1.0, lambda x: x @ a, diffusion=2**0.5, source=lambda du: du.square().sum(-1), region=regions.Box(-1, 1))
+    solution = quick(problem, steps=250)
+    assert relative(solution(0.0, X), X @ a - a @ a) < 1e-2
+    assert relative(solution.gradient(0.3, X), a.expand_as(X)) < 3e-2
+
+
+def test_the_default_recipe_solves_a_nonlinear_problem(trained):
+    assert relative(trained(0.0, X), small_exact(0.0, X)) < 3e-2
+    torch.testing.assert_close(trained(0.5, X), small_exact(0.5, X))
+
+
+@pytest.mark.parametrize("method", ["I", "II", "III"])
+def test_each_method_of_the_paper_learns(method):
+    settings = {"batch.paths": 4, "scheme.nodes": 5, "network.depth": 2, "optimizer.rate": 1e-2}
+    solution = quick(small_problem(), steps=300, method=method, settings=settings)
+    assert relative(solution(0.0, X), small_exact(0.0, X)) < 0.4 * relative(small_exact(0.5, X), small_exact(0.0, X))
+
+
+@pytest.mark.parametrize("method", ["auto", "I", "II", "III"])
+def test_a_seed_repeats_and_the_chunk_size_changes_nothing(method):
+    def values(**settings):
+        return quick(small_problem(), steps=13, method=method, dtype="float64", settings={"batch.paths": 2, "scheme.nodes": 4}, **settings)(0.1, X.double())
+
+    first = values()
+    assert torch.equal(first, values()) and not torch.equal(first, values(seed=1))
+    torch.testing.assert_close(first, values(memory_gb=5e-4), rtol=1e-8, atol=1e-9)
+
+
+def test_paths_that_do_not_fit_are_drawn_again_with_the_same_result():
+    def values(**settings):
+        return quick(small_problem(), steps=3, dtype="float64", settings={"scheme.nodes": 100}, **settings)(0.1, X.double())
+
+    with pytest.warns(IsmartWarning, match="draws them again"):
+        torch.testing.assert_close(values(), values(memory_gb=2e-4))
+
+
+@pytest.mark.parametrize(("length", "size", "horizon"), [(1e-3, 1e4, 1e2), (1e4, 1e-3, 1e-2)])
+def test_units_do_not_matter(length, size, horizon):
+    def solved(length, size, horizon):
+        problem = Problem(
+            3,
+            horizon,
+            lambda x: size * small_exact(0.0, x / length),
+            drift=lambda x: -x / horizon,
+            diffusion=0.5 * length / horizon**0.5,
+            source=lambda du: du.square().sum(-1) * (0.2 * length**2 / size / horizon),
+            region=regions.Box(-length, length),
+        )
+        return quick(problem, steps=25)(0.0, length * X) / size
+
+    assert relative(solved(length, size, horizon), solved(1.0, 1.0, 1.0)) < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [("committor", {"dim": 3}), ("nonlinear-ball", {"dim": 3}), ("barrier", {}), ("merton", {}), ("qlp-2b", {"dim": 6})],
+)
+def test_boundaries_jumps_and_operators_are_solved(name, parameters):
+    case = benchmarks.case(name, **parameters)
+    assert score(case, quick(case.problem, steps=250))["t=0"] < 0.08
+
+
+def test_a_discounted_problem_on_all_of_space():
+    problem = Problem(3, None, drift=lambda x: -x, diffusion=1.0, source=lambda x, u: u / 2 - x.square().sum(-1))
+    assert relative(quick(problem, steps=250)(X), (X.square().sum(-1) + 6) / 2.5) < 0.05
+
+
+def test_periodicity_and_boundary_data_are_built_in():
+    periodic = quick(Problem(3, 1.0, lambda x: x.sin().sum(-1), diffusion=1.0, domain=domains.Torus(2 * math.pi)), steps=10)
+    torch.testing.assert_close(periodic(0.0, X), periodic(0.0, X + 2 * math.pi), rtol=0, atol=1e-4)
+    ball = quick(Problem(3, None, diffusion=1.0, domain=domains.Ball(2.0), boundary=lambda x: x[:, 0].exp()), steps=10)
+    edge = 2 * torch.nn.functional.normalize(X)
+    torch.testing.assert_close(ball(edge), edge[:, 0].exp())
+
+
+@pytest.mark.parametrize("method", ["I", "II", "III"])
+def test_domains_and_jumps_combine_with_the_papers_methods(method):
+    jumps = Jumps(1.0, lambda x, generator: 0.3 * torch.randn(x.shape, generator=generator))
+    problem = Problem(3, None, diffusion=1.0, domain=domains.Box(-1, 1), boundary=lambda x: 1 + x[:, 0], jumps=jumps)
+    settings = {"batch.paths": 2, "scheme.nodes": 6, "network.depth": 1, "optimizer.rate": 3e-2}
+    assert relative(quick(problem, steps=120, method=method, settings=settings)(X), 1 + X[:, 0]) < 0.12
+
+
+def test_divergence_is_said_and_nothing_is_saved(tmp_path):
+    with pytest.raises(DivergenceError):
+        quick(small_problem(), steps=60, method="II", out=tmp_path, settings={"optimizer.rate": 1e12, "batch.paths": 1})
+    assert not (tmp_path / "solution.safetensors").exists()
+
+
+def test_a_tolerance_stops_training_or_says_that_it_could_not():
+    met = quick(small_problem(), tolerance=0.05, steps=10_000)
+    assert met.summary["tolerance_met"] and met.summary["steps"] < 10_000
+    assert relative(met(0.0, X), small_exact(0.0, X)) < 0.05
+    with pytest.warns(IsmartWarning, match="budget ran out"):
+        assert quick(small_problem(), tolerance=1e-6, steps=20).summary["tolerance_met"] is False
+
+
+@pytest.mark.parametrize(
+    ("script", "arguments", "words"),
+    [
+        ("basket", ["--dim", 4], "delta of the first asset 0.1"),
+        ("control", ["--dim", 3], "closed-loop cost"),
+        ("reaction_diffusion", ["--dim", 4], "true relative error"),
+        ("barrier", [], "closed form 8.665"),
+    ],
+)
+def test_examples(script, arguments, words):
+    assert words in run([sys.executable, ROOT / "examples" / f"{script}.py", "--steps", 60, *arguments]).stdout
