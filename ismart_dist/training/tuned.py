@@ -47,7 +47,7 @@ class TunedRecipe(Recipe[Sweep]):
         return self.plan.stepping.count + 4
 
     def rate(self, progress: float) -> float:
-        peak = self.settings.optimizer.rate or (E("LR", 5e-3) if self.settings.optimizer_name == "soap" else 3e-3)
+        peak = self.settings.optimizer.rate or (E("LR", 2.5e-3) if self.settings.optimizer_name == "soap" else 3e-3)
         return peak * ((1 - progress) ** E("POW", 1.5) + 1e-3)
 
     def begin(self, first_step: int, progress: float) -> None:
