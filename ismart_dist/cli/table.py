@@ -118,7 +118,8 @@ class Table:
             numbered = self.header or (fields[:1] == [""] and fields[1:] == [str(k) for k in range(width - 1)])
             data = [bool(_NUMERIC.fullmatch(field) or _MISSING.fullmatch(field)) for field in fields]
             typo = width == len(fields) == 1 and re.fullmatch(r"[+-]?\.?\d\S*", fields[0])
-            if not numbered and not _is_comment(text) and (typo or (any(data) and 2 * sum(data) >= len(data))):
+            prose = _is_comment(text) or re.match(r"\s*[^\W\d]{2,} [^\W\d]{2,}", text)  # as in "Spot prices, 2026"
+            if not numbered and not prose and (typo or (any(data) and 2 * sum(data) >= len(data))):
                 self._refuse(number, f"{text[:60]!r} is neither a header nor a full row of numbers. Fill or remove it")
             if len(fields) == width and (names is None or "t" not in names):
                 names = [field.lower() for field in fields]
