@@ -30,7 +30,11 @@ if __name__ == "__main__":
     solution = solve(problem(arguments.dim), steps=arguments.steps)
 
     spots = torch.tensor([95.0, 100.0, 105.0])[:, None].expand(-1, arguments.dim)
-    prices, deltas, check = solution(0.0, spots), solution.gradient(0.0, spots), solution.verify(0.0, spots, paths=2000)
+    prices, deltas, check = (
+        solution(0.0, spots),
+        solution.gradient(0.0, spots),
+        solution.verify(0.0, spots, paths=2000),
+    )
     for k, spot in enumerate(spots[:, 0]):
         print(
             f"spot {spot:.0f}: price {prices[k]:.3f}, checked {check.value[k]:.3f} ± {check.stderr[k]:.3f}, "

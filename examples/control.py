@@ -35,7 +35,9 @@ def problem(dim: int = 10) -> Problem:
     )
 
 
-def simulated_cost(feedback: Callable[[float, Tensor], Tensor], dim: int, paths: int = 4000, steps: int = 100) -> Tensor:
+def simulated_cost(
+    feedback: Callable[[float, Tensor], Tensor], dim: int, paths: int = 4000, steps: int = 100
+) -> Tensor:
     generator, h = torch.Generator().manual_seed(0), 1 / steps
     x, cost = torch.zeros(paths, dim), torch.zeros(paths)
     for k in range(steps):

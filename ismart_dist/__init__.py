@@ -2,7 +2,16 @@
 
 from . import domains, regions
 from .api import load, solve
-from .errors import DivergenceError, InputError, Interrupted, IsmartError, IsmartWarning, ProblemError, StorageError
+from .errors import (
+    DivergenceError,
+    InputError,
+    Interrupted,
+    IsmartError,
+    IsmartWarning,
+    ProblemError,
+    RankLost,
+    StorageError,
+)
 from .problem import Jumps, Operator, Problem
 from .solution import Solution, Verification
 
@@ -16,6 +25,7 @@ __all__ = [
     "Operator",
     "Problem",
     "ProblemError",
+    "RankLost",
     "Solution",
     "StorageError",
     "Verification",

@@ -24,6 +24,10 @@ class DivergenceError(IsmartError, ArithmeticError):
     """Training left the range of finite numbers."""
 
 
+class RankLost(IsmartError, RuntimeError):
+    """Another rank died or stopped answering."""
+
+
 class Interrupted(IsmartError):
     """A scheduler's signal stopped the run after a checkpoint; the same call resumes it."""
 

@@ -25,7 +25,15 @@ def small_problem(sigma=0.7):
         rest = angle.cos() * (1 + angle.sin() * SLOPE.sum()) - sigma**2 / 2 * square * angle.sin()
         return rest + (du.square().sum(-1) - square * angle.cos().square()) / 4
 
-    return Problem(3, 0.5, lambda x: small_exact(0.5, x), drift=lambda u: u, diffusion=sigma, source=source, region=regions.Box(-1, 1))
+    return Problem(
+        3,
+        0.5,
+        lambda x: small_exact(0.5, x),
+        drift=lambda u: u,
+        diffusion=sigma,
+        source=source,
+        region=regions.Box(-1, 1),
+    )
 
 
 def small_exact(t, x):
@@ -60,7 +68,9 @@ def torchrun(ranks, *options):
 
 
 def run(command, code=0, **options):
-    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, timeout=400, **options)
+    done = subprocess.run(
+        [str(word) for word in command], capture_output=True, text=True, timeout=400, **options
+    )
     assert done.returncode == code, done.stdout + done.stderr
     return done
 

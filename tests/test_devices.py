@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 from user_script import stopped
 
 from ismart_dist import benchmarks
-from ismart_dist.parallel import World
+from ismart_dist.parallel import World, tensor_cores
 from ismart_dist.parallel.launchers import Launch
 from ismart_dist.training import Settings
 from ismart_dist.training.trainer import Trainer, first_checkpoint
@@ -41,7 +41,9 @@ def test_the_check_catches_mistakes(mistake):
         mistake(torch.ones(3, device="meta"))
 
 
-@pytest.mark.parametrize(("method", "name"), [*((m, "small") for m in ("I", "II", "III")), *(("auto", n) for n in PROBLEMS)])
+@pytest.mark.parametrize(
+    ("method", "name"), [*((m, "small") for m in ("I", "II", "III")), *(("auto", n) for n in PROBLEMS)]
+)
 def test_whole_steps_on_the_meta_device(method, name):
     problem = PROBLEMS[name]()
     settings = Settings.from_keys({"method": method, "batch.starts": 2, "batch.paths": 1, "scheme.nodes": 2})
@@ -55,17 +57,42 @@ def test_whole_steps_on_the_meta_device(method, name):
     assert moments and all(moment.is_meta for moment in moments)
 
 
+def test_tf32_is_kept_to_the_papers_methods_and_switched_back():
+    choices = [
+        {"method": "III"},
+        {},
+        {"method": "I", "scheme.gradient": "difference"},
+        {"method": "I", "tf32": False},
+    ]
+    assert [Settings.from_keys(keys).allows_tf32 for keys in choices] == [True, False, False, False]
+    with tensor_cores(True):
+        assert torch.backends.cuda.matmul.allow_tf32
+    assert not torch.backends.cuda.matmul.allow_tf32
+
+
 @pytest.mark.gpu
 @needs_gpu
 @pytest.mark.parametrize(("method", "most"), [("auto", 3e-2), ("I", 0.2), ("II", 0.2), ("III", 0.2)])
 def test_a_gpu_solves(method, most):
     x = small_problem().region.sample(200, 3).cuda()
-    assert relative(quick(small_problem(), steps=1000, method=method, device="cuda")(0.0, x), small_exact(0.0, x)) < most
+    assert (
+        relative(
+            quick(small_problem(), steps=1000, method=method, device="cuda")(0.0, x), small_exact(0.0, x)
+        )
+        < most
+    )
 
 
 @pytest.mark.gpu
 @pytest.mark.skipif(torch.cuda.device_count() < 2 or sys.platform != "linux", reason="needs two CUDA devices")
 @pytest.mark.parametrize("engine", ["ddp", "deepspeed"])
 def test_two_gpus_train_together(engine, tmp_path):
-    run([*torchrun(2), "-m", "ismart_dist", *solve_words(tmp_path, 400, device="cuda", parallel__engine=engine)])
+    run(
+        [
+            *torchrun(2),
+            "-m",
+            "ismart_dist",
+            *solve_words(tmp_path, 400, device="cuda", parallel__engine=engine),
+        ]
+    )
     assert summary_of(tmp_path)["ranks"] == 2 and summary_of(tmp_path)["estimate"]["relative"] < 0.05

@@ -47,7 +47,9 @@ SMALL += ["qlp-1", "qlp-2a", "qlp-2b", "elliptic-allen-cahn"]
 
 @pytest.mark.parametrize(
     ("name", "parameters"),
-    [(name, {"dim": 4}) for name in SMALL] + [("barrier", {})] + [("manufactured", {"dim": 4, "seed": k}) for k in range(5)],
+    [(name, {"dim": 4}) for name in SMALL]
+    + [("barrier", {})]
+    + [("manufactured", {"dim": 4, "seed": k}) for k in range(5)],
 )
 def test_each_reference_solves_its_equation(name, parameters):
     case = benchmarks.case(name, **parameters)
@@ -59,9 +61,14 @@ def test_each_reference_solves_its_equation(name, parameters):
     for unit in torch.eye(problem.diffusion.noise_dim, dtype=x.dtype):
         move = sigma(unit.expand(len(x), -1)) * (0.01 * h) ** 0.5
         trace = trace + (case.reference(now, x + move) + case.reference(now, x - move) - 2 * u) / (0.01 * h)
-    terms = [(case.reference(now + h, x) - case.reference(now - h, x)) / (2 * h), (problem.mu(t, x, u, du) * du).sum(-1)]
+    terms = [
+        (case.reference(now + h, x) - case.reference(now - h, x)) / (2 * h),
+        (problem.mu(t, x, u, du) * du).sum(-1),
+    ]
     terms += [trace / 2, -problem.f(t, x, u, du)]
-    assert sum(terms).norm() < 1e-4 * (sum(term.norm() for term in terms) + u.norm() / (problem.horizon or 1.0))
+    assert sum(terms).norm() < 1e-4 * (
+        sum(term.norm() for term in terms) + u.norm() / (problem.horizon or 1.0)
+    )
     if problem.horizon is not None:
         torch.testing.assert_close(case.reference(problem.horizon, x), problem.g(x), rtol=1e-6, atol=1e-9)
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ismart_dist import InputError, Jumps, Problem, benchmarks, domains, regions, solve
-from ismart_dist.parallel import Grid
+from ismart_dist.parallel import Grid, connect
 from ismart_dist.schemes.field import directional_difference, value_and_gradient
 from ismart_dist.schemes.leaps import leap
 from ismart_dist.schemes.method1 import MethodI
@@ -20,7 +20,6 @@ from ismart_dist.schemes.stepping import Stepping
 from ismart_dist.schemes.streams import Streams
 from ismart_dist.training.settings import Settings
 from ismart_dist.training.trainer import Trainer, first_checkpoint
-from ismart_dist.parallel import connect
 
 METHODS = {
     "I": lambda problem, n: MethodI(problem, 0.5, n),
@@ -57,7 +56,9 @@ def test_the_target_is_unbiased_at_the_exact_solution_and_not_at_a_wrong_one(nam
 @pytest.mark.parametrize(("name", "order"), [("I", 2), ("II", 1), ("III", 1), ("auto", 2)])
 def test_the_time_step_error_falls_at_its_order(name, order):
     problem = small_problem(sigma=1e-6)  # so that the error is all bias
-    coarse, fine = (float(errors(name, problem, small_exact, n, 2, [0.3, -0.5, 0.4]).mean()) for n in (16, 32))
+    coarse, fine = (
+        float(errors(name, problem, small_exact, n, 2, [0.3, -0.5, 0.4]).mean()) for n in (16, 32)
+    )
     assert math.log2(coarse / fine) > order - 0.15
     assert name == "III" or math.log2(coarse / fine) < order + 0.3
 
@@ -70,7 +71,13 @@ def test_the_default_target_is_unbiased_when_the_diffusion_depends_on_x_and_u():
         wave = exact(t, x) - 2
         return wave - (0.3 * exact(t, x) + 0.2 * x[:, 0]).square() / 2 * wave
 
-    problem = Problem(1, 0.5, lambda x: exact(torch.tensor(0.5), x), diffusion=lambda x, u: 0.3 * u + 0.2 * x[:, 0], source=source)
+    problem = Problem(
+        1,
+        0.5,
+        lambda x: exact(torch.tensor(0.5), x),
+        diffusion=lambda x, u: 0.3 * u + 0.2 * x[:, 0],
+        source=source,
+    )
     samples = errors("auto", problem, exact, 16, 50_000, [0.7])
     assert abs(samples.mean()) < 3 * stderr(samples) + 2e-4 and stderr(samples) < 5e-4
 
@@ -117,7 +124,10 @@ def test_method_two_ends_every_path_at_the_horizon():
     assert nodes[-1].t.tolist() == [0.5] * 3
 
 
-@pytest.mark.parametrize(("name", "method", "reason"), [("barenblatt", "I", "constant diffusion"), ("qlp-1", "III", "may not depend on u")])
+@pytest.mark.parametrize(
+    ("name", "method", "reason"),
+    [("barenblatt", "I", "constant diffusion"), ("qlp-1", "III", "may not depend on u")],
+)
 def test_a_method_that_does_not_fit_is_refused(name, method, reason):
     with pytest.raises(InputError, match=reason):
         solve(benchmarks.build(name, dim=4), steps=1, method=method)
@@ -125,16 +135,27 @@ def test_a_method_that_does_not_fit_is_refused(name, method, reason):
 
 def test_the_bridge_takes_the_exit_error_from_half_order_to_first():
     """The chance of staying above zero, with a drift towards it that varies in time."""
-    problem = Problem(1, 0.5, 1.0, diffusion=1.0, drift=lambda x: -2 * x, domain=domains.Box(0.0, math.inf), boundary=0.0, region=regions.Point(0.3))
-    exact = math.erf(0.3 / math.sqrt((math.exp(2) - 1) / 2))  # an Ornstein-Uhlenbeck process is a time-changed Brownian one
-    t, x = starts(400_000, [0.3])
+    problem = Problem(
+        1,
+        0.5,
+        1.0,
+        diffusion=1.0,
+        drift=lambda x: -2 * x,
+        domain=domains.Box(0.0, math.inf),
+        boundary=0.0,
+        region=regions.Point(0.3),
+    )
+    exact = math.erf(
+        0.3 / math.sqrt((math.exp(2) - 1) / 2)
+    )  # an Ornstein-Uhlenbeck process is a time-changed Brownian one
+    t, x = starts(1_500_000, [0.3])
 
     def error(intervals):
-        *_, last = nodes = list(MethodII(problem, 0.5, 0.5 / intervals).paths(lambda t, x: 0 * t, t, x, streams(len(t))))
-        on_grid = torch.stack([node.alive > 0 for node in nodes]).all(0).double().mean()
-        return abs(float(last.alive.mean()) - exact), abs(float(on_grid) - exact)
+        for node in MethodII(problem, 0.5, 0.5 / intervals).paths(lambda t, x: 0 * t, t, x, streams(len(t))):
+            alive = node.alive
+        return abs(float(alive.mean()) - exact), abs(float((alive > 0).double().mean()) - exact)
 
-    (coarse, coarse_plain), (fine, fine_plain) = error(2), error(8)
+    (coarse, coarse_plain), (fine, fine_plain) = error(6), error(24)
     assert math.log(coarse / fine, 4) > 0.85
     assert math.log(coarse_plain / fine_plain, 4) < 0.65 and fine < fine_plain / 3
 
@@ -150,8 +171,19 @@ def test_several_jumps_in_a_step_compound():
 def test_a_jump_out_of_the_domain_takes_the_data_where_it_lands(name):
     """u = x solves this only if a path that lands outside is worth its landing point."""
     jumps = Jumps(3.0, lambda x, generator: torch.full_like(x, 1.5))
-    problem = Problem(1, 0.5, lambda x: x[:, 0], diffusion=0.1, source=4.5, jumps=jumps, domain=domains.Box(-1, 1), boundary=lambda x: x[:, 0])
-    samples = errors(name, problem, lambda t, x: x[:, 0].clamp(-1, 1), 200 if name == "II" else 8, 4000, [0.0])
+    problem = Problem(
+        1,
+        0.5,
+        lambda x: x[:, 0],
+        diffusion=0.1,
+        source=4.5,
+        jumps=jumps,
+        domain=domains.Box(-1, 1),
+        boundary=lambda x: x[:, 0],
+    )
+    samples = errors(
+        name, problem, lambda t, x: x[:, 0].clamp(-1, 1), 200 if name == "II" else 8, 4000, [0.0]
+    )
     assert abs(samples.mean()) < 3 * stderr(samples) + 0.01
 
 
@@ -178,7 +210,9 @@ def test_shards_cover_the_batch_once_with_the_same_numbers(starts, paths, block_
     chunks = [chunk for share in shares for chunk in share if chunk]
     assert len({len(share) for share in shares}) == 1
     assert [block for chunk in chunks for block in chunk] == grid.blocks
-    assert [row for b in grid.blocks for row in range(b.first_row, b.first_row + b.rows)] == list(range(starts * paths))
+    assert [row for b in grid.blocks for row in range(b.first_row, b.first_row + b.rows)] == list(
+        range(starts * paths)
+    )
 
     def noise(blocks):
         return Streams((1,), [(block.index, block.rows) for block in blocks], torch.empty(0)).normal(3)

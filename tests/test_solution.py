@@ -26,13 +26,18 @@ def test_autograd_reaches_t_and_x_twice():
     assert torch.autograd.gradcheck(solution.gradient, (t, x))
 
 
-@pytest.mark.parametrize(("t", "x", "words"), [(0.0, X[:, :2], "one row a point"), ([0.0, 0.1], X, "`t` has shape"), (0.0, X / 0, "not finite")])
+@pytest.mark.parametrize(
+    ("t", "x", "words"),
+    [(0.0, X[:, :2], "one row a point"), ([0.0, 0.1], X, "`t` has shape"), (0.0, X / 0, "not finite")],
+)
 def test_bad_queries(trained, t, x, words):
     with pytest.raises(InputError, match=words):
         trained(t, x)
 
 
-@pytest.mark.parametrize(("t", "x", "flag"), [(0.7, X, "outside_time"), (-0.1, X, "outside_time"), (0.0, X + 30, "far")])
+@pytest.mark.parametrize(
+    ("t", "x", "flag"), [(0.7, X, "outside_time"), (-0.1, X, "outside_time"), (0.0, X + 30, "far")]
+)
 def test_stray_queries_are_flagged(trained, t, x, flag):
     assert not any(flags.any() for flags in trained.flags(0.2, X).values())
     assert trained.flags(t, x)[flag].all()
@@ -58,7 +63,9 @@ def test_verify_finds_the_true_error(trained, stage):
 
 
 def test_verify_says_when_the_solution_is_too_poor():
-    problem = Problem(3, 1.0, lambda x: (3 * x).sin().sum(-1), diffusion=0.5, source=lambda du: 3 * du.square().sum(-1))
+    problem = Problem(
+        3, 1.0, lambda x: (3 * x).sin().sum(-1), diffusion=0.5, source=lambda du: 3 * du.square().sum(-1)
+    )
     with pytest.warns(IsmartWarning, match="does not hold"):
         assert not quick(problem, steps=1).verify(0.0, X, paths=32).reliable.all()
 
@@ -85,7 +92,14 @@ def test_a_later_format_is_refused(trained, tmp_path):
 
 def test_the_solver_ignores_a_problems_name():
     named = benchmarks.build("hjb-1", dim=3)
-    typed = Problem(3, 1.0, lambda x: torch.log((1 + x.square().sum(-1)) / 2), diffusion=2**0.5, source=lambda du: du.square().sum(-1), region=regions.Line(-3, 3))
+    typed = Problem(
+        3,
+        1.0,
+        lambda x: torch.log((1 + x.square().sum(-1)) / 2),
+        diffusion=2**0.5,
+        source=lambda du: du.square().sum(-1),
+        region=regions.Line(-3, 3),
+    )
     assert torch.equal(quick(named, steps=12)(0.0, X), quick(typed, steps=12)(0.0, X))
 
 
@@ -97,7 +111,10 @@ def test_format_1_still_opens_and_resumes(method, tmp_path):
     solution, known = load(folder), json.loads((folder / "values.json").read_text())
     np.testing.assert_allclose(solution(0.3, known["x"]), known["u"], rtol=1e-4)
     settings = json.loads((folder / "run.json").read_text())["settings"]
-    assert solve(solution.problem, steps=settings["steps"] + 3, out=folder, settings=settings).summary["steps"] == settings["steps"] + 3
+    assert (
+        solve(solution.problem, steps=settings["steps"] + 3, out=folder, settings=settings).summary["steps"]
+        == settings["steps"] + 3
+    )
 
 
 def test_printing_and_plotting(trained):

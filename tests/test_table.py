@@ -16,20 +16,30 @@ def parse(text, dim, **options):
 
 @settings(max_examples=200)
 @given(
-    values=st.integers(2, 4).flatmap(lambda d: st.lists(st.lists(st.floats(-1e6, 1e6), min_size=d, max_size=d), min_size=1, max_size=5)),
-    style=st.sampled_from([(",", "."), (", ", "."), ("\t", "."), ("\t", ","), (";", ","), (";", "."), ("  ", ".")]),
+    values=st.integers(2, 4).flatmap(
+        lambda d: st.lists(st.lists(st.floats(-1e6, 1e6), min_size=d, max_size=d), min_size=1, max_size=5)
+    ),
+    style=st.sampled_from(
+        [(",", "."), (", ", "."), ("\t", "."), ("\t", ","), (";", ","), (";", "."), ("  ", ".")]
+    ),
     title=st.sampled_from([[], ["Spot prices, 2026"], ["# exported", ""]]),
     header=st.booleans(),
     gap=st.booleans(),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
 )
-def test_any_way_of_saving_gives_the_same_points(tmp_path_factory, values, style, title, header, gap, newline, encoding):
+def test_any_way_of_saving_gives_the_same_points(
+    tmp_path_factory, values, style, title, header, gap, newline, encoding
+):
     (separator, decimal), dim = style, len(values[0])
     rows = [separator.join(f"{value:.17e}".replace(".", decimal) for value in row) for row in values]
     names = [separator.join(f"x{k + 1}" for k in range(dim))] * header
     path = tmp_path_factory.getbasetemp() / "points.csv"
-    path.write_bytes(newline.join([*title, *names, rows[0], *[separator * (dim - 1), ""] * gap, *rows[1:]]).encode(encoding))
+    path.write_bytes(
+        newline.join([*title, *names, rows[0], *[separator * (dim - 1), ""] * gap, *rows[1:]]).encode(
+            encoding
+        )
+    )
     np.testing.assert_array_equal(read_points(path, Table("points", dim)), values)
 
 

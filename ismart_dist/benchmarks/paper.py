@@ -37,7 +37,13 @@ def burgers(reach: float, published: tuple[float, float], dim: int) -> Case:
         return -mean.sin() * growth * (1 + 1 / (2 * dim) - mean.cos() * growth)
 
     problem = Problem(
-        dim, 1.0, lambda x: x.mean(-1).sin(), drift=lambda u: u, diffusion=1.0, source=source, region=Line(-reach, reach)
+        dim,
+        1.0,
+        lambda x: x.mean(-1).sin(),
+        drift=lambda u: u,
+        diffusion=1.0,
+        source=source,
+        region=Line(-reach, reach),
     )
     return Case(problem, lambda t, x: x.mean(-1).sin() * math.exp(1 - t), published=published)
 
@@ -63,7 +69,9 @@ def hjb(rippled: bool, drift: float, delta: float, published: tuple[float, float
         region=Line(-3.0, 3.0),
     )
     exact = partial(separable_hjb, profile=_ripple) if rippled else log_hjb
-    return Case(problem, lambda t, x: exact(x + drift * (1 - t), 2 * delta * (1 - t), delta), published=published)
+    return Case(
+        problem, lambda t, x: exact(x + drift * (1 - t), 2 * delta * (1 - t), delta), published=published
+    )
 
 
 CASES = {

@@ -27,7 +27,10 @@ def separable_hjb(x: Tensor, variance: float, strength: float, profile: Callable
     z = torch.linspace(-8, 8, 1601, dtype=torch.float64)
     weights, rate = torch.softmax(-z.square() / 2, 0), strength / x.shape[1]
     values, place = x.unique(return_inverse=True)
-    means = [torch.expm1(-rate * profile(part[:, None] + variance**0.5 * z)) @ weights for part in values.split(512)]
+    means = [
+        torch.expm1(-rate * profile(part[:, None] + variance**0.5 * z)) @ weights
+        for part in values.split(512)
+    ]
     return -torch.log1p(torch.cat(means))[place].sum(-1) / strength
 
 
@@ -39,7 +42,10 @@ def linear_profile(speed: float, time_left: float) -> interpolate.CubicSpline:
     first = sparse.diags([1, -8, 8, -1], [-2, -1, 1, 2], (len(x), len(x)), dtype=float) / (12 * dx)
     second = sparse.diags([-1, 16, -30, 16, -1], range(-2, 3), (len(x), len(x)), dtype=float) / (12 * dx**2)
     operator = (sparse.diags(speed * np.tanh(10 * x)) @ first + second / 20) * (time_left / steps / 2)
-    implicit, explicit = splu((sparse.identity(len(x)) - operator).tocsc()), (sparse.identity(len(x)) + operator).tocsr()
+    implicit, explicit = (
+        splu((sparse.identity(len(x)) - operator).tocsc()),
+        (sparse.identity(len(x)) + operator).tocsr(),
+    )
     v = np.tanh(x) + np.cos(10 * x)
     for _ in range(steps):
         v = implicit.solve(explicit @ v)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..problem import Problem
 from ..problem.constants import like
 from ..problem.regions import Line, Point
+from ..schemes.field import slopes
 from ..schemes.newton import sweep
 from ..schemes.streams import Streams
 from ..solution import Solution
@@ -44,6 +45,39 @@ def score(case: Case, solution: Callable[[float, Tensor], Tensor]) -> dict[str, 
     return errors
 
 
+def score_verification(case: Case, solution: Solution) -> dict[str, float] | None:
+    """`verify` at t = 0 on up to 12 scoring points, as relative L2 norms beside the true error's."""
+    x = scoring_points(case.problem)
+    x = x[:: -(-len(x) // 12)]
+    if case.reference is None and case.point is None:
+        return None
+    exact = case.reference(0.0, x) if case.reference else x.new_tensor([case.point and case.point[1]])
+    with warnings.catch_warnings(action="ignore"):
+        check = solution.verify(0.0, x)
+    error = exact - (check.value - check.error)
+    sizes = {
+        "true": error,
+        "estimated": check.error,
+        "stderr": check.stderr,
+        "corrected": exact - check.value,
+    }
+    norms = {name: float(size.norm() / exact.norm()) for name, size in sizes.items()}
+    return norms | {"reliable": float(check.reliable.double().mean()), "paths": check.paths}
+
+
+def score_gradient(case: Case, solution: Solution) -> float | None:
+    """The relative L2 error of ∇u at t = 0, where autograd can follow the reference."""
+    if case.reference is None or case.problem.dim > 200:
+        return None
+    x = scoring_points(case.problem)
+    try:
+        (exact,) = slopes(case.reference(0.0, leaf := x.clone().requires_grad_()), leaf)
+    except RuntimeError:  # a reference in NumPy
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        return relative_error(solution.gradient(0.0, x), exact) if exact.any() else None
+
+
 def score_on_paths(case: Case, solution: Solution) -> float | None:
     """The relative error at T/2, at the points that paths from the region at t = 0 have reached."""
     problem = case.problem
@@ -52,7 +86,9 @@ def score_on_paths(case: Case, solution: Solution) -> float | None:
     x = scoring_points(problem)
     x = x.repeat(-(-101 // len(x)), 1)[:101].to(next(solution.network.parameters()))
     stepping = solution.stepping.refined(2)
-    paths = sweep(problem, solution.network, stepping, x.new_zeros(len(x)), x, Streams((987,), [(0, len(x))], x))
+    paths = sweep(
+        problem, solution.network, stepping, x.new_zeros(len(x)), x, Streams((987,), [(0, len(x))], x)
+    )
     middle = (paths.t - problem.horizon / 2).abs().argmin(0)
     x, t = paths.x[middle, range(len(x))].cpu().double(), problem.horizon / 2
     with warnings.catch_warnings(action="ignore"):

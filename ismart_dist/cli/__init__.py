@@ -8,18 +8,26 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
-from ..errors import DivergenceError, Interrupted, IsmartError, IsmartWarning
+from ..errors import DivergenceError, Interrupted, IsmartError, IsmartWarning, RankLost
 from ..parallel import is_leader
 from . import bench, check, evaluate, listing, report, solve
 
-BAD_INPUT, DIVERGED, REQUEUE, CTRL_C = 2, 3, 75, 130
+BAD_INPUT, CTRL_C = 2, 130
+EXIT_CODES = {DivergenceError: 3, RankLost: 4, Interrupted: 75}
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ismart", description="Solve very high-dimensional PDEs.")
     parser.add_argument("--version", action="version", version=version("ismart-dist"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    modules: dict[str, Any] = {"solve": solve, "eval": evaluate, "report": report, "check": check, "list": listing, "bench": bench}
+    modules: dict[str, Any] = {
+        "solve": solve,
+        "eval": evaluate,
+        "report": report,
+        "check": check,
+        "list": listing,
+        "bench": bench,
+    }
     for name, module in modules.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
@@ -41,10 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = show_plainly
             return arguments.run(arguments) or 0
     except IsmartError as error:
-        code = REQUEUE if isinstance(error, Interrupted) else DIVERGED if isinstance(error, DivergenceError) else BAD_INPUT
-        if is_leader():
-            print(error if code == REQUEUE else f"error: {error}", file=sys.stderr)
-        return code
+        if is_leader() or isinstance(error, RankLost):
+            print(error if isinstance(error, Interrupted) else f"error: {error}", file=sys.stderr)
+        return EXIT_CODES.get(type(error), BAD_INPUT)
     except KeyboardInterrupt:
         return CTRL_C
     except BrokenPipeError:  # as in `ismart eval ... | head`

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from ..benchmarks.scoring import score, score_on_paths, scoring_points
+from ..benchmarks.scoring import score, score_gradient, score_on_paths, score_verification, scoring_points
 from ..benchmarks.suites import SUITES
 from ..errors import Interrupted
 from ..files import write_json
@@ -18,13 +18,27 @@ from ..solution import Solution
 from ..training import train
 from .sources import Job, add_setting_flags, flag_keys, resolve
 
-COLUMNS = ("problem", "d", "seed", "seconds", "t=0", "published", "t=T/2", "published", "on paths", "estimate")
+COLUMNS = (
+    "problem",
+    "d",
+    "seed",
+    "seconds",
+    "t=0",
+    "published",
+    "t=T/2",
+    "published",
+    "on paths",
+    "estimate",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"problems, or suites: {', '.join(SUITES)}")
     add_setting_flags(parser)
-    parser.add_argument("--seeds", type=int, nargs="+", metavar="N", help="run each problem with each of these")
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", metavar="N", help="run each problem with each of these"
+    )
+    parser.add_argument("--verify", action="store_true", help="also score `verify` against the reference")
     parser.add_argument("--json", type=Path, metavar="FILE", help="write every figure there too")
 
 
@@ -50,13 +64,21 @@ def run(arguments: argparse.Namespace) -> None:
             figures.append(solution.summary["estimate"]["relative"])
             facts = [row["problem"], row["dim"], job.settings.seed, round(solution.summary["seconds"])]
             _print(facts + ["" if figure is None else f"{figure:.2e}" for figure in figures])
+            if arguments.verify and (check := score_verification(job.case, solution)):
+                row["verify"] = check
+                print(
+                    "  verify:", ", ".join(f"{name} {value:.3g}" for name, value in check.items()), flush=True
+                )
             if arguments.json:
                 write_json(arguments.json, {"machine": machine, "runs": rows})
 
 
 def _print(cells: Any) -> None:
     if is_leader():
-        print("| " + " | ".join(f"{cell!s:<{w}}" for cell, w in zip(cells, (22, 7, 4, 7) + (9,) * 6)) + " |", flush=True)
+        print(
+            "| " + " | ".join(f"{cell!s:<{w}}" for cell, w in zip(cells, (22, 7, 4, 7) + (9,) * 6)) + " |",
+            flush=True,
+        )
 
 
 def _measure(job: Job, solution: Solution) -> dict[str, Any]:
@@ -70,6 +92,7 @@ def _measure(job: Job, solution: Solution) -> dict[str, Any]:
         "errors": score(case, solution),
         "published": case.published,
         "on_paths": score_on_paths(case, solution),
+        "gradient": score_gradient(case, solution),
         "first_value": value,
         "summary": solution.summary,
     }

@@ -3,11 +3,11 @@
     u = G + √τ·(S·a + (G − level)·b),    G = g(x + learned move)
 
 The numbers a and b come from a small gated perceptron over O(d) features of x, and a has a second part
-that is linear in those features with coefficients that vary in time.
+that is linear in those features with coefficients that vary in time. A `pooled` network has no weight
+that belongs to one coordinate.
 """
 
 import math
-import os
 from typing import Any
 
 import torch
@@ -15,28 +15,32 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..problem.domains import Torus
-from .features import Histogram, Profiles, Ridges
+from .features import Histogram, Profiles, Quadratic, Ridges, Steps
 from .frame import AXES, Frame
 from .geometry import boundary_lift, on_circles
 from .transport import FiniteGradient, Transport
 
 TIME_MODES = 10
 ROOT_OFFSET = 0.03
-ACT = os.environ.get("ACT", "sigmoid")
+DENSE_QUADRATIC_UP_TO = 256
 
 
-def default_sizes(dim: int) -> dict[str, int]:
+def default_sizes(dim: int, pooled: bool) -> dict[str, int]:
     """Sizes of the O(d) layers, chosen so that their work per point stays near the perceptron's."""
+    if pooled:
+        return {"ridges": 0, "modes": 0, "waves": 40}
     return {
-        "ridges": min(2 * dim + 4, int(os.environ.get("R", 64))) if dim <= 400 else 16 if dim <= 20_000 else 2,
-        "modes": max(int(os.environ.get("M", 6)), min(16, 200 // dim)) if dim <= 400 else 0,
-        "bumps": int(os.environ.get("H", 40)) if dim >= 8 else 0,
+        "ridges": min(2 * dim + 4, 40) if dim <= 400 else 16 if dim <= 20_000 else 2,
+        "modes": max(6, min(16, 200 // dim)) if dim <= 400 else 0,
+        "waves": 40 if dim >= 8 else 0,
     }
 
 
 def _affine(inputs: int, outputs: int, gain: float = 1.0) -> Tensor:
     """Weights with the bias as their last row, so that the optimiser preconditions both together."""
-    return torch.cat([torch.randn(inputs, outputs) * (gain / inputs**0.5), torch.randn(1, outputs) * gain / 2])
+    return torch.cat(
+        [torch.randn(inputs, outputs) * (gain / inputs**0.5), torch.randn(1, outputs) * gain / 2]
+    )
 
 
 def _apply(weight: Tensor, inputs: Tensor) -> Tensor:
@@ -50,11 +54,11 @@ class DefaultNetwork(nn.Module):
     frequency: Tensor
 
     def __init__(
-        self, problem: Problem, width: int, depth: int, ridges: int, modes: int, bumps: int, transport: bool
+        self, problem: Problem, width: int, depth: int, ridges: int, modes: int, waves: int, pooled: bool
     ) -> None:
         super().__init__()
-        sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "bumps": bumps}
-        self.spec: dict[str, Any] = {"kind": "default", **sizes, "transport": transport}
+        sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
+        self.spec: dict[str, Any] = {"kind": "default", **sizes, "pooled": pooled}
         self.problem, dim = problem, problem.dim
         self.torus = problem.domain if isinstance(problem.domain, Torus) else None
         inputs = 2 * dim if self.torus else dim
@@ -63,22 +67,29 @@ class DefaultNetwork(nn.Module):
         times = 1 if problem.horizon is None else TIME_MODES
         self.register_buffer("frequency", math.pi * torch.arange(float(times)), persistent=False)
 
-        moving = transport and problem.terminal.function is not None
-        self.transport = Transport(dim, shift_only=self.torus is not None) if moving else None
+        moving = problem.terminal.function is not None
+        self.transport = Transport(dim, self.torus is not None, pooled) if moving else None
         self.fade = nn.Parameter(torch.zeros(1))
         self.ridges = Ridges(inputs, ridges) if ridges else None
         self.profiles = Profiles(inputs, modes, 8) if modes else None
-        self.histogram = Histogram(bumps) if bumps and not self.torus else None
-        parts = (self.ridges, self.profiles, self.histogram)
+        self.histogram = Histogram(waves) if waves and not self.torus else None
+        self.quadratic = Quadratic(inputs) if 2 < inputs <= DENSE_QUADRATIC_UP_TO and not pooled else None
+        self.steps = Steps(24)
+        parts = (self.ridges, self.steps, self.histogram, self.quadratic, self.profiles)
         known = times + 1 + AXES + 2 * (problem.walls is not None)
         features = known + sum(part.outputs for part in parts if part is not None)
 
         entry = _affine(features, width, 0.1)
-        self.aimed = min(int(os.environ.get("AIM", 10)), ridges // 2, inputs)
+        self.aimed = min(10, ridges // 2, inputs)
         """How many ridges start along the slopes of g, and as many along those of the equation."""
         entry[:known] = torch.randn(known, width) / 2
-        entry[known : known + 2 * self.aimed] = torch.randn(2 * self.aimed, width) * float(os.environ.get("AG", 0.25))
-        self.entry = nn.Parameter(torch.cat([entry, torch.zeros(features + 1, times)], 1))
+        entry[known : known + 2 * self.aimed] = torch.randn(2 * self.aimed, width) * 0.1
+        linear = torch.zeros(features + 1, times)
+        if self.profiles is not None:  # these start at zero, and would get no gradient through zero weights
+            linear[-9:-1] = torch.eye(8, times)
+        if self.quadratic is not None:
+            linear[-10, 0] = 1
+        self.entry = nn.Parameter(torch.cat([entry, linear], 1))
         self.opening = nn.Parameter(torch.stack([_affine(width, 2 * width) for _ in range(depth)]))
         self.closing = nn.Parameter(torch.randn(depth, width, width) * (0.3 / width**0.5))
         self.head = nn.Parameter(torch.zeros(width + 1, 2))
@@ -109,7 +120,8 @@ class DefaultNetwork(nn.Module):
             columns.append(torch.stack([bubble, layer], 1))
         if self.ridges is not None:
             columns += self.ridges(z, None if self.torus else frame)
-        columns += [part(z) for part in (self.profiles, self.histogram) if part is not None]
+        columns.append(self.steps(z[:, :1] if problem.dim == 1 else along[:, :1]))
+        columns += [part(z) for part in (self.histogram, self.quadratic, self.profiles) if part is not None]
         features = torch.cat(columns, 1)
 
         hidden, linear = _apply(self.entry, features).split([self.spec["width"], clock.shape[1]], 1)
@@ -122,15 +134,9 @@ class DefaultNetwork(nn.Module):
         return level + carried + change
 
     def _perceptron(self, hidden: Tensor) -> Tensor:
-        if os.environ.get("CAP", "1") == "1":
-            hidden = hidden * ((hidden * hidden).mean(1, keepdim=True) / 9 + 1).rsqrt()
+        # A soft cap on the size keeps the products below from growing fast outside the training data.
+        hidden = hidden * ((hidden * hidden).mean(1, keepdim=True) / 9 + 1).rsqrt()
         for opening, closing in zip(self.opening.unbind(), self.closing.unbind()):
             gate, value = _apply(opening, hidden).chunk(2, 1)
-            if ACT == "silu":
-                gate = nn.functional.silu(gate)
-            elif ACT == "sin":
-                gate = gate.sin()
-            else:
-                gate = gate.sigmoid() * 2
-            hidden = torch.addmm(hidden, gate * value, closing)
+            hidden = torch.addmm(hidden, gate.sin() * value, closing)
         return _apply(self.head, hidden)

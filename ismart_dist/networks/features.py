@@ -34,29 +34,68 @@ class Ridges(nn.Module):
 
 
 class Profiles(nn.Module):
-    """Σ_i Σ_j w_ij·φ_j(z_i): a function of its own for each coordinate, on a few Chebyshev polynomials."""
+    """Σ_i Σ_j w_ij·φ_j(z_i): a function of its own for each coordinate, on a few Chebyshev polynomials.
+
+    One more term multiplies each coordinate by the next, as the problems on a chain or a grid do.
+    """
 
     gain: Tensor
 
     def __init__(self, dim: int, modes: int, outputs: int) -> None:
         super().__init__()
-        self.weight = nn.Parameter(torch.zeros(modes, dim, outputs))
-        gain = min(1.0, (8 / dim) ** 0.5) / (1 + torch.arange(1.0, modes + 1) / 3)
+        self.weight = nn.Parameter(torch.zeros(modes + 1, dim, outputs))
+        gain = min(1.0, (8 / dim) ** 0.5) / (1 + torch.arange(0.0, modes + 1) / 3)
         self.register_buffer("gain", gain[:, None, None], persistent=False)
         self.outputs = outputs
 
     def forward(self, z: Tensor) -> Tensor:
-        weights = (self.weight * self.gain).unbind()
+        pairs, *weights = (self.weight * self.gain).unbind()
         s = z * (z * z + 9).rsqrt()
-        before, mode, total = z.new_ones(()), s, s @ weights[0]
+        before, mode, total = z.new_ones(()), s, torch.addmm(s @ weights[0], s * s.roll(1, 1), pairs, alpha=2)
         for order, weight in enumerate(weights[1:]):  # the recurrence up to sign, in one operation a mode
             before, mode = mode, torch.addcmul(before, s, mode, value=2 if order % 2 else -2)
             total = torch.addmm(total, mode, weight)
         return total
 
 
+class Quadratic(nn.Module):
+    """z·Wz with a full matrix. It costs O(d²), so only a moderate d has one."""
+
+    outputs = 1
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.zeros(dim, dim))
+        self.gain = 1 / dim
+
+    def forward(self, z: Tensor) -> Tensor:
+        return ((z @ self.weight) * z).sum(1, keepdim=True) * self.gain
+
+
+class Steps(nn.Module):
+    """Smooth steps along one direction, spaced evenly among the region's points: they resolve fronts."""
+
+    slope: Tensor
+    offset: Tensor
+
+    def __init__(self, outputs: int) -> None:
+        super().__init__()
+        self.outputs = outputs
+        self.register_buffer("slope", torch.zeros(outputs))
+        self.register_buffer("offset", torch.zeros(outputs))
+
+    @torch.no_grad()
+    def fit(self, along: Tensor) -> None:
+        edges = along.quantile(torch.linspace(0.005, 0.995, self.outputs + 4).to(along))
+        self.slope.copy_(4 / (edges[4:] - edges[:-4]).clamp(min=0.01))
+        self.offset.copy_(-self.slope * edges[2:-2])
+
+    def forward(self, along: Tensor) -> Tensor:
+        return torch.addcmul(self.offset, along, self.slope).tanh()
+
+
 class Histogram(nn.Module):
-    """Means over the coordinates of smooth bumps: what can be said without telling coordinates apart."""
+    """Means over the coordinates of waves: what can be said without telling coordinates apart."""
 
     BINS = 319
     grid: Tensor
@@ -71,21 +110,21 @@ class Histogram(nn.Module):
         self.register_buffer("mean", torch.zeros(outputs))
 
     @torch.no_grad()
-    def fit(self, z: Tensor) -> None:
-        """Spread the bumps over the values in `z`, closer where there are more, and standardise the output."""
+    def fit(self, z: Tensor, cutoff: float) -> None:
+        """Lay the waves over the values in `z`, shorter where there are more. Orders above `cutoff` are damped."""
         values = z.flatten()[:: max(1, z.numel() // 100_003)].sort().values
         low, high = values[0] - 0.5, values[-1] + 0.5
         self.grid.copy_(torch.stack([self.BINS / (high - low), -low * self.BINS / (high - low)]))
         even = torch.linspace(0, 1, self.BINS + 1, dtype=z.dtype, device=z.device)
         knots = low + even * (high - low)
         rank = torch.sigmoid((knots[:, None] - values[:: max(1, len(values) // 500)]) / 0.2).mean(1)
-        centers = torch.linspace(0, 1, self.outputs - 2, dtype=z.dtype, device=z.device)
-        bumps = torch.exp(-0.5 * (((even + rank)[:, None] / 2 - centers) * len(centers)).square())
-        self.basis.copy_(torch.cat([knots[:, None], knots[:, None].square(), bumps], 1))
+        order = torch.arange(1, self.outputs - 1, dtype=z.dtype, device=z.device)
+        waves = torch.cos((even + rank)[:, None] * order * (torch.pi / 2))
+        self.basis.copy_(torch.cat([knots[:, None], knots[:, None].square(), waves], 1))
         self.mean.zero_()
         features = self(z)
         size = features.std(0).clamp(min=1e-6)
-        size[2:] = 2 * size[2:].square().mean().sqrt()
+        size[2:] = size[2:] * 0.7 * (1 + (order / cutoff).square())
         self.basis.div_(size)
         self.mean.copy_(features.mean(0) / size)
 
@@ -94,5 +133,9 @@ class Histogram(nn.Module):
         position = torch.addcmul(self.grid[1], z, self.grid[0])
         index = position.detach().long().clamp_(0, self.BINS - 1)
         upper = position - index.to(z.dtype)
-        weights = z.new_zeros(len(z), self.BINS + 1).scatter_add_(1, index, 1 - upper).scatter_add_(1, index + 1, upper)
+        weights = (
+            z.new_zeros(len(z), self.BINS + 1)
+            .scatter_add_(1, index, 1 - upper)
+            .scatter_add_(1, index + 1, upper)
+        )
         return torch.addmm(self.mean, weights, self.basis, beta=-1, alpha=1 / z.shape[1])

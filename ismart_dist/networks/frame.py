@@ -9,7 +9,9 @@ AXES = 4
 def pool_if_alike(first: Tensor, second: Tensor) -> Tensor:
     """The mean of two independent (d,) estimates, or one value for all if the coordinates differ by noise alone."""
     mean, noise = (first + second) / 2, (first - second) / 2
-    alike = len(mean) >= 8 and mean.var() <= (1 + 8 / len(mean) ** 0.5) * noise.var() + 1e-12 * mean.mean() ** 2
+    alike = (
+        len(mean) >= 8 and mean.var() <= (1 + 8 / len(mean) ** 0.5) * noise.var() + 1e-12 * mean.mean() ** 2
+    )
     return mean.mean().expand_as(mean) if alike else mean
 
 
@@ -61,6 +63,21 @@ class Frame(nn.Module):
         self.scale.copy_(scale.where(~fixed, self.center.abs().where(self.center != 0, 1.0)))
         z = self(left.flatten(), x.flatten(0, 1))
         self._fit_axes(z, x.shape[1])
+        self.limits.copy_(self._extent(z).amax(0))
+
+    @torch.no_grad()
+    def pool(self, left: Tensor, x: Tensor) -> None:
+        """Give all coordinates the same units, and keep the diagonal as the only axis."""
+        spread = (self.scale.square().mean() + self.center.var()).sqrt()
+        for part, value in (
+            (self.center, self.center.mean()),
+            (self.shift, self.shift.mean()),
+            (self.scale, spread),
+        ):
+            part.fill_(value)
+        z = self(left, x)
+        self.axes.zero_()[:, 0] = len(self.center) ** -0.5
+        self.spread.fill_(1.0)[0] = (z @ self.axes[:, 0]).square().mean().sqrt().clamp(min=1.0)
         self.limits.copy_(self._extent(z).amax(0))
 
     def _fit_axes(self, z: Tensor, paths: int) -> None:

@@ -29,18 +29,22 @@ class FiniteGradient(torch.autograd.Function):
 class Transport(nn.Module):
     """The move y − x, affine in x and zero at T. Its parameters are shared by all coordinates, plus each one's own."""
 
-    def __init__(self, dim: int, shift_only: bool) -> None:
+    def __init__(self, dim: int, shift_only: bool, pooled: bool) -> None:
         super().__init__()
         self.shift_only = shift_only
         rows = 3 if shift_only else 6
         self.shared = nn.Parameter(torch.zeros(rows, 1))
-        self.own = nn.Parameter(torch.zeros(rows, dim))
-        self.dense = nn.Parameter(torch.zeros(dim, dim)) if 1 < dim <= DENSE_UP_TO and not shift_only else None
+        self.own = None if pooled else nn.Parameter(torch.zeros(rows, dim))
+        dense = 1 < dim <= DENSE_UP_TO and not shift_only and not pooled
+        self.dense = nn.Parameter(torch.zeros(dim, dim)) if dense else None
         self.gain = 0.3 * min(1.0, (100 / dim) ** 0.5)
 
     def forward(self, left: Tensor, root: Tensor, z: Tensor, frame: Frame) -> Tensor:
         """`left` is the share of the horizon left, and `root` about its square root."""
         clock = torch.stack([left, left.square(), root * (1 - left) / 3], 1)
+        if self.own is None:
+            weight = 0.5 * self.shared * frame.scale[0]
+            return torch.addcmul(clock @ weight[:3] + left[:, None] * frame.shift[0], clock @ weight[3:], z)
         weight = (0.5 * self.shared + self.gain * self.own) * frame.scale
         move = clock @ torch.cat([weight[:1] + frame.shift, weight[1:3]])
         if self.shift_only:

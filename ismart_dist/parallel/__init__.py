@@ -2,7 +2,19 @@
 
 from .engines import Engine, Samples, make_engine
 from .launchers import is_leader
+from .precision import tensor_cores
 from .sharding import Block, Grid
-from .world import World, connect
+from .world import World, connect, naming_lost_ranks
 
-__all__ = ["Block", "Engine", "Grid", "Samples", "World", "connect", "is_leader", "make_engine"]
+__all__ = [
+    "Block",
+    "Engine",
+    "Grid",
+    "Samples",
+    "World",
+    "connect",
+    "is_leader",
+    "make_engine",
+    "naming_lost_ranks",
+    "tensor_cores",
+]

@@ -3,7 +3,8 @@
 import atexit
 import os
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -11,7 +12,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from ..errors import InputError, IsmartError
+from ..errors import InputError, IsmartError, RankLost
 from .launchers import Launch, discover, open_store
 
 T = TypeVar("T")
@@ -83,7 +84,9 @@ class World:
         """Bytes that this rank can expect to get."""
         if self.device.type == "cuda":
             return torch.cuda.mem_get_info(self.device)[0]
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**33]
+        limits = [
+            os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**33
+        ]
         if os.environ.get("SLURM_MEM_PER_NODE", "0") != "0":
             limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)
         try:
@@ -123,6 +126,22 @@ def _share_cores(world: World) -> int:
     return len(neighbours)
 
 
+@contextmanager
+def naming_lost_ranks() -> Iterator[None]:
+    """Turn the backends' errors about a closed or silent connection into ours."""
+    try:
+        yield
+    except RuntimeError as error:
+        if isinstance(error, IsmartError) or not (
+            isinstance(error, dist.DistError) or "gloo" in str(error).lower()
+        ):
+            raise
+        raise RankLost(
+            "Another rank has died, or has not answered within `parallel.timeout`. Its own output says why. "
+            f"The same command resumes from the last checkpoint. ({str(error).partition(chr(10))[0][-200:]})"
+        ) from error
+
+
 def _disconnect() -> None:
     _control_groups.clear()
     if dist.is_initialized():
@@ -140,7 +159,9 @@ def connect(device: str = "auto", timeout_seconds: float = 300.0, needs_group: b
     if not dist.is_initialized():
         store = open_store(launch, timeout) if launch.size > 1 else dist.HashStore()
         backend = "nccl" if place.type == "cuda" else "gloo"
-        dist.init_process_group(backend, store=store, rank=launch.rank, world_size=launch.size, timeout=timeout)
+        dist.init_process_group(
+            backend, store=store, rank=launch.rank, world_size=launch.size, timeout=timeout
+        )
         atexit.register(_disconnect)
     if dist.get_backend() != "gloo" and dist.group.WORLD not in _control_groups:
         _control_groups[dist.group.WORLD] = dist.new_group(backend="gloo", timeout=timeout)

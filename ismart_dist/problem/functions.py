@@ -72,7 +72,9 @@ class Coefficient:
         except (TypeError, ValueError):  # a built-in, such as torch.sin
             names = ["?"]
         else:
-            named = [p for p in signature.parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+            named = [
+                p for p in signature.parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+            ]
             names = [p.name for p in named if p.default is p.empty]
         if len(allowed) == 1 and len(names) == 1:
             self.parameters, self._by_position = tuple(allowed), True
@@ -131,7 +133,9 @@ class Coefficient:
         where = ""
         if tensors and result.ndim:
             bad = ~_finite_rows(result)
-            for value in tensors.values():  # an overflow of huge input is divergence, not this function's fault
+            for (
+                value
+            ) in tensors.values():  # an overflow of huge input is divergence, not this function's fault
                 bad &= _finite_rows(value**4)
             if not bad.any():
                 return
@@ -190,7 +194,9 @@ class Coefficient:
             return
         # A step function has no graph either, but it does not follow a small move of its input.
         centre, *moved = (
-            torch.as_tensor(self._try({k: v + e * (1 + v.abs()) * (k in wanted) for k, v in given.items()}, x))
+            torch.as_tensor(
+                self._try({k: v + e * (1 + v.abs()) * (k in wanted) for k, v in given.items()}, x)
+            )
             for e in (1e-3, 2e-3, 3e-3)
         )
         if ((centre != moved[0]) & (moved[0] != moved[1])).any():

@@ -92,12 +92,16 @@ class Problem:
         self.walls: Bounded | None = domain if isinstance(domain, Bounded) else None
         """The domain, if it has a boundary."""
         if self.walls is not None and boundary is None:
-            raise ProblemError("`domain` has a boundary but no data on it. Add boundary=lambda x: ..., or a number.")
+            raise ProblemError(
+                "`domain` has a boundary but no data on it. Add boundary=lambda x: ..., or a number."
+            )
         if self.walls is None and boundary is not None:
             raise ProblemError("`boundary` needs a `domain` with a boundary, such as domains.Ball(1.0).")
         self.region: Region = region if region is not None else domain or Gaussian()
         if not isinstance(self.region, Region):
-            raise ProblemError(f"`region` must come from ismart_dist.regions, as regions.Point(x), not {region!r}.")
+            raise ProblemError(
+                f"`region` must come from ismart_dist.regions, as regions.Point(x), not {region!r}."
+            )
         for shape in (domain, region):
             if shape is not None:
                 shape.check(self.dim)
@@ -141,7 +145,9 @@ class Problem:
         there = self._values(t, x + turns * like(torus.period, x), u, du)
         for name in here:
             if (here[name] - there[name]).norm() > 1e-3 * here[name].norm() + 1e-5:
-                raise ProblemError(f"`{name}` does not repeat with the Torus's period. Correct one of the two.")
+                raise ProblemError(
+                    f"`{name}` does not repeat with the Torus's period. Correct one of the two."
+                )
 
     def _values(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> dict[str, Tensor]:
         noise = torch.linspace(0.5, 1.5, self.diffusion.noise_dim, dtype=x.dtype).expand(len(x), -1)
@@ -178,7 +184,9 @@ class Problem:
 
     def time_left(self, t: Tensor) -> Tensor:
         """The share of the horizon that is left; zero for a stationary problem."""
-        return torch.zeros_like(t) if self.horizon is None else ((self.horizon - t) / self.horizon).clamp(min=0)
+        return (
+            torch.zeros_like(t) if self.horizon is None else ((self.horizon - t) / self.horizon).clamp(min=0)
+        )
 
     def g(self, x: Tensor) -> Tensor:
         """The terminal data, (B,)."""

@@ -60,7 +60,9 @@ def _by_problem(runs: Sequence[Shown]) -> list[list[Shown]]:
     groups: list[list[Shown]] = []
     for run in runs:
         marks = run.solution.problem.fingerprint()
-        same = [group for group in groups if not changed_parts(group[0].solution.problem.fingerprint(), marks)]
+        same = [
+            group for group in groups if not changed_parts(group[0].solution.problem.fingerprint(), marks)
+        ]
         if same:
             same[0].append(run)
         else:
@@ -74,7 +76,12 @@ def render(runs: Sequence[Shown]) -> str:
     parts = [f"<h1>{title}</h1>", _table({run.name: _headline(run) for run in runs})]
     for group in _by_problem(runs):
         first = group[0]
-        slices = draw_slices({run.name: run.solution for run in group}, None, True, first.case.reference if first.case else None)
+        slices = draw_slices(
+            {run.name: run.solution for run in group},
+            None,
+            True,
+            first.case.reference if first.case else None,
+        )
         parts += [
             f"<h2>Solution</h2><pre>{escape(repr(first.solution.problem))}</pre>",
             _image(slices, "The solution along slices"),
@@ -82,8 +89,14 @@ def render(runs: Sequence[Shown]) -> str:
             "<h2>Sample paths</h2>" + _image(charts.sample_paths(first.solution), "Sample paths"),
         ]
     if metrics := {run.name: run.metrics for run in runs if run.metrics}:
-        parts += ["<h2>Convergence</h2>", _image(charts.convergence(metrics), "Loss and estimated error over time")]
-    settings = {name: s["settings"] | flatten({"measured": s["plan"], "network": s["network"]}) for name, s in summaries.items()}
+        parts += [
+            "<h2>Convergence</h2>",
+            _image(charts.convergence(metrics), "Loss and estimated error over time"),
+        ]
+    settings = {
+        name: s["settings"] | flatten({"measured": s["plan"], "network": s["network"]})
+        for name, s in summaries.items()
+    }
     parts += ["<h2>Where the time went</h2>", _image(charts.time_spent(summaries), "Seconds by task")]
     parts += ["<h2>Settings</h2>", _table(settings)]
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'

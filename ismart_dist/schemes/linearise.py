@@ -36,12 +36,13 @@ def hamiltonian(problem: Problem, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -
     return value + dot(problem.mu(t, x, u, du), du) if problem.drift.uses("u", "du") else value
 
 
-def linearise(problem: Problem, field: Field, t: Tensor, x: Tensor) -> Local:
+def linearise(problem: Problem, field: Field, t: Tensor, x: Tensor, easing: float = 1.0) -> Local:
+    """With `easing` below one, H sees only that share of ∇u."""
     u, du = value_and_gradient(field, t, x)
     steered = problem.drift.uses("u", "du") or problem.source.uses("du")
     with torch.enable_grad():
         leaf_u, leaf_du = u.detach().requires_grad_(), du.detach().requires_grad_(steered)
-        value = hamiltonian(problem, t, x, leaf_u, leaf_du)
+        value = hamiltonian(problem, t, x, leaf_u, leaf_du if easing == 1 else easing * leaf_du)
         found = slopes(value, leaf_u, leaf_du) if steered else slopes(value, leaf_u)
     # A kink such as |∇u| has no slope at zero. Any finite choice keeps the target's fixed point.
     growth, steering = found[0].nan_to_num(0, 0, 0), found[1].nan_to_num(0, 0, 0) if steered else None

@@ -23,6 +23,8 @@ class Stepping:
     value_scale: float = 1.0
     refinement: int = 1
     """Divides every step, the adaptive limits included."""
+    easing: float = 1.0
+    """The share of ∇u that the drift and the source see."""
 
     @property
     def count(self) -> int:

@@ -45,14 +45,22 @@ def slices_of(solution: Solution) -> list[Slice]:
     base, reach = sample[0], (2 * sample.std(0)).where(sample.std(0) > 0, frame.scale.cpu().double())
     if problem.walls is not None:
         base = sample[problem.walls.distance(sample).argmin()] if region is problem.domain else base
-        reach = reach.maximum(sample.amax(0) - sample.amin(0)) if region is not problem.domain else 2 * sample.norm(dim=-1).max() + reach
+        reach = (
+            reach.maximum(sample.amax(0) - sample.amin(0))
+            if region is not problem.domain
+            else 2 * sample.norm(dim=-1).max() + reach
+        )
     found = []
     for k in sorted({0, dim - 1}):
         x = base.repeat(len(share), 1)
         x[:, k] = sample[:, k].mean() + (2 * share - 1) * reach[k]
         found.append(Slice("x" if dim == 1 else f"x{k + 1}, the others at a point of the region", x[:, k], x))
     if dim > 1 and not torch.equal(sample[0], sample[1]):
-        found.append(Slice("from one point of the region to another", share, torch.lerp(base, sample[1], share[:, None])))
+        found.append(
+            Slice(
+                "from one point of the region to another", share, torch.lerp(base, sample[1], share[:, None])
+            )
+        )
     return [_inside(problem, piece) for piece in found]
 
 
@@ -60,7 +68,11 @@ def _inside(problem: Problem, piece: Slice) -> Slice:
     if problem.walls is None:
         return piece
     inside = problem.walls.distance(piece.x) <= 0
-    return Slice(piece.label, piece.position.where(inside, torch.nan), piece.x.where(inside[:, None], problem.region.sample(1, problem.dim, dtype=torch.float64)))
+    return Slice(
+        piece.label,
+        piece.position.where(inside, torch.nan),
+        piece.x.where(inside[:, None], problem.region.sample(1, problem.dim, dtype=torch.float64)),
+    )
 
 
 def draw_slices(
@@ -74,16 +86,23 @@ def draw_slices(
     horizon, pieces = first.problem.horizon, slices_of(first)
     times = [0.0] if horizon is None else [0.0, horizon / 2] if times is None else times
     figure = Picture(figsize=(max(6.5, 4.2 * len(pieces)), 3.2 + 2 * verify), layout="constrained")
-    grid = figure.subplots(1 + verify, len(pieces), sharex="col", squeeze=False, height_ratios=[3, 2][: 1 + verify])
+    grid = figure.subplots(
+        1 + verify, len(pieces), sharex="col", squeeze=False, height_ratios=[3, 2][: 1 + verify]
+    )
     curves = [(name, solution, t) for name, solution in solutions.items() for t in times]
     with warnings.catch_warnings(action="ignore"):
         for piece, axes in zip(pieces, grid.T):
             for index, (name, solution, t) in enumerate(curves):
-                label = ", ".join([name] * (len(solutions) > 1) + [f"t = {t:g}"] * (horizon is not None)) or "solution"
+                label = (
+                    ", ".join([name] * (len(solutions) > 1) + [f"t = {t:g}"] * (horizon is not None))
+                    or "solution"
+                )
                 _draw_curve(axes, piece, solution, t, reference, f"C{index}", label)
             for t in times if reference else ():
                 assert reference is not None
-                axes[0].plot(piece.position, reference(t, piece.x), "k:", lw=1.2, label="reference" * (t == times[0]))
+                axes[0].plot(
+                    piece.position, reference(t, piece.x), "k:", lw=1.2, label="reference" * (t == times[0])
+                )
             axes[-1].set_xlabel(piece.label)
     grid[0, 0].set_ylabel("u")
     for text in grid[0, 0].legend(fontsize=8).get_texts():
@@ -93,7 +112,9 @@ def draw_slices(
     return figure
 
 
-def _draw_curve(axes: Any, piece: Slice, solution: Solution, t: float, reference: Any, colour: str, label: str) -> None:
+def _draw_curve(
+    axes: Any, piece: Slice, solution: Solution, t: float, reference: Any, colour: str, label: str
+) -> None:
     u = solution(t, piece.x)
     axes[0].plot(piece.position, u, color=colour, label=f" {label}")  # a leading underscore would hide it
     if len(axes) == 1:

@@ -42,4 +42,6 @@ def forecast(problem: Problem, settings: Settings, world: World) -> Forecast:
     copies = sum(count / (world.size if stage >= first else 1) for count, first in ((2, 1), (1, 2), (1, 3)))
     replicas = 2 if settings.method == "III" else 1
     paths, step = (max(world.gather(value)) for value in (paths / 2**30, step))
-    return Forecast(trainer.plan.grid, weights, recipe.budget / 2**30, paths, copies * copy, replicas * copy, step)
+    return Forecast(
+        trainer.plan.grid, weights, recipe.budget / 2**30, paths, copies * copy, replicas * copy, step
+    )

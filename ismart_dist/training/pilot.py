@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 from dataclasses import replace
 
 import torch
@@ -12,17 +11,20 @@ from ..errors import ProblemError
 from ..networks.default import DefaultNetwork
 from ..networks.frame import Frame
 from ..problem import Problem
-from ..problem.domains import Bounded
+from ..problem.domains import Bounded, Torus
 from ..problem.functions import watch_values
+from ..problem.symmetry import is_exchangeable
 from ..schemes.exits import clearance
 from ..schemes.field import Field, dot, value_and_gradient
-from ..schemes.linearise import has_free_drift
+from ..schemes.linearise import has_free_drift, linearise
 from ..schemes.newton import Sweep, draw_starts, sweep
 from ..schemes.stepping import Stepping
 from ..schemes.streams import Purpose, Streams
 
-NODES = int(os.environ.get("NODES", 12))
+NODES = 12
 MOST_SUBSTEPS = 16
+FEWEST_POOLED = 8
+STIFF = 10.0
 
 
 def _typical(values: Tensor, share: float = 0.8) -> float:
@@ -61,28 +63,65 @@ class Pilot:
         paths = self.run(self._resolving(stepping, pace, nodes))
         pace = max(pace, self._drift_pace(paths.walker.here.t, paths.walker.here.x))
         frame.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
-        scale = _typical(paths.u if problem.horizon else paths.u + paths.error) or _typical(paths.error) or 1.0
+        scale = (
+            _typical(paths.u if problem.horizon else paths.u + paths.error) or _typical(paths.error) or 1.0
+        )
         stepping = replace(stepping, longest_move=float(frame.scale.norm()), value_scale=scale)
         return self._resolving(stepping, pace, nodes), paths
 
     @torch.no_grad()
-    def fit(self, network: DefaultNetwork, stepping: Stepping, paths: Sweep) -> None:
-        """Set the units of `network`, whose frame is already fitted to the unsteered `paths`."""
-        problem = self.problem
-        self._standardise(network, paths)
-        paths = self.run(stepping, network)
-        if paths.walker.here.steering is not None and paths.x.isfinite().all():
+    def fit(self, network: DefaultNetwork, stepping: Stepping, paths: Sweep) -> float:
+        """Set the units of `network`, whose frame is already fitted to the unsteered `paths`.
+
+        Returns the easing to start from. Where the slope of g makes a stiff control, Newton's method would
+        start far off, and ripples in ∇u cost more than they can be told from noise. Then the dependence
+        on ∇u is brought in gradually, g fades early, and the network starts smoother.
+        """
+        problem, stiffness = self.problem, self._control_stiffness(paths)
+        easing, cutoff = float(stiffness < STIFF), max(2.0, 40 / (1 + stiffness))
+        if not easing:
+            network.fade.fill_(1.5)
+        self._standardise(network, paths, cutoff)
+        paths = self.run(replace(stepping, easing=easing), network)
+        if easing and paths.walker.here.steering is not None and paths.x.isfinite().all():
             network.frame.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
-            self._standardise(network, paths)
+            self._standardise(network, paths, cutoff)
         self._aim_ridges(network, paths)
         root = 1.0 if problem.horizon is None else problem.time_left(paths.t).sqrt() + 0.1
-        size = _typical((paths.error / root)[paths.alive > 0.5])
-        network.units[2] = max(size, 0.05 * float(network.units[1]))
+        network.units[2] = max(
+            _typical((paths.error / root)[paths.alive > 0.5]), 0.05 * float(network.units[1])
+        )
+        return easing
 
-    def _standardise(self, network: DefaultNetwork, paths: Sweep) -> None:
+    def _control_stiffness(self, paths: Sweep) -> float:
+        """How fast the steering by ∇g changes along `paths`, in units of the horizon."""
+        problem = self.problem
+        if problem.horizon is None or not (problem.drift.uses("du") or problem.source.uses("du")):
+            return 0.0
+        ends = [linearise(problem, self.guess, paths.t[k], paths.x[k]).steering for k in (0, 1)]
+        assert ends[0] is not None and ends[1] is not None
+        move = paths.x[1] - paths.x[0]
+        return problem.horizon * _typical(dot(ends[1] - ends[0], move) / dot(move, move))
+
+    def can_pool(self, paths: Sweep) -> bool:
+        """Whether the network may treat all coordinates alike."""
+        if self.problem.dim < FEWEST_POOLED or isinstance(self.problem.domain, Torus):
+            return False
+        nodes = [part.flatten(0, 1) for part in (paths.t, paths.x, paths.u + paths.error)]
+        stride = max(1, nodes[1].numel() // 2**20) | 1
+        return is_exchangeable(self.problem, *(part[::stride] for part in nodes))
+
+    def _standardise(self, network: DefaultNetwork, paths: Sweep, cutoff: float) -> None:
         problem, x = self.problem, paths.x.flatten(0, 1)
+        if network.spec["pooled"]:
+            network.frame.pool(problem.time_left(paths.t).flatten(), x)
         if network.histogram is not None:
-            network.histogram.fit(network.frame(problem.time_left(paths.t).flatten(), x))
+            network.histogram.fit(network.frame(problem.time_left(paths.t).flatten(), x), cutoff)
+        if network.torus is None:
+            frame = network.frame
+            axis = frame.axes[:, 0] / frame.spread[0] if problem.dim > 1 else torch.ones_like(frame.scale)
+            if (self.x / frame.scale @ axis).std() > 0.02:  # else the region does not extend along it
+                network.steps.fit(frame(problem.time_left(self.t), self.x) @ axis)
         values = (paths.u + paths.error)[0] if problem.horizon is None else problem.g(x)
         level = float(values.nanmean())
         spread = max(float((values - level).square().nanmean().sqrt()), 1e-3 * abs(level))
@@ -100,7 +139,10 @@ class Pilot:
             return dot(problem.mu(t, x, u, du), du) - problem.f(t, x, u, du)
 
         for index, field in enumerate((self.guess if problem.horizon else network, equation)):
-            with contextlib.suppress(RuntimeError, TypeError), watch_values(False):  # μ and f need no slope in x
+            with (
+                contextlib.suppress(RuntimeError, TypeError),
+                watch_values(False),
+            ):  # μ and f need no slope in x
                 slope = value_and_gradient(field, t, x)[1] * network.frame.scale
                 network.ridges.aim(index * network.aimed, network.aimed, slope)
 
@@ -149,7 +191,9 @@ class Pilot:
             weight = paths.carry.cumprod(0)
             life = (paths.t.diff(dim=0) * weight[:-1]).sum(0) / (1 - weight[-1].mean()).clamp(min=1e-6)
             if weight[-1].mean() < 0.9:
-                return replace(stepping, span=min(2.5 * _typical(life, 0.9) or span, 6 / pace if pace else 1e30))
+                return replace(
+                    stepping, span=min(2.5 * _typical(life, 0.9) or span, 6 / pace if pace else 1e30)
+                )
             if span * pace > 3000:
                 break
             span *= 4

@@ -22,6 +22,7 @@ def _positive(default: Any = None) -> Any:
 class Network:
     width: int | None = _within(None, 1, 65_536)
     depth: int | None = _within(None, 1, 256)
+    symmetry: bool = True
     layer_norm: bool = False
     gamma: float = _positive(5.0)
 
@@ -74,6 +75,7 @@ class Settings:
     tolerance: float | None = _positive()
     device: str = "auto"
     dtype: Literal["float32", "float64"] = "float32"
+    tf32: bool = True
     memory_gb: float | None = _positive()
     network: Network = Network()
     batch: Batch = Batch()
@@ -112,6 +114,11 @@ class Settings:
         return 60.0 if self.tolerance is None else 600.0
 
     @property
+    def allows_tf32(self) -> bool:
+        """The default recipe and the difference quotient subtract nearby values of u, which TF32 would blur."""
+        return self.tf32 and self.method != "auto" and self.scheme.gradient == "autograd"
+
+    @property
     def optimizer_name(self) -> str:
         if self.optimizer.name != "auto":
             return self.optimizer.name
@@ -119,13 +126,24 @@ class Settings:
 
 
 def may_change_on_resume(key: str) -> bool:
-    return key.split(".")[0] in ("seconds", "steps", "tolerance", "device", "memory_gb", "parallel", "output")
+    return key.split(".")[0] in (
+        "seconds",
+        "steps",
+        "tolerance",
+        "device",
+        "tf32",
+        "memory_gb",
+        "parallel",
+        "output",
+    )
 
 
 def flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for key, value in tables.items():
-        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value})
+        flat.update(
+            flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+        )
     return flat
 
 
@@ -153,7 +171,11 @@ def checked(key: str, value: Any, kind: Any, low: float = -math.inf, high: float
             raise InputError(f"`{key}` must be {'true or false' if kind is bool else 'text'}, not {value!r}.")
         return value
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not number or not (abs(value) < 1e300 and low <= value <= high) or (kind is int and value != int(value)):
+    if (
+        not number
+        or not (abs(value) < 1e300 and low <= value <= high)
+        or (kind is int and value != int(value))
+    ):
         span = "" if low == -math.inf else " above zero" if 0 < low < 1e-99 else f" from {low:g}"
         span += f" to {high:g}" if high < math.inf else ""
         raise InputError(f"`{key}` must be a {'whole ' * (kind is int)}number{span}, not {value!r}.")

@@ -1,6 +1,5 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of each weight matrix's gradient covariances."""
 
-import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,8 +8,10 @@ from torch import Tensor, nn
 
 LONGEST_SIDE = 512
 """A longer side of a matrix is left unrotated, which keeps the cost linear in d."""
-REFRESH = int(os.environ.get("REFRESH", 32))
-BETAS = (float(os.environ.get("B1", 0.95)), float(os.environ.get("B2", 0.99)))
+FIRST_REFRESH = 24
+"""Eigenvectors of fewer gradients are ill-determined, and would magnify rounding differences between ranks."""
+BETAS = (0.9, 0.95)
+COVARIANCE_RATE = 0.08
 
 
 class Soap(torch.optim.Optimizer):
@@ -57,10 +58,10 @@ def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate:
     parameter.sub_(_rotate(state, state["mean"] / size, back=True), alpha=rate * correction)
     if step % 2 == 0:
         if "left" in state:
-            state["left"].lerp_(gradient @ gradient.mT, 0.02)
+            state["left"].lerp_(gradient @ gradient.mT, COVARIANCE_RATE)
         if "right" in state:
-            state["right"].lerp_(gradient.mT @ gradient, 0.02)
-    if step % REFRESH == 0:
+            state["right"].lerp_(gradient.mT @ gradient, COVARIANCE_RATE)
+    if step >= FIRST_REFRESH and step % (12 if step < 600 else 24) == 0:
         _refresh(state)
 
 
@@ -71,7 +72,9 @@ def _refresh(state: dict[str, Tensor]) -> None:
             continue
         covariance = state[side].nan_to_num(0, 0, 0)
         covariance = covariance / covariance.amax((-2, -1), keepdim=True).clamp(min=1e-30)
-        covariance.diagonal(0, -2, -1).add_(torch.linspace(1e-7, 1e-6, covariance.shape[-1], device=covariance.device))
+        covariance.diagonal(0, -2, -1).add_(
+            torch.linspace(1e-7, 1e-6, covariance.shape[-1], device=covariance.device)
+        )
         basis = torch.linalg.eigh(covariance).eigenvectors.contiguous()
         turn = basis.mT @ state[f"{side}_basis"]
         for name, factor in (("mean", turn), ("square", turn.square())):

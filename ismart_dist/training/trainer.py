@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import DivergenceError, IsmartWarning
 from ..networks import restore_network
-from ..parallel import Samples, World, make_engine
+from ..parallel import Samples, World, make_engine, tensor_cores
 from ..problem import Problem
 from ..problem.functions import watch_values
 from ..schemes.streams import Purpose
@@ -47,21 +47,31 @@ class Trainer:
         self.recipe: Recipe = kind(problem, settings, self.plan, world, self.frozen)
         network = restore_network(problem, start.spec, start.weights).to(world.device)
         optimizer = Soap if settings.optimizer_name == "soap" else torch.optim.Adam
-        self.engine = make_engine(settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer)
+        self.engine = make_engine(
+            settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer
+        )
         self._batch_seconds = 0.0
         self._loss: Tensor | float = self.position.loss_sum * (world.rank == 0)
         if start.optimizer and start.optimizer_name == settings.optimizer_name:
             self.engine.load_optimizer_state(start.optimizer, self.recipe.blank())
         elif start.optimizer:
             self.position.warm_from = self.position.step
-            self.notify(f"The optimiser changes from {start.optimizer_name} to {settings.optimizer_name}, and starts afresh.")
+            self.notify(
+                f"The optimiser changes from {start.optimizer_name} to {settings.optimizer_name}, and starts afresh."
+            )
         if settings.method == "auto" and settings.optimizer.name == "auto" and settings.parallel.zero_stage:
-            self.notify("Using Adam, since SOAP cannot work on ZeRO's flat shards. Expect it to need more steps.")
+            self.notify(
+                "Using Adam, since SOAP cannot work on ZeRO's flat shards. Expect it to need more steps."
+            )
         self.recipe.begin(self.position.round_start, self.position.round_progress)
         if not self.recipe.keeps_paths and self.recipe.period > 1:
-            self.notify("The paths do not fit `memory_gb`, so each step draws them again. More ranks would help.")
+            self.notify(
+                "The paths do not fit `memory_gb`, so each step draws them again. More ranks would help."
+            )
         if world.size > (blocks := len(self.plan.grid.blocks)):
-            self.notify(f"The batch has {blocks} blocks for {world.size} ranks, so some idle. Raise `batch.starts`.")
+            self.notify(
+                f"The batch has {blocks} blocks for {world.size} ranks, so some idle. Raise `batch.starts`."
+            )
 
     def notify(self, message: str) -> None:
         if self.world.rank == 0:
@@ -85,8 +95,13 @@ class Trainer:
         rate = recipe.rate(progress)
         if self.settings.method == "auto":
             rate *= min(1.0, (position.step - position.warm_from + 1) / WARM_UP)
-        with self.timing("steps"):
-            self._loss = self._loss + self.engine.step(self._timed_samples(), len(recipe.chunks), rate).double()
+        with (
+            self.timing("steps"),
+            tensor_cores(self.settings.allows_tf32 and self.world.device.type == "cuda"),
+        ):
+            self._loss = (
+                self._loss + self.engine.step(self._timed_samples(), len(recipe.chunks), rate).double()
+            )
         position.step += 1
         return rate
 
@@ -123,7 +138,7 @@ class Trainer:
             return None
         position.bias_checks = due
         rounds = (position.step - position.leg_step) / recipe.period / due  # between two checks
-        if rounds < 15:
+        if rounds < 15 or self.plan.easing < 1:
             return None
         survey, began = self.survey(), time.perf_counter()
         for _ in range(max(1, int(rounds / 100))):
@@ -151,7 +166,9 @@ class Trainer:
             self.explain_failure()
         frozen = self.frozen.state_dict() if position.step < position.round_end else {}
         state = self.engine.optimizer_state()
-        return Checkpoint(self.spec, self.plan, position, weights, frozen, state, self.settings.optimizer_name)
+        return Checkpoint(
+            self.spec, self.plan, position, weights, frozen, state, self.settings.optimizer_name
+        )
 
     def explain_failure(self) -> None:
         """Draw the round's paths again with every function watched. If none is at fault, training diverged."""

@@ -1,6 +1,5 @@
 """The default recipe: regress on Newton targets at the nodes of paths from the region."""
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..networks.default import DefaultNetwork, default_sizes
+from ..networks.frame import Frame
 from ..parallel import Block, Samples
 from ..problem import Problem
 from ..schemes.newton import Sweep, draw_starts, sweep
@@ -16,21 +16,29 @@ from .recipe import Plan, Recipe, make_grid
 from .settings import Settings
 
 MOST_NODES = 192
-E = lambda k, v: float(os.environ.get(k, v))
-START_WEIGHT = E("SW", 0.35)
+DOUBLINGS = (500, 1800)
+"""Steps at which the batch doubles: early on more steps help most, and later less noise does."""
+START_WEIGHT = 0.35
+DECAY = 0.7
+"""The weight that a target gives to each further step of its path."""
+EASED_SHARE = 0.55
 
 
 def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.Module, Plan]:
-    sizes = {"width": settings.network.width or int(E("W", 64)), "depth": settings.network.depth or int(E("D", 2))}
-    network = DefaultNetwork(problem, **sizes, **default_sizes(problem.dim), transport=bool(E("TR", 1))).to(template)
-    pilot = Pilot(problem, settings.seed, template)
-    stepping, paths = pilot.measure(network.frame, settings.scheme.nodes)
-    pilot.fit(network, stepping, paths)
-    starts = int(E("P", 384) * min(1.0, (300 / problem.dim) ** 0.55))
+    sizes = {"width": settings.network.width or 64, "depth": settings.network.depth or 2}
+    pilot, frame = Pilot(problem, settings.seed, template), Frame(problem.dim).to(template)
+    stepping, paths = pilot.measure(frame, settings.scheme.nodes)
+    pooled = settings.network.symmetry and pilot.can_pool(paths)
+    network = DefaultNetwork(problem, **sizes, **default_sizes(problem.dim, pooled), pooled=pooled).to(
+        template
+    )
+    network.frame = frame
+    easing = pilot.fit(network, stepping, paths)
+    starts = int(384 * min(1.0, (300 / problem.dim) ** 0.55))
     starts = max(4, starts - starts % (16 if starts > 16 else 2)) * (16 if template.is_cuda else 1)
     grid = make_grid(problem.dim, settings.batch.starts or starts, settings.batch.paths or 1, template.device)
     unit = float(network.units[2])
-    return network, Plan(grid, stepping, unit, error_limit=20 * unit)
+    return network, Plan(grid, stepping, unit, 20 * unit, easing)
 
 
 class TunedRecipe(Recipe[Sweep]):
@@ -40,23 +48,25 @@ class TunedRecipe(Recipe[Sweep]):
 
     @property
     def period(self) -> int:
-        return min(self.plan.stepping.count - 1, int(E("PERIOD", 16)))
+        return min(self.plan.stepping.count - 1, 16)
 
     @property
     def kept_vectors(self) -> int:
         return self.plan.stepping.count + 4
 
     def rate(self, progress: float) -> float:
-        peak = self.settings.optimizer.rate or (E("LR", 2.5e-3) if self.settings.optimizer_name == "soap" else 3e-3)
-        return peak * ((1 - progress) ** E("POW", 1.5) + 1e-3)
+        peak = self.settings.optimizer.rate or (4e-3 if self.settings.optimizer_name == "soap" else 3e-3)
+        return peak * ((1 - progress) ** 1.2 + 1e-3)
 
     def begin(self, first_step: int, progress: float) -> None:
         super().begin(first_step, progress)
         self._totals = self.template.new_zeros(3)
+        self.plan.easing = min(1.0, max(self.plan.easing, progress / EASED_SHARE))
 
     def _draw(self, blocks: list[Block]) -> Sweep:
         t, x = self._starts(blocks, lambda streams: draw_starts(self.problem, streams))
-        paths = sweep(self.problem, self.frozen, self.plan.stepping, t, x, self._path_streams(blocks), E("DECAY", 0.8))
+        stepping = replace(self.plan.stepping, easing=self.plan.easing)
+        paths = sweep(self.problem, self.frozen, stepping, t, x, self._path_streams(blocks), DECAY)
         limit = self.plan.error_limit  # keeps one wild path from throwing the network; a NaN passes
         paths.error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)
         return paths
@@ -71,7 +81,9 @@ class TunedRecipe(Recipe[Sweep]):
         samples = Samples(paths.t[at], paths.x[at], paths.u[at] + paths.error[at], weight)
         if offset == self.period - 1:
             unfinished = (paths.walker.running * paths.carry.prod(0).clamp(max=1)).sum()
-            self._totals = self._totals + torch.stack([paths.error.square().sum(), paths.alive.sum(), unfinished])
+            self._totals = self._totals + torch.stack(
+                [paths.error.square().sum(), paths.alive.sum(), unfinished]
+            )
         if self.problem.walls is not None and not self.problem.walls.faces(paths.x[0, :1]):
             t, x, chance = (part[half] for part in paths.walker.last_exit)
             samples = samples.joined(Samples(t, x, self.problem.b(t, x).where(chance > 0, 0.0), chance))
@@ -81,7 +93,13 @@ class TunedRecipe(Recipe[Sweep]):
     def review(self) -> None:
         plan = self.plan
         square, nodes, unfinished = self.world.sum(self._totals.tolist())
-        plan.error_limit = 0.8 * plan.error_limit + 0.2 * 25 * (square / max(nodes, 1.0)) ** 0.5 + 1e-6 * plan.unit
+        limit = min(25 * (square / max(nodes, 1.0)) ** 0.5, 20 * plan.unit)
+        plan.error_limit = 0.8 * plan.error_limit + 0.2 * limit + 1e-6 * plan.unit
+        doubles = any(0 < mark - self._first_step <= self.period for mark in DOUBLINGS)
+        if doubles and self.settings.batch.starts is None:
+            plan.grid = make_grid(
+                self.problem.dim, 2 * plan.grid.starts, plan.grid.paths, self.template.device
+            )
         # Paths that run out of nodes lean on the network where it has not been trained.
         if self.problem.horizon is not None and unfinished > 0.2 * plan.grid.starts * plan.grid.paths:
             self.refine(lambda nodes: nodes + 1)

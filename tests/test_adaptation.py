@@ -1,0 +1,64 @@
+"""What the default recipe measures of a problem before and while it trains."""
+
+import pytest
+import torch
+from helpers import quick
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ismart_dist import Jumps, Problem, benchmarks, domains, regions, solve
+from ismart_dist.training import Settings, tuned
+from ismart_dist.training.trainer import first_checkpoint
+
+
+def start_of(problem, **keys):
+    return first_checkpoint(problem, Settings.from_keys({"scheme.nodes": 3, **keys}), torch.device("cpu"))
+
+
+def alike(**changes):
+    parts = {"terminal": lambda x: x.cos().sum(-1), "diffusion": 1.0, "region": regions.Point(0.1)}
+    return Problem(9, 1.0, **parts | changes)
+
+
+ODD_ONES = {
+    "terminal": lambda w: {"terminal": lambda x: x.cos() @ w},
+    "neighbours": lambda w: {"terminal": lambda x: (x * x.roll(1, 1)).sum(-1)},
+    "drift": lambda w: {"drift": w},
+    "diffusion": lambda w: {"diffusion": w},
+    "source": lambda w: {"source": lambda du: du.square() @ w},
+    "domain": lambda w: {"domain": domains.Box(-w, w), "boundary": 0.0},
+    "boundary": lambda w: {"domain": domains.Ball(2.0), "boundary": lambda x: x @ w},
+    "jumps": lambda w: {"jumps": Jumps(1.0, lambda x, generator: w.expand_as(x))},
+}
+
+
+@settings(max_examples=30)
+@given(st.sampled_from(sorted(ODD_ONES)), st.integers(0, 8), st.floats(1.001, 2))
+def test_one_odd_coordinate_anywhere_prevents_pooling(part, coordinate, factor):
+    weights = torch.ones(9)
+    weights[coordinate] = factor
+    assert not start_of(alike(**ODD_ONES[part](weights))).spec["pooled"]
+
+
+@pytest.mark.parametrize("part", sorted(set(ODD_ONES) - {"neighbours"}))
+def test_coordinates_that_are_alike_are_pooled(part):
+    assert start_of(alike(**ODD_ONES[part](torch.ones(9)))).spec["pooled"]
+
+
+def test_a_pooled_solution_is_symmetric_and_pooling_can_be_refused():
+    solution, x = quick(alike(region=regions.Gaussian()), steps=15), regions.Gaussian().sample(20, 9)
+    torch.testing.assert_close(solution(0.2, x), solution(0.2, x.roll(2, 1)))
+    assert not start_of(alike(), **{"network.symmetry": False}).spec["pooled"]
+
+
+def test_only_a_stiff_control_is_eased_in_and_it_ends_whole():
+    mild, stiff = (benchmarks.build("hjb-lq", dim=20, strength=strength) for strength in (0.2, 20))
+    assert (start_of(mild).plan.easing, start_of(stiff).plan.easing) == (1, 0)
+    assert quick(stiff, steps=40).summary["plan"]["easing"] == 1
+
+
+def test_the_batch_doubles_unless_it_is_given(monkeypatch):
+    monkeypatch.setattr(tuned, "DOUBLINGS", (3, 6))
+    for given_starts, starts in ((None, 4 * 384), (32, 32)):
+        solution = solve(alike(), steps=10, scheme={"nodes": 3}, batch={"starts": given_starts})
+        assert solution.summary["plan"]["grid"]["starts"] == starts
