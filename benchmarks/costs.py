@@ -44,12 +44,7 @@ def measure(what: str, keys: dict[str, Any], steps: int) -> None:
         for _ in range(steps):
             trainer.step(0.0)
     seconds, peak = (time.perf_counter() - began) / steps, max(world.gather(peak_memory_gb(world.device)))
-    row = {
-        "what": what,
-        **keys,
-        "ranks": world.size,
-        "paths": trainer.plan.grid.starts * trainer.plan.grid.paths,
-    }
+    row = {"what": what, **keys, "ranks": world.size, "paths": trainer.plan.grid.starts * trainer.plan.grid.paths}
     row["weights"] = sum(parameter.numel() for parameter in trainer.frozen.parameters())
     if os.path.exists("/proc/self/statm"):
         with open("/proc/self/statm") as file:
@@ -61,9 +56,7 @@ def measure(what: str, keys: dict[str, Any], steps: int) -> None:
 def main(table: str) -> None:
     for what, keys, steps, ranks in TABLES[table]:
         loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-        launcher = (
-            ["-m", "torch.distributed.run", f"--nproc_per_node={ranks}", *loopback] if ranks > 1 else []
-        )
+        launcher = ["-m", "torch.distributed.run", f"--nproc_per_node={ranks}", *loopback] if ranks > 1 else []
         threads = {"OMP_NUM_THREADS": "1"} if ranks else {}
         command = [sys.executable, *launcher, __file__, what, json.dumps(keys), str(steps)]
         subprocess.run(command, env=os.environ | threads, check=True)

@@ -23,15 +23,11 @@ def main() -> None:
     payoff = 100 * np.exp(logs.min(1).astype(float))
     value, later = payoff, rate(payoff)
     for low in reversed(lowest):
-        features = np.column_stack(
-            [np.ones(PATHS), low, low[:, :4] ** 2, low[:, :3] * low[:, 1:4], low[:, 0] ** 3]
-        )
+        features = np.column_stack([np.ones(PATHS), low, low[:, :4] ** 2, low[:, :3] * low[:, 1:4], low[:, 0] ** 3])
         now = rate(features @ np.linalg.lstsq(features, value * np.exp(-h * later))[0])
         value, later = value * np.exp(-h * (now + later) / 2), now
 
-    mean_payoff = integrate.quad(
-        lambda s: special.ndtr(-np.log(s / 100) / 0.2) ** DIM, 1e-9, 200, points=[60]
-    )[0]
+    mean_payoff = integrate.quad(lambda s: special.ndtr(-np.log(s / 100) / 0.2) ** DIM, 1e-9, 200, points=[60])[0]
     value = value - np.cov(value, payoff)[0, 1] / payoff.var() * (payoff - mean_payoff)
     print(f"with no default and no discount, by quadrature: {mean_payoff:.3f}")
     print(f"u(0, x0) = {value.mean():.3f} ± {value.std() / PATHS**0.5:.3f}")

@@ -26,9 +26,7 @@ problem = Problem(
 def closed_form(spot: Tensor) -> Tensor:
     def call(spot: Tensor) -> Tensor:
         upper = (torch.log(spot / STRIKE) + RATE) / VOLATILITY + VOLATILITY / 2
-        return spot * torch.special.ndtr(upper) - STRIKE * math.exp(-RATE) * torch.special.ndtr(
-            upper - VOLATILITY
-        )
+        return spot * torch.special.ndtr(upper) - STRIKE * math.exp(-RATE) * torch.special.ndtr(upper - VOLATILITY)
 
     return call(spot) - (BARRIER / spot) ** (2 * RATE / VOLATILITY**2 - 1) * call(BARRIER**2 / spot)
 

@@ -30,9 +30,7 @@ def solve(
     keyword: method="III", dtype="float64", parallel={"engine": "deepspeed"}.
     """
     if not isinstance(problem, Problem):
-        raise InputError(
-            f"solve() takes a Problem, not {problem!r}. For a built-in one, use benchmarks.build(name)."
-        )
+        raise InputError(f"solve() takes a Problem, not {problem!r}. For a built-in one, use benchmarks.build(name).")
     named = {"seconds": seconds, "steps": steps, "seed": seed, "tolerance": tolerance}
     given = flatten(settings or {}) | flatten(more) | {k: v for k, v in named.items() if v is not None}
     for key in {"device", "dtype"} & given.keys():

@@ -53,9 +53,7 @@ def write_json(path: Path, value: Any) -> None:
 
 def check_format(path: Path, found: Any, supported: int) -> None:
     if not isinstance(found, int) or found > supported:
-        raise NewerFormat(
-            f"{path} has format {found}, and this release reads up to {supported}. Upgrade ismart-dist."
-        )
+        raise NewerFormat(f"{path} has format {found}, and this release reads up to {supported}. Upgrade ismart-dist.")
 
 
 class NewerFormat(StorageError):

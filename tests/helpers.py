@@ -68,9 +68,7 @@ def torchrun(ranks, *options):
 
 
 def run(command, code=0, **options):
-    done = subprocess.run(
-        [str(word) for word in command], capture_output=True, text=True, timeout=400, **options
-    )
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, timeout=400, **options)
     assert done.returncode == code, done.stdout + done.stderr
     return done
 

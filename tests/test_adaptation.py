@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import quick
+from helpers import quick, small_problem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -62,3 +62,10 @@ def test_the_batch_doubles_unless_it_is_given(monkeypatch):
     for given_starts, starts in ((None, 4 * 384), (32, 32)):
         solution = solve(alike(), steps=10, scheme={"nodes": 3}, batch={"starts": given_starts})
         assert solution.summary["plan"]["grid"]["starts"] == starts
+
+
+def test_the_rate_falls_when_the_targets_grow_noisy():
+    def brake(rate):
+        return quick(small_problem(), steps=120, optimizer={"rate": rate}).summary["plan"]["brake"]
+
+    assert brake(1e-3) == 1 and brake(0.5) < 0.6

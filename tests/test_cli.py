@@ -25,25 +25,14 @@ def folder(tmp_path_factory):
 
 def test_a_run_folder_is_complete_and_its_config_solves_again(folder):
     names = {path.name for path in folder.iterdir()}
-    assert {
-        "config.toml",
-        "run.json",
-        "metrics.jsonl",
-        "summary.json",
-        "solution.safetensors",
-        "tensorboard",
-    } <= names
+    assert {"config.toml", "run.json", "metrics.jsonl", "summary.json", "solution.safetensors", "tensorboard"} <= names
     assert main(["solve", str(folder / "config.toml"), "--out", str(folder.parent / "again")]) == 0
-    assert (
-        load(folder, small_problem())(0, POINTS) == load(folder.parent / "again", small_problem())(0, POINTS)
-    ).all()
+    assert (load(folder, small_problem())(0, POINTS) == load(folder.parent / "again", small_problem())(0, POINTS)).all()
 
 
 @pytest.mark.parametrize("name", ["points.csv", "points.npy"])
 def test_eval_writes_values_gradients_and_error_bars(folder, name, tmp_path, capsys):
-    np.save(tmp_path / name, POINTS) if name.endswith("npy") else np.savetxt(
-        tmp_path / name, POINTS, delimiter=","
-    )
+    np.save(tmp_path / name, POINTS) if name.endswith("npy") else np.savetxt(tmp_path / name, POINTS, delimiter=",")
     words = ["--points", str(tmp_path / name), "--t", "0.1", "--gradient", "--verify", "--paths", "16"]
     assert main(["eval", str(folder), "--problem", WHAT, *words]) == 0
     table, solution = (
@@ -70,17 +59,7 @@ def test_eval_flags_stray_points_and_writes_nothing_from_a_bad_table(folder, tmp
 def test_the_report_is_self_contained_and_names_stay_text(folder, tmp_path):
     main(solve_words(tmp_path / "other", 5))
     assert (
-        main(
-            [
-                "report",
-                str(folder),
-                str(tmp_path / "other"),
-                "--problem",
-                WHAT,
-                "--out",
-                str(tmp_path / "r.html"),
-            ]
-        )
+        main(["report", str(folder), str(tmp_path / "other"), "--problem", WHAT, "--out", str(tmp_path / "r.html")])
         == 0
     )
     page = (tmp_path / "r.html").read_text()
@@ -128,38 +107,21 @@ def test_each_preset_takes_a_step(preset, tmp_path):
 
 def test_list_check_and_bench(tmp_path, capsys):
     assert main(["list"]) == main(["check", WHAT]) == 0
-    assert (
-        main(["bench", "hjb-1", "--steps", "3", *flags(problem__dim=5), "--json", str(tmp_path / "b.json")])
-        == 0
-    )
+    assert main(["bench", "hjb-1", "--steps", "3", *flags(problem__dim=5), "--json", str(tmp_path / "b.json")]) == 0
     out, row = capsys.readouterr().out, json.loads((tmp_path / "b.json").read_text())["runs"][0]
-    assert all(
-        words in out for words in ("paper/hjb-3b", "ms per step", "3.67e-03", f"{row['errors']['t=0']:.2e}")
-    )
+    assert all(words in out for words in ("paper/hjb-3b", "ms per step", "3.67e-03", f"{row['errors']['t=0']:.2e}"))
 
 
 def test_imports_point_one_way():
-    layers = [
-        "errors",
-        "files",
-        "problem",
-        "regions",
-        "domains",
-        "networks",
-        "schemes",
-        "parallel",
-        "solution",
-    ]
+    layers = ["errors", "files", "problem", "regions", "domains", "networks", "schemes", "parallel", "solution"]
     layers += ["training", "benchmarks", "api", "report", "cli", "__init__", "__main__"]
     for path in (ROOT / "ismart_dist").rglob("*.py"):
         parts = path.relative_to(ROOT / "ismart_dist").with_suffix("").parts
         text = path.read_text()
         for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in (
-                    [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
-                ):
+                for name in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
                     assert layers.index(name) < layers.index(parts[0]), path
-        assert parts[0] == "parallel" or not re.search(
-            r"torch\.distributed|(import|from) (deepspeed|mpi4py)", text
-        ), path
+        assert parts[0] == "parallel" or not re.search(r"torch\.distributed|(import|from) (deepspeed|mpi4py)", text), (
+            path
+        )

@@ -58,12 +58,7 @@ def test_whole_steps_on_the_meta_device(method, name):
 
 
 def test_tf32_is_kept_to_the_papers_methods_and_switched_back():
-    choices = [
-        {"method": "III"},
-        {},
-        {"method": "I", "scheme.gradient": "difference"},
-        {"method": "I", "tf32": False},
-    ]
+    choices = [{"method": "III"}, {}, {"method": "I", "scheme.gradient": "difference"}, {"method": "I", "tf32": False}]
     assert [Settings.from_keys(keys).allows_tf32 for keys in choices] == [True, False, False, False]
     with tensor_cores(True):
         assert torch.backends.cuda.matmul.allow_tf32
@@ -76,10 +71,7 @@ def test_tf32_is_kept_to_the_papers_methods_and_switched_back():
 def test_a_gpu_solves(method, most):
     x = small_problem().region.sample(200, 3).cuda()
     assert (
-        relative(
-            quick(small_problem(), steps=1000, method=method, device="cuda")(0.0, x), small_exact(0.0, x)
-        )
-        < most
+        relative(quick(small_problem(), steps=1000, method=method, device="cuda")(0.0, x), small_exact(0.0, x)) < most
     )
 
 
@@ -87,12 +79,5 @@ def test_a_gpu_solves(method, most):
 @pytest.mark.skipif(torch.cuda.device_count() < 2 or sys.platform != "linux", reason="needs two CUDA devices")
 @pytest.mark.parametrize("engine", ["ddp", "deepspeed"])
 def test_two_gpus_train_together(engine, tmp_path):
-    run(
-        [
-            *torchrun(2),
-            "-m",
-            "ismart_dist",
-            *solve_words(tmp_path, 400, device="cuda", parallel__engine=engine),
-        ]
-    )
+    run([*torchrun(2), "-m", "ismart_dist", *solve_words(tmp_path, 400, device="cuda", parallel__engine=engine)])
     assert summary_of(tmp_path)["ranks"] == 2 and summary_of(tmp_path)["estimate"]["relative"] < 0.05

@@ -38,9 +38,7 @@ def test_every_form_of_diffusion_acts_as_its_matrix(given, matrix):
     torch.testing.assert_close(diffusion.variance_along(act, x), (x @ matrix).square().sum(-1))
 
 
-@pytest.mark.parametrize(
-    "drift", [2.0, [2.0, 2.0, 2.0], lambda u: u, lambda x, scale=2: scale * x, lambda du: du]
-)
+@pytest.mark.parametrize("drift", [2.0, [2.0, 2.0, 2.0], lambda u: u, lambda x, scale=2: scale * x, lambda du: du])
 def test_every_form_of_drift(drift):
     x = torch.ones(3, 3)
     torch.testing.assert_close(make(drift=drift).mu(torch.zeros(3), x, 2 * x[:, 0], 2 * x), 2 * x)
@@ -77,9 +75,7 @@ def test_bad_problems_name_the_cause(changes, words):
 
 def test_captured_arrays_of_another_dtype_just_work():
     weights, x = torch.ones(3, dtype=torch.float64), torch.ones(2, 3)
-    problem = make(
-        terminal=lambda x: x @ weights, source=lambda x: (x * np.arange(3.0)).sum(-1, keepdim=True)
-    )
+    problem = make(terminal=lambda x: x @ weights, source=lambda x: (x * np.arange(3.0)).sum(-1, keepdim=True))
     assert problem.g(x).dtype == torch.float32
     assert problem.f(x[:, 0], x, None, None).tolist() == [3.0, 3.0]
 

@@ -30,9 +30,7 @@ def alone(tmp_path_factory):
 def test_shards_cover_each_row_once_in_equal_numbers_of_chunks(starts, paths, block_rows, ranks, most):
     shards = [Grid(starts, paths, block_rows).chunks(rank, ranks, most) for rank in range(ranks)]
     blocks = [block for shard in shards for chunk in shard for block in chunk]
-    assert [row for b in blocks for row in range(b.first_row, b.first_row + b.rows)] == list(
-        range(starts * paths)
-    )
+    assert [row for b in blocks for row in range(b.first_row, b.first_row + b.rows)] == list(range(starts * paths))
     assert len({len(shard) for shard in shards}) == 1
 
 
@@ -45,10 +43,7 @@ def test_shards_cover_each_row_once_in_equal_numbers_of_chunks(starts, paths, bl
             {"SLURM_PROCID": "5", "SLURM_NTASKS": "8", "SLURM_STEP_ID": "0", "SLURM_LOCALID": "1"},
             Launch("srun", 5, 8, 1),
         ),
-        (
-            {"SLURM_PROCID": "0", "SLURM_NTASKS": "1", "RANK": "3", "WORLD_SIZE": "4"},
-            Launch("torchrun", 3, 4),
-        ),
+        ({"SLURM_PROCID": "0", "SLURM_NTASKS": "1", "RANK": "3", "WORLD_SIZE": "4"}, Launch("torchrun", 3, 4)),
         ({"OMPI_COMM_WORLD_RANK": "1", "OMPI_COMM_WORLD_SIZE": "2"}, Launch("mpirun", 1, 2)),
     ],
 )

@@ -66,9 +66,7 @@ def test_each_reference_solves_its_equation(name, parameters):
         (problem.mu(t, x, u, du) * du).sum(-1),
     ]
     terms += [trace / 2, -problem.f(t, x, u, du)]
-    assert sum(terms).norm() < 1e-4 * (
-        sum(term.norm() for term in terms) + u.norm() / (problem.horizon or 1.0)
-    )
+    assert sum(terms).norm() < 1e-4 * (sum(term.norm() for term in terms) + u.norm() / (problem.horizon or 1.0))
     if problem.horizon is not None:
         torch.testing.assert_close(case.reference(problem.horizon, x), problem.g(x), rtol=1e-6, atol=1e-9)
 

@@ -33,23 +33,14 @@ def slurm_tasks(words, ranks=2):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
     env = os.environ | address | {"SLURM_NTASKS": str(ranks), "SLURM_STEP_ID": "0"}
-    return [
-        subprocess.Popen([*ISMART, *words], env=env | {"SLURM_PROCID": str(rank)}) for rank in range(ranks)
-    ]
+    return [subprocess.Popen([*ISMART, *words], env=env | {"SLURM_PROCID": str(rank)}) for rank in range(ranks)]
 
 
 @pytest.mark.parametrize(("method", "steps", "kills"), [("auto", 200, 24), ("III", 60, 8)])
 def test_sigkill_at_any_moment_changes_no_bit(method, steps, kills, tmp_path):
     keys = {"method": method, "output__checkpoint_steps": 3, "batch__paths": 2, "scheme__nodes": 6}
     assert main(solve_words(tmp_path / "whole", steps, **keys)) == 0
-    done = run(
-        [
-            sys.executable,
-            ROOT / "tests" / "killer.py",
-            kills,
-            *solve_words(tmp_path / "broken", steps, **keys),
-        ]
-    )
+    done = run([sys.executable, ROOT / "tests" / "killer.py", kills, *solve_words(tmp_path / "broken", steps, **keys)])
     assert done.stdout.count("killed") == kills
     assert torch.equal(values_of(tmp_path / "broken"), values_of(tmp_path / "whole"))
     assert metrics_of(tmp_path / "broken") == metrics_of(tmp_path / "whole")
@@ -77,9 +68,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch, capsys):
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
         assert main(words) == 2 and "No space left" in capsys.readouterr().err
-    assert [path.name for path in (tmp_path / "run" / "checkpoints").iterdir()] == [
-        "step-0000000007.safetensors"
-    ]
+    assert [path.name for path in (tmp_path / "run" / "checkpoints").iterdir()] == ["step-0000000007.safetensors"]
     assert main(words) == 0 and main(solve_words(tmp_path / "whole")) == 0
     assert torch.equal(values_of(tmp_path / "run"), values_of(tmp_path / "whole"))
 
@@ -119,10 +108,7 @@ def test_a_signal_to_one_rank_stops_all_and_a_dead_rank_ends_the_rest(tmp_path):
         wait_for(lambda before=before: newest() != before)
         tasks[1].send_signal(number)
         assert [task.wait(100) for task in tasks] == codes
-        assert (
-            number == signal.SIGKILL
-            or newest().name == f"step-{summary_of(tmp_path)['steps']:010d}.safetensors"
-        )
+        assert number == signal.SIGKILL or newest().name == f"step-{summary_of(tmp_path)['steps']:010d}.safetensors"
 
 
 def test_torchrun_restarts_recover(tmp_path):

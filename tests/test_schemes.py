@@ -56,9 +56,7 @@ def test_the_target_is_unbiased_at_the_exact_solution_and_not_at_a_wrong_one(nam
 @pytest.mark.parametrize(("name", "order"), [("I", 2), ("II", 1), ("III", 1), ("auto", 2)])
 def test_the_time_step_error_falls_at_its_order(name, order):
     problem = small_problem(sigma=1e-6)  # so that the error is all bias
-    coarse, fine = (
-        float(errors(name, problem, small_exact, n, 2, [0.3, -0.5, 0.4]).mean()) for n in (16, 32)
-    )
+    coarse, fine = (float(errors(name, problem, small_exact, n, 2, [0.3, -0.5, 0.4]).mean()) for n in (16, 32))
     assert math.log2(coarse / fine) > order - 0.15
     assert name == "III" or math.log2(coarse / fine) < order + 0.3
 
@@ -72,11 +70,7 @@ def test_the_default_target_is_unbiased_when_the_diffusion_depends_on_x_and_u():
         return wave - (0.3 * exact(t, x) + 0.2 * x[:, 0]).square() / 2 * wave
 
     problem = Problem(
-        1,
-        0.5,
-        lambda x: exact(torch.tensor(0.5), x),
-        diffusion=lambda x, u: 0.3 * u + 0.2 * x[:, 0],
-        source=source,
+        1, 0.5, lambda x: exact(torch.tensor(0.5), x), diffusion=lambda x, u: 0.3 * u + 0.2 * x[:, 0], source=source
     )
     samples = errors("auto", problem, exact, 16, 50_000, [0.7])
     assert abs(samples.mean()) < 3 * stderr(samples) + 2e-4 and stderr(samples) < 5e-4
@@ -125,8 +119,7 @@ def test_method_two_ends_every_path_at_the_horizon():
 
 
 @pytest.mark.parametrize(
-    ("name", "method", "reason"),
-    [("barenblatt", "I", "constant diffusion"), ("qlp-1", "III", "may not depend on u")],
+    ("name", "method", "reason"), [("barenblatt", "I", "constant diffusion"), ("qlp-1", "III", "may not depend on u")]
 )
 def test_a_method_that_does_not_fit_is_refused(name, method, reason):
     with pytest.raises(InputError, match=reason):
@@ -181,9 +174,7 @@ def test_a_jump_out_of_the_domain_takes_the_data_where_it_lands(name):
         domain=domains.Box(-1, 1),
         boundary=lambda x: x[:, 0],
     )
-    samples = errors(
-        name, problem, lambda t, x: x[:, 0].clamp(-1, 1), 200 if name == "II" else 8, 4000, [0.0]
-    )
+    samples = errors(name, problem, lambda t, x: x[:, 0].clamp(-1, 1), 200 if name == "II" else 8, 4000, [0.0])
     assert abs(samples.mean()) < 3 * stderr(samples) + 0.01
 
 
@@ -210,9 +201,7 @@ def test_shards_cover_the_batch_once_with_the_same_numbers(starts, paths, block_
     chunks = [chunk for share in shares for chunk in share if chunk]
     assert len({len(share) for share in shares}) == 1
     assert [block for chunk in chunks for block in chunk] == grid.blocks
-    assert [row for b in grid.blocks for row in range(b.first_row, b.first_row + b.rows)] == list(
-        range(starts * paths)
-    )
+    assert [row for b in grid.blocks for row in range(b.first_row, b.first_row + b.rows)] == list(range(starts * paths))
 
     def noise(blocks):
         return Streams((1,), [(block.index, block.rows) for block in blocks], torch.empty(0)).normal(3)

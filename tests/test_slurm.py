@@ -52,17 +52,12 @@ def cluster(tmp_path_factory):
     (home / "slurm.conf").write_text(CONF.format(home=home, host=host, ports=[free_port() for _ in range(3)]))
     env = os.environ | {"SLURM_CONF": str(home / "slurm.conf"), "VENV": str(Path(sys.executable).parents[1])}
     files = [f"--{name}-file={home}/{name}" for name in ("key", "pid", "seed", "log")]
-    daemons = [
-        subprocess.Popen(["munged", "--foreground", "--force", f"--socket={home}/munge.socket", *files])
-    ]
+    daemons = [subprocess.Popen(["munged", "--foreground", "--force", f"--socket={home}/munge.socket", *files])]
     try:
         wait_for((home / "munge.socket").exists, 20)
         for command in (["slurmctld", "-D"], ["slurmd", "-D", "-N", "n1"], ["slurmd", "-D", "-N", "n2"]):
             daemons.append(subprocess.Popen(command, env=env))
-        wait_for(
-            lambda: subprocess.run(["sinfo", "-ho%D %t"], env=env, capture_output=True).stdout == b"2 idle\n",
-            60,
-        )
+        wait_for(lambda: subprocess.run(["sinfo", "-ho%D %t"], env=env, capture_output=True).stdout == b"2 idle\n", 60)
         yield env
     finally:
         subprocess.run(["scancel", "--partition=all"], env=env, timeout=60)
@@ -117,16 +112,7 @@ def test_a_job_on_two_nodes_is_warned_then_pre_empted_and_loses_nothing(cluster,
 
 
 def test_one_task_and_an_array(cluster, tmp_path):
-    finish(
-        cluster,
-        submit(cluster, tmp_path, "one-gpu.sbatch", [], [WHAT, "--steps", 5, "--out", tmp_path / "one"]),
-    )
-    finish(
-        cluster,
-        submit(cluster, tmp_path, "array.sbatch", ["--array=0-2"], ["burgers-1d barrier", "--steps", 5]),
-    )
-    runs = {
-        path.parent.name: summary_of(path.parent)["settings"]["seed"]
-        for path in tmp_path.glob("*/summary.json")
-    }
+    finish(cluster, submit(cluster, tmp_path, "one-gpu.sbatch", [], [WHAT, "--steps", 5, "--out", tmp_path / "one"]))
+    finish(cluster, submit(cluster, tmp_path, "array.sbatch", ["--array=0-2"], ["burgers-1d barrier", "--steps", 5]))
+    runs = {path.parent.name: summary_of(path.parent)["settings"]["seed"] for path in tmp_path.glob("*/summary.json")}
     assert runs == {"one": 0, "burgers-1d-seed0": 0, "barrier-seed0": 0, "burgers-1d-seed1": 1}

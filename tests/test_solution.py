@@ -63,9 +63,7 @@ def test_verify_finds_the_true_error(trained, stage):
 
 
 def test_verify_says_when_the_solution_is_too_poor():
-    problem = Problem(
-        3, 1.0, lambda x: (3 * x).sin().sum(-1), diffusion=0.5, source=lambda du: 3 * du.square().sum(-1)
-    )
+    problem = Problem(3, 1.0, lambda x: (3 * x).sin().sum(-1), diffusion=0.5, source=lambda du: 3 * du.square().sum(-1))
     with pytest.warns(IsmartWarning, match="does not hold"):
         assert not quick(problem, steps=1).verify(0.0, X, paths=32).reliable.all()
 

@@ -16,12 +16,7 @@ X = small_problem().region.sample(200, 3, seed=5)
 def test_the_convention_source_on_the_right_and_the_plain_gradient():
     a = torch.tensor([0.5, -1.0, 0.25])
     problem = Problem(
-        3,
-        1.0,
-        lambda x: x @ a,
-        diffusion=2**0.5,
-        source=lambda du: du.square().sum(-1),
-        region=regions.Box(-1, 1),
+        3, 1.0, lambda x: x @ a, diffusion=2**0.5, source=lambda du: du.square().sum(-1), region=regions.Box(-1, 1)
     )
     solution = quick(problem, steps=250)
     assert relative(solution(0.0, X), X @ a - a @ a) < 1e-2
@@ -37,9 +32,7 @@ def test_the_default_recipe_solves_a_nonlinear_problem(trained):
 def test_each_method_of_the_paper_learns(method):
     settings = {"batch.paths": 4, "scheme.nodes": 5, "network.depth": 2, "optimizer.rate": 1e-2}
     solution = quick(small_problem(), steps=300, method=method, settings=settings)
-    assert relative(solution(0.0, X), small_exact(0.0, X)) < 0.4 * relative(
-        small_exact(0.5, X), small_exact(0.0, X)
-    )
+    assert relative(solution(0.0, X), small_exact(0.0, X)) < 0.4 * relative(small_exact(0.5, X), small_exact(0.0, X))
 
 
 @pytest.mark.parametrize("method", ["auto", "I", "II", "III"])
@@ -62,11 +55,7 @@ def test_a_seed_repeats_and_the_chunk_size_changes_nothing(method):
 def test_paths_that_do_not_fit_are_drawn_again_with_the_same_result():
     def values(**settings):
         return quick(
-            small_problem(),
-            steps=2,
-            dtype="float64",
-            settings={"scheme.nodes": 100, "batch.starts": 4},
-            **settings,
+            small_problem(), steps=2, dtype="float64", settings={"scheme.nodes": 100, "batch.starts": 4}, **settings
         )(0.1, X.double())
 
     with pytest.warns(IsmartWarning, match="draws them again"):
@@ -106,9 +95,7 @@ def test_boundaries_jumps_and_operators_are_solved(name, parameters):
 
 
 def test_a_discounted_problem_on_all_of_space():
-    problem = Problem(
-        3, None, drift=lambda x: -x, diffusion=1.0, source=lambda x, u: u / 2 - x.square().sum(-1)
-    )
+    problem = Problem(3, None, drift=lambda x: -x, diffusion=1.0, source=lambda x, u: u / 2 - x.square().sum(-1))
     assert relative(quick(problem, steps=250)(X), (X.square().sum(-1) + 6) / 2.5) < 0.05
 
 
@@ -117,9 +104,7 @@ def test_periodicity_and_boundary_data_are_built_in():
         Problem(3, 1.0, lambda x: x.sin().sum(-1), diffusion=1.0, domain=domains.Torus(2 * math.pi)), steps=10
     )
     torch.testing.assert_close(periodic(0.0, X), periodic(0.0, X + 2 * math.pi), rtol=0, atol=1e-4)
-    ball = quick(
-        Problem(3, None, diffusion=1.0, domain=domains.Ball(2.0), boundary=lambda x: x[:, 0].exp()), steps=10
-    )
+    ball = quick(Problem(3, None, diffusion=1.0, domain=domains.Ball(2.0), boundary=lambda x: x[:, 0].exp()), steps=10)
     edge = 2 * torch.nn.functional.normalize(X)
     torch.testing.assert_close(ball(edge), edge[:, 0].exp())
 
@@ -127,22 +112,14 @@ def test_periodicity_and_boundary_data_are_built_in():
 @pytest.mark.parametrize("method", ["I", "II", "III"])
 def test_domains_and_jumps_combine_with_the_papers_methods(method):
     jumps = Jumps(1.0, lambda x, generator: 0.3 * torch.randn(x.shape, generator=generator))
-    problem = Problem(
-        3, None, diffusion=1.0, domain=domains.Box(-1, 1), boundary=lambda x: 1 + x[:, 0], jumps=jumps
-    )
+    problem = Problem(3, None, diffusion=1.0, domain=domains.Box(-1, 1), boundary=lambda x: 1 + x[:, 0], jumps=jumps)
     settings = {"batch.paths": 2, "scheme.nodes": 6, "network.depth": 1, "optimizer.rate": 3e-2}
     assert relative(quick(problem, steps=120, method=method, settings=settings)(X), 1 + X[:, 0]) < 0.12
 
 
 def test_divergence_is_said_and_nothing_is_saved(tmp_path):
     with pytest.raises(DivergenceError):
-        quick(
-            small_problem(),
-            steps=60,
-            method="II",
-            out=tmp_path,
-            settings={"optimizer.rate": 1e12, "batch.paths": 1},
-        )
+        quick(small_problem(), steps=60, method="II", out=tmp_path, settings={"optimizer.rate": 1e12, "batch.paths": 1})
     assert not (tmp_path / "solution.safetensors").exists()
 
 
@@ -164,6 +141,4 @@ def test_a_tolerance_stops_training_or_says_that_it_could_not():
     ],
 )
 def test_examples(script, arguments, words):
-    assert (
-        words in run([sys.executable, ROOT / "examples" / f"{script}.py", "--steps", 60, *arguments]).stdout
-    )
+    assert words in run([sys.executable, ROOT / "examples" / f"{script}.py", "--steps", 60, *arguments]).stdout

@@ -19,9 +19,7 @@ def parse(text, dim, **options):
     values=st.integers(2, 4).flatmap(
         lambda d: st.lists(st.lists(st.floats(-1e6, 1e6), min_size=d, max_size=d), min_size=1, max_size=5)
     ),
-    style=st.sampled_from(
-        [(",", "."), (", ", "."), ("\t", "."), ("\t", ","), (";", ","), (";", "."), ("  ", ".")]
-    ),
+    style=st.sampled_from([(",", "."), (", ", "."), ("\t", "."), ("\t", ","), (";", ","), (";", "."), ("  ", ".")]),
     title=st.sampled_from([[], ["Spot prices, 2026"], ["# exported", ""]]),
     header=st.booleans(),
     gap=st.booleans(),
@@ -36,9 +34,7 @@ def test_any_way_of_saving_gives_the_same_points(
     names = [separator.join(f"x{k + 1}" for k in range(dim))] * header
     path = tmp_path_factory.getbasetemp() / "points.csv"
     path.write_bytes(
-        newline.join([*title, *names, rows[0], *[separator * (dim - 1), ""] * gap, *rows[1:]]).encode(
-            encoding
-        )
+        newline.join([*title, *names, rows[0], *[separator * (dim - 1), ""] * gap, *rows[1:]]).encode(encoding)
     )
     np.testing.assert_array_equal(read_points(path, Table("points", dim)), values)
 

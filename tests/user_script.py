@@ -11,34 +11,23 @@ from ismart_dist import Jumps, Problem, domains, load
 
 def stopped():
     jumps = Jumps(1.0, lambda x, generator: 0.3 * torch.randn(x.shape, generator=generator))
-    return Problem(
-        3, None, diffusion=1.0, domain=domains.Box(-1, 1), boundary=lambda x: x[:, 0].exp(), jumps=jumps
-    )
+    return Problem(3, None, diffusion=1.0, domain=domains.Box(-1, 1), boundary=lambda x: x[:, 0].exp(), jumps=jumps)
 
 
 def zero(stage, method):
-    paper = (
-        {}
-        if method == "auto"
-        else {"batch.starts": 5, "batch.paths": 7, "scheme.nodes": 4, "memory_gb": 2e-4}
-    )
+    paper = {} if method == "auto" else {"batch.starts": 5, "batch.paths": 7, "scheme.nodes": 4, "memory_gb": 2e-4}
     return {"method": method, "parallel.engine": "deepspeed", "parallel.zero_stage": stage, **paper}
 
 
 def zero_cases(*stages):
-    cases = {
-        f"{s}-{m}": (small_problem, zero(s, m), 1e-3) for s in stages for m in ("auto", "I", "II", "III")
-    }
+    cases = {f"{s}-{m}": (small_problem, zero(s, m), 1e-3) for s in stages for m in ("auto", "I", "II", "III")}
     return cases | {"stopped": (stopped, zero(stages[-1], "auto"), 1e-3)}
 
 
 DOUBLE = {"dtype": "float64", "batch.starts": 5, "batch.paths": 7, "scheme.nodes": 4}
 CASES = {
     "float64": {
-        **{
-            method: (small_problem, DOUBLE | {"method": method}, 1e-10)
-            for method in ("auto", "I", "II", "III")
-        },
+        **{method: (small_problem, DOUBLE | {"method": method}, 1e-10) for method in ("auto", "I", "II", "III")},
         "stopped": (stopped, DOUBLE, 1e-10),
         "idle-rank": (small_problem, DOUBLE | {"batch.starts": 2, "batch.paths": 1}, 1e-10),
     },

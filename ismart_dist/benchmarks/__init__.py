@@ -29,15 +29,11 @@ def parameters_of(name: str) -> dict[str, Any]:
 
 def case(name: str, /, **parameters: Any) -> Case:
     if name not in CATALOGUE:
-        raise InputError(
-            f"There is no built-in problem {name!r}. {suggestion(name, CATALOGUE)} See `ismart list`."
-        )
+        raise InputError(f"There is no built-in problem {name!r}. {suggestion(name, CATALOGUE)} See `ismart list`.")
     defaults = parameters_of(name)
     for key, value in parameters.items():
         if key not in defaults:
-            raise InputError(
-                f"{name} has no parameter `problem.{key}`. It takes: {', '.join(defaults) or 'none'}."
-            )
+            raise InputError(f"{name} has no parameter `problem.{key}`. It takes: {', '.join(defaults) or 'none'}.")
         least = 0 if defaults[key] == 0 else 1 if key == "dim" else 1e-300
         most = 1000 if (name, key) == ("manufactured", "dim") else 1e7 if key == "dim" else 1e18
         parameters[key] = checked(f"problem.{key}", value, type(defaults[key]), least, most)

@@ -49,9 +49,7 @@ class Chain:
     def hessian(self, v: Tensor, w: Tensor) -> Tensor:
         """v·∇²u·w."""
         v_next, w_next = v.roll(-1, -1), w.roll(-1, -1)
-        bends = (
-            self._own_bend * v * w + self._next_bend * v_next * w_next + self._sin * (v * w_next + w * v_next)
-        )
+        bends = self._own_bend * v * w + self._next_bend * v_next * w_next + self._sin * (v * w_next + w * v_next)
         turns = (self._own * v + self._next * v_next) * (self._own * w + self._next * w_next)
         return -(self._slopes * bends + self._terms * turns).sum(-1)
 
@@ -75,9 +73,7 @@ def quasilinear(kind: str, published: dict[int, float], dim: int = 10_000) -> Ca
         if kind == "2b":
             sin, cos, one = x.sin(), x.cos(), x.new_ones(1, 1)
             mixed = 2 * star * sin.mean(-1) * exact.hessian(cos, one)
-            trace = (
-                exact.hessian(cos, cos) + mixed + star**2 * sin.square().mean(-1) * exact.hessian(one, one)
-            ) / dim
+            trace = (exact.hessian(cos, cos) + mixed + star**2 * sin.square().mean(-1) * exact.hessian(one, one)) / dim
         else:
             trace = star.square() * exact.laplacian()
         return reaction(u) - reaction(star) + (1 + speed(star)) * exact.along() + trace / 2
@@ -107,9 +103,7 @@ def elliptic_allen_cahn(dim: int = 100, seed: int = 0) -> Case:
         return laplacian + star - star**3 - u + u**3
 
     problem = Problem(dim, None, diffusion=2**0.5, source=source, domain=Ball(1.0), boundary=0.0)
-    return Case(
-        problem, lambda t, x: (1 - squared(x)) * chain(x, weights), published=(3.1e-3,) * (dim == 10_000)
-    )
+    return Case(problem, lambda t, x: (1 - squared(x)) * chain(x, weights), published=(3.1e-3,) * (dim == 10_000))
 
 
 CASES = {

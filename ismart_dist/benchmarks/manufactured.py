@@ -40,11 +40,7 @@ def manufactured(seed: int = 0, dim: int = 0) -> Case:
     rotation = torch.linalg.qr(normal(dim, dim)).Q
     noise = rotation * uniform(0.3, 1, dim) * float(10 ** rng.uniform(-1, 0.1))
     wind = torch.nn.functional.normalize(normal(dim), dim=0) * rng.uniform(0, 1) * (rng.random() < 0.5)
-    cost, reaction, ripple = (
-        rng.uniform(-0.5, 1),
-        rng.uniform(0, 1),
-        rng.uniform(0, 0.3) * (rng.random() < 0.5),
-    )
+    cost, reaction, ripple = (rng.uniform(-0.5, 1), rng.uniform(0, 1), rng.uniform(0, 0.3) * (rng.random() < 0.5))
     ridge_variance, own_variance = squared(directions.T @ noise), squared(noise)
 
     def units(x: Tensor) -> Tensor:
@@ -98,8 +94,6 @@ def manufactured(seed: int = 0, dim: int = 0) -> Case:
         drift=carried if wind.any() else drift,
         diffusion=varying if ripple else matrix,
         source=source,
-        region=Gaussian(centre, length)
-        if rng.random() < 0.5
-        else Box(centre - 1.5 * length, centre + 1.5 * length),
+        region=Gaussian(centre, length) if rng.random() < 0.5 else Box(centre - 1.5 * length, centre + 1.5 * length),
     )
     return Case(problem, reference)

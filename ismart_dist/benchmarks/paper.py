@@ -69,9 +69,7 @@ def hjb(rippled: bool, drift: float, delta: float, published: tuple[float, float
         region=Line(-3.0, 3.0),
     )
     exact = partial(separable_hjb, profile=_ripple) if rippled else log_hjb
-    return Case(
-        problem, lambda t, x: exact(x + drift * (1 - t), 2 * delta * (1 - t), delta), published=published
-    )
+    return Case(problem, lambda t, x: exact(x + drift * (1 - t), 2 * delta * (1 - t), delta), published=published)
 
 
 CASES = {

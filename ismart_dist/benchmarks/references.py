@@ -27,10 +27,7 @@ def separable_hjb(x: Tensor, variance: float, strength: float, profile: Callable
     z = torch.linspace(-8, 8, 1601, dtype=torch.float64)
     weights, rate = torch.softmax(-z.square() / 2, 0), strength / x.shape[1]
     values, place = x.unique(return_inverse=True)
-    means = [
-        torch.expm1(-rate * profile(part[:, None] + variance**0.5 * z)) @ weights
-        for part in values.split(512)
-    ]
+    means = [torch.expm1(-rate * profile(part[:, None] + variance**0.5 * z)) @ weights for part in values.split(512)]
     return -torch.log1p(torch.cat(means))[place].sum(-1) / strength
 
 

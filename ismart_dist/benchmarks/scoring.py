@@ -55,12 +55,7 @@ def score_verification(case: Case, solution: Solution) -> dict[str, float] | Non
     with warnings.catch_warnings(action="ignore"):
         check = solution.verify(0.0, x)
     error = exact - (check.value - check.error)
-    sizes = {
-        "true": error,
-        "estimated": check.error,
-        "stderr": check.stderr,
-        "corrected": exact - check.value,
-    }
+    sizes = {"true": error, "estimated": check.error, "stderr": check.stderr, "corrected": exact - check.value}
     norms = {name: float(size.norm() / exact.norm()) for name, size in sizes.items()}
     return norms | {"reliable": float(check.reliable.double().mean()), "paths": check.paths}
 
@@ -86,9 +81,7 @@ def score_on_paths(case: Case, solution: Solution) -> float | None:
     x = scoring_points(problem)
     x = x.repeat(-(-101 // len(x)), 1)[:101].to(next(solution.network.parameters()))
     stepping = solution.stepping.refined(2)
-    paths = sweep(
-        problem, solution.network, stepping, x.new_zeros(len(x)), x, Streams((987,), [(0, len(x))], x)
-    )
+    paths = sweep(problem, solution.network, stepping, x.new_zeros(len(x)), x, Streams((987,), [(0, len(x))], x))
     middle = (paths.t - problem.horizon / 2).abs().argmin(0)
     x, t = paths.x[middle, range(len(x))].cpu().double(), problem.horizon / 2
     with warnings.catch_warnings(action="ignore"):

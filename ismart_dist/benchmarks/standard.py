@@ -14,21 +14,14 @@ from .references import black, log_hjb
 
 def hjb_lq(dim: int = 100, strength: float = 1.0) -> Case:
     """Linear-quadratic control, f = strength·‖∇u‖²."""
-    problem = Problem(
-        dim, 1.0, log_cost, diffusion=2**0.5, source=lambda du: strength * squared(du), region=Point(0.0)
-    )
+    problem = Problem(dim, 1.0, log_cost, diffusion=2**0.5, source=lambda du: strength * squared(du), region=Point(0.0))
     return at_point(problem, lambda t, x: log_hjb(x, 2 * (1 - t), strength), 0.0)
 
 
 def allen_cahn(dim: int = 100) -> Case:
     """Reaction-diffusion with a double well."""
     problem = Problem(
-        dim,
-        0.3,
-        lambda x: 1 / (2 + 0.4 * squared(x)),
-        diffusion=2**0.5,
-        source=lambda u: u**3 - u,
-        region=Point(0.0),
+        dim, 0.3, lambda x: 1 / (2 + 0.4 * squared(x)), diffusion=2**0.5, source=lambda u: u**3 - u, region=Point(0.0)
     )
     return Case(problem, point=(torch.zeros(1, dim), 0.052802) if dim == 100 else None)
 

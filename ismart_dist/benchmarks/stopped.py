@@ -18,9 +18,7 @@ def committor(dim: int = 10) -> Case:
     def potential(radius: Tensor) -> Tensor:
         return radius.log() if dim == 2 else 1 - radius ** (2 - dim)
 
-    problem = Problem(
-        dim, None, diffusion=2**0.5, domain=domains.Shell(1.0, 2.0), boundary=lambda x: squared(x) > 2.25
-    )
+    problem = Problem(dim, None, diffusion=2**0.5, domain=domains.Shell(1.0, 2.0), boundary=lambda x: squared(x) > 2.25)
     return Case(problem, lambda t, x: potential(x.norm(dim=-1)) / potential(torch.tensor(2.0).to(x)))
 
 
@@ -56,13 +54,9 @@ def merton(dim: int = 1) -> Case:
     def reference(t: float, x: Tensor) -> Tensor:
         left = 1 - t
         forward = geometric_mean(x) * math.exp((0.1 - compensation - 0.02 + 0.02 / dim) * left)
-        prices = [
-            black(forward * math.exp(0.125 * n), 100.0, 0.04 * left / dim + 0.25 * n) for n in range(30)
-        ]
+        prices = [black(forward * math.exp(0.125 * n), 100.0, 0.04 * left / dim + 0.25 * n) for n in range(30)]
         return (
-            math.exp(-0.1 * left)
-            * torch.stack(prices, 1)
-            @ torch.from_numpy(stats.poisson.pmf(range(30), 0.8 * left))
+            math.exp(-0.1 * left) * torch.stack(prices, 1) @ torch.from_numpy(stats.poisson.pmf(range(30), 0.8 * left))
         )
 
     return at_point(problem, reference, 100.0)

@@ -18,26 +18,13 @@ from ..solution import Solution
 from ..training import train
 from .sources import Job, add_setting_flags, flag_keys, resolve
 
-COLUMNS = (
-    "problem",
-    "d",
-    "seed",
-    "seconds",
-    "t=0",
-    "published",
-    "t=T/2",
-    "published",
-    "on paths",
-    "estimate",
-)
+COLUMNS = ("problem", "d", "seed", "seconds", "t=0", "published", "t=T/2", "published", "on paths", "estimate")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"problems, or suites: {', '.join(SUITES)}")
     add_setting_flags(parser)
-    parser.add_argument(
-        "--seeds", type=int, nargs="+", metavar="N", help="run each problem with each of these"
-    )
+    parser.add_argument("--seeds", type=int, nargs="+", metavar="N", help="run each problem with each of these")
     parser.add_argument("--verify", action="store_true", help="also score `verify` against the reference")
     parser.add_argument("--json", type=Path, metavar="FILE", help="write every figure there too")
 
@@ -66,9 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
             _print(facts + ["" if figure is None else f"{figure:.2e}" for figure in figures])
             if arguments.verify and (check := score_verification(job.case, solution)):
                 row["verify"] = check
-                print(
-                    "  verify:", ", ".join(f"{name} {value:.3g}" for name, value in check.items()), flush=True
-                )
+                print("  verify:", ", ".join(f"{name} {value:.3g}" for name, value in check.items()), flush=True)
             if arguments.json:
                 write_json(arguments.json, {"machine": machine, "runs": rows})
 
@@ -76,8 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _print(cells: Any) -> None:
     if is_leader():
         print(
-            "| " + " | ".join(f"{cell!s:<{w}}" for cell, w in zip(cells, (22, 7, 4, 7) + (9,) * 6)) + " |",
-            flush=True,
+            "| " + " | ".join(f"{cell!s:<{w}}" for cell, w in zip(cells, (22, 7, 4, 7) + (9,) * 6)) + " |", flush=True
         )
 
 

@@ -20,19 +20,13 @@ FEW_POINTS = 1024
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR")
-    parser.add_argument(
-        "--points", type=Path, required=True, help="a text table or a .npy file, one row a point"
-    )
+    parser.add_argument("--points", type=Path, required=True, help="a text table or a .npy file, one row a point")
     parser.add_argument("--t", type=float, help="the time (default: the table's column `t`, or else 0)")
     parser.add_argument("--gradient", action="store_true", help="add the columns du_1 to du_d")
-    parser.add_argument(
-        "--verify", action="store_true", help="add error, stderr, value (corrected) and reliable"
-    )
+    parser.add_argument("--verify", action="store_true", help="add error, stderr, value (corrected) and reliable")
     parser.add_argument("--paths", type=int, help="paths per point for --verify")
     parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, if the table leaves it open")
-    parser.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is one"
-    )
+    parser.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is one")
     add_problem_flag(parser)
 
 
@@ -52,14 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
             columns = _columns(solution, t, x, arguments, paths, counts)
         header = ",".join(columns) if first == 0 else ""
         digits = 17 if next(solution.network.parameters()).itemsize == 8 else 9
-        np.savetxt(
-            sys.stdout,
-            np.column_stack(list(columns.values())),
-            f"%.{digits}g",
-            ",",
-            header=header,
-            comments="",
-        )
+        np.savetxt(sys.stdout, np.column_stack(list(columns.values())), f"%.{digits}g", ",", header=header, comments="")
     for name, count in counts.items():
         if count:
             reason = REASONS.get(name, "have an error estimate that does not hold")

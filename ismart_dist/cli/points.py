@@ -54,19 +54,13 @@ def _read_npy(path: Path, dim: int) -> np.ndarray:
     try:
         points = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, SyntaxError) as error:
-        raise InputError(
-            f"{path} is not a whole array of numbers ({error}). Save it again with numpy.save."
-        ) from error
+        raise InputError(f"{path} is not a whole array of numbers ({error}). Save it again with numpy.save.") from error
     if points.ndim == 1 and dim in (1, len(points)):
         points = points.reshape(-1, dim)
     if points.dtype.kind not in "fiu" or points.ndim != 2 or points.shape[1] != dim or not len(points):
-        raise InputError(
-            f"{path} holds {points.dtype} of shape {points.shape}. Give real numbers of shape (n, {dim})."
-        )
+        raise InputError(f"{path} holds {points.dtype} of shape {points.shape}. Give real numbers of shape (n, {dim}).")
     rows = max(1, 2**20 // dim)
     for first in range(0, len(points), rows):
         if not (finite := np.isfinite(points[first : first + rows]).all(1)).all():
-            raise InputError(
-                f"{path}, row {first + finite.argmin()} (from 0) is not finite. Fill or remove it."
-            )
+            raise InputError(f"{path}, row {first + finite.argmin()} (from 0) is not finite. Fill or remove it.")
     return points

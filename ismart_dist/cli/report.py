@@ -13,9 +13,7 @@ from .sources import add_problem_flag, flagged_problem
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folders", type=Path, nargs="+", metavar="DIR")
-    parser.add_argument(
-        "--out", type=Path, metavar="FILE.html", help="default: report.html in the first folder"
-    )
+    parser.add_argument("--out", type=Path, metavar="FILE.html", help="default: report.html in the first folder")
     add_problem_flag(parser)
 
 
@@ -23,9 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..report import Shown, render
 
     problem, shown = flagged_problem(arguments), []
-    out = arguments.out or arguments.folders[0] / (
-        "report.html" if len(arguments.folders) == 1 else "comparison.html"
-    )
+    out = arguments.out or arguments.folders[0] / ("report.html" if len(arguments.folders) == 1 else "comparison.html")
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out is {out}. Name a file that ends in .html.")
     for folder in arguments.folders:

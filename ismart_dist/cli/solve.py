@@ -27,21 +27,14 @@ def run(arguments: argparse.Namespace) -> int:
     summary = solution.summary
     if is_leader():
         ranks = f" on {summary['ranks']} ranks" * (summary["ranks"] > 1)
-        print(
-            f"{summary['status'].capitalize()}: {summary['steps']:,} steps in {summary['seconds']:.0f} s{ranks}"
-        )
+        print(f"{summary['status'].capitalize()}: {summary['steps']:,} steps in {summary['seconds']:.0f} s{ranks}")
         print(f"  {describe_estimate(summary)}")
         if errors := score(job.case, solution):
-            shown = (
-                f"{error:.2e}" + f" at {time}" * (problem.horizon is not None)
-                for time, error in errors.items()
-            )
+            shown = (f"{error:.2e}" + f" at {time}" * (problem.horizon is not None) for time, error in errors.items())
             print(f"  relative L{job.case.norm} error against the reference: {', '.join(shown)}")
             write_json(out / "summary.json", summary | {"reference_error": errors})
         assert problem.origin is not None
         own = [] if problem.origin.name in CATALOGUE else ["--problem", arguments.what]
-        own += [
-            word for text in arguments.set if own and text.startswith("problem.") for word in ("--set", text)
-        ]
+        own += [word for text in arguments.set if own and text.startswith("problem.") for word in ("--set", text)]
         print(f"Results are in {out}. To see them: {shlex.join(['ismart', 'report', str(out), *own])}")
     return 0 if summary["status"] == "finished" else 130

@@ -33,19 +33,13 @@ class Job:
 def add_setting_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seconds", type=float, help="the budget in wall time")
     parser.add_argument("--steps", type=int, help="the budget in steps, which is reproducible")
-    parser.add_argument(
-        "--tolerance", type=float, help="stop once the estimated relative error is below this"
-    )
+    parser.add_argument("--tolerance", type=float, help="stop once the estimated relative error is below this")
     parser.add_argument("--seed", type=int)
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="any setting, or problem.KEY"
-    )
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="any setting, or problem.KEY")
 
 
 def add_job_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "what", metavar="WHAT", help="a built-in name, a preset, a .toml config or file.py:name"
-    )
+    parser.add_argument("what", metavar="WHAT", help="a built-in name, a preset, a .toml config or file.py:name")
     add_setting_flags(parser)
 
 
@@ -64,9 +58,7 @@ def _assignment(text: str) -> tuple[str, Any]:
     if not equals or not key:
         raise InputError(f"--set takes KEY=VALUE, such as problem.dim=100, not {text!r}.")
     try:
-        return key, tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")[
-            "value"
-        ]
+        return key, tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")["value"]
     except tomllib.TOMLDecodeError:
         try:
             return key, float(value)
@@ -87,14 +79,10 @@ def resolve(what: str, overrides: dict[str, Any]) -> Job:
     if overrides.keys() & {"seconds", "steps"}:  # a budget on the command line replaces the config's
         keys = {key: value for key, value in keys.items() if key not in ("seconds", "steps")}
     keys |= overrides
-    parameters = {
-        key.removeprefix("problem."): keys.pop(key) for key in list(keys) if key.startswith("problem.")
-    }
+    parameters = {key.removeprefix("problem."): keys.pop(key) for key in list(keys) if key.startswith("problem.")}
     source = keys.pop("problem", parameters.pop("name", None))
     if not isinstance(source, str):
-        raise InputError(
-            f'{what} names no problem. Add problem = "hjb-1" or problem = "file.py:name" at its top.'
-        )
+        raise InputError(f'{what} names no problem. Add problem = "hjb-1" or problem = "file.py:name" at its top.')
     settings = Settings.from_keys(keys)
     if not (source.endswith(".py") or ".py:" in source):
         return Job(name, benchmarks.case(source, **parameters), settings)
@@ -109,9 +97,7 @@ def read_config(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"Could not read {path}: {error.strerror}. Check the path.") from error
     if len(data) > LARGEST_CONFIG:
-        raise InputError(
-            f"{path} is larger than 1 MiB, the limit for a config. Put data in the problem's .py file."
-        )
+        raise InputError(f"{path} is larger than 1 MiB, the limit for a config. Put data in the problem's .py file.")
     try:
         text = data.decode(encoding_of(data)).rstrip("\x1a")
         return flatten(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")))
@@ -142,9 +128,7 @@ def import_problem(source: str, parameters: dict[str, Any], base: Path = Path())
     except IsmartError:
         raise
     except Exception as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         place = f" at line {lines[-1]}" if lines else ""
         raise InputError(
             f"{path.name} failed{place} with {type(error).__name__}: {error}. Correct it there."
@@ -157,22 +141,16 @@ def _call(found: Any, parameters: dict[str, Any], source: str) -> Problem:
     takes = inspect.signature(found).parameters if callable(found) else {}
     for key in parameters:
         if key not in takes:
-            raise InputError(
-                f"{source} takes no `problem.{key}`. Make it a function with the parameter `{key}`."
-            )
+            raise InputError(f"{source} takes no `problem.{key}`. Make it a function with the parameter `{key}`.")
     problem = found(**parameters) if callable(found) else found
     if not isinstance(problem, Problem):
-        raise InputError(
-            f"{source} gives {type(problem).__name__}. Name a Problem, or a function that returns one."
-        )
+        raise InputError(f"{source} gives {type(problem).__name__}. Name a Problem, or a function that returns one.")
     return problem
 
 
 def add_problem_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--problem", metavar="FILE.py:NAME", help="needed for a problem of your own")
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="problem.KEY=VALUE", help="its parameters"
-    )
+    parser.add_argument("--set", action="append", default=[], metavar="problem.KEY=VALUE", help="its parameters")
 
 
 def flagged_problem(arguments: argparse.Namespace) -> Problem | None:

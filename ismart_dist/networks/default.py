@@ -38,9 +38,7 @@ def default_sizes(dim: int, pooled: bool) -> dict[str, int]:
 
 def _affine(inputs: int, outputs: int, gain: float = 1.0) -> Tensor:
     """Weights with the bias as their last row, so that the optimiser preconditions both together."""
-    return torch.cat(
-        [torch.randn(inputs, outputs) * (gain / inputs**0.5), torch.randn(1, outputs) * gain / 2]
-    )
+    return torch.cat([torch.randn(inputs, outputs) * (gain / inputs**0.5), torch.randn(1, outputs) * gain / 2])
 
 
 def _apply(weight: Tensor, inputs: Tensor) -> Tensor:
@@ -138,5 +136,5 @@ class DefaultNetwork(nn.Module):
         hidden = hidden * ((hidden * hidden).mean(1, keepdim=True) / 9 + 1).rsqrt()
         for opening, closing in zip(self.opening.unbind(), self.closing.unbind()):
             gate, value = _apply(opening, hidden).chunk(2, 1)
-            hidden = torch.addmm(hidden, gate.sin() * value, closing)
+            hidden = torch.addmm(hidden, gate.sigmoid() * value, closing, alpha=2)
         return _apply(self.head, hidden)

@@ -133,9 +133,5 @@ class Histogram(nn.Module):
         position = torch.addcmul(self.grid[1], z, self.grid[0])
         index = position.detach().long().clamp_(0, self.BINS - 1)
         upper = position - index.to(z.dtype)
-        weights = (
-            z.new_zeros(len(z), self.BINS + 1)
-            .scatter_add_(1, index, 1 - upper)
-            .scatter_add_(1, index + 1, upper)
-        )
+        weights = z.new_zeros(len(z), self.BINS + 1).scatter_add_(1, index, 1 - upper).scatter_add_(1, index + 1, upper)
         return torch.addmm(self.mean, weights, self.basis, beta=-1, alpha=1 / z.shape[1])

@@ -9,9 +9,7 @@ AXES = 4
 def pool_if_alike(first: Tensor, second: Tensor) -> Tensor:
     """The mean of two independent (d,) estimates, or one value for all if the coordinates differ by noise alone."""
     mean, noise = (first + second) / 2, (first - second) / 2
-    alike = (
-        len(mean) >= 8 and mean.var() <= (1 + 8 / len(mean) ** 0.5) * noise.var() + 1e-12 * mean.mean() ** 2
-    )
+    alike = len(mean) >= 8 and mean.var() <= (1 + 8 / len(mean) ** 0.5) * noise.var() + 1e-12 * mean.mean() ** 2
     return mean.mean().expand_as(mean) if alike else mean
 
 
@@ -69,11 +67,7 @@ class Frame(nn.Module):
     def pool(self, left: Tensor, x: Tensor) -> None:
         """Give all coordinates the same units, and keep the diagonal as the only axis."""
         spread = (self.scale.square().mean() + self.center.var()).sqrt()
-        for part, value in (
-            (self.center, self.center.mean()),
-            (self.shift, self.shift.mean()),
-            (self.scale, spread),
-        ):
+        for part, value in ((self.center, self.center.mean()), (self.shift, self.shift.mean()), (self.scale, spread)):
             part.fill_(value)
         z = self(left, x)
         self.axes.zero_()[:, 0] = len(self.center) ** -0.5

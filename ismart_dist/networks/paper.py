@@ -14,13 +14,7 @@ class PaperNetwork(nn.Module):
 
     def __init__(self, problem: Problem, width: int, depth: int, layer_norm: bool, gamma: float) -> None:
         super().__init__()
-        self.spec = {
-            "kind": "paper",
-            "width": width,
-            "depth": depth,
-            "layer_norm": layer_norm,
-            "gamma": gamma,
-        }
+        self.spec = {"kind": "paper", "width": width, "depth": depth, "layer_norm": layer_norm, "gamma": gamma}
         self.problem, self.gamma = problem, gamma
         self.frame = Frame(problem.dim)
         """Not an input: it only tells which queries are far from the region."""

@@ -43,9 +43,7 @@ class Engine(ABC):
 
     def _loss(self, model: Callable[..., Tensor], samples: Samples) -> Tensor:
         """Scaled by the number of ranks, since engines average gradients."""
-        return (
-            self.world.size * (samples.weight * (model(samples.t, samples.x) - samples.target).square()).sum()
-        )
+        return self.world.size * (samples.weight * (model(samples.t, samples.x) - samples.target).square()).sum()
 
     @abstractmethod
     def _accumulate(self, samples: Samples, last: bool) -> Tensor: ...
@@ -71,9 +69,7 @@ def load_whole_state(optimizer: torch.optim.Optimizer, network: nn.Module, state
     for key, value in state.items():
         name, quantity = key.split("/")
         parameter = parameters[name]
-        optimizer.state[parameter][quantity] = value.to(
-            "cpu" if quantity == "step" else parameter.device, copy=True
-        )
+        optimizer.state[parameter][quantity] = value.to("cpu" if quantity == "step" else parameter.device, copy=True)
 
 
 def whole_state(optimizer: torch.optim.Optimizer, network: nn.Module) -> dict[str, Tensor]:
@@ -113,9 +109,7 @@ class TorchEngine(Engine):
         load_whole_state(self.optimizer, self.network, state)
 
 
-def make_engine(
-    name: str, zero_stage: int, network: nn.Module, world: World, optimizer: MakeOptimizer
-) -> Engine:
+def make_engine(name: str, zero_stage: int, network: nn.Module, world: World, optimizer: MakeOptimizer) -> Engine:
     if name == "ddp":
         return TorchEngine(network, world, optimizer)
     from .zero import DeepSpeedEngine

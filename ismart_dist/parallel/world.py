@@ -84,9 +84,7 @@ class World:
         """Bytes that this rank can expect to get."""
         if self.device.type == "cuda":
             return torch.cuda.mem_get_info(self.device)[0]
-        limits = [
-            os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**33
-        ]
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**33]
         if os.environ.get("SLURM_MEM_PER_NODE", "0") != "0":
             limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)
         try:
@@ -132,9 +130,7 @@ def naming_lost_ranks() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if isinstance(error, IsmartError) or not (
-            isinstance(error, dist.DistError) or "gloo" in str(error).lower()
-        ):
+        if isinstance(error, IsmartError) or not (isinstance(error, dist.DistError) or "gloo" in str(error).lower()):
             raise
         raise RankLost(
             "Another rank has died, or has not answered within `parallel.timeout`. Its own output says why. "
@@ -159,9 +155,7 @@ def connect(device: str = "auto", timeout_seconds: float = 300.0, needs_group: b
     if not dist.is_initialized():
         store = open_store(launch, timeout) if launch.size > 1 else dist.HashStore()
         backend = "nccl" if place.type == "cuda" else "gloo"
-        dist.init_process_group(
-            backend, store=store, rank=launch.rank, world_size=launch.size, timeout=timeout
-        )
+        dist.init_process_group(backend, store=store, rank=launch.rank, world_size=launch.size, timeout=timeout)
         atexit.register(_disconnect)
     if dist.get_backend() != "gloo" and dist.group.WORLD not in _control_groups:
         _control_groups[dist.group.WORLD] = dist.new_group(backend="gloo", timeout=timeout)

@@ -38,9 +38,7 @@ class DeepSpeedEngine(Engine):
     def __init__(self, network: nn.Module, world: World, make_optimizer: MakeOptimizer, stage: int) -> None:
         super().__init__(network, world)
         self.deepspeed, self.stage = _import_deepspeed(world.device), stage
-        os.environ.update(
-            RANK=str(world.rank), WORLD_SIZE=str(world.size), LOCAL_RANK=str(world.device.index or 0)
-        )
+        os.environ.update(RANK=str(world.rank), WORLD_SIZE=str(world.size), LOCAL_RANK=str(world.device.index or 0))
         self.optimizer = make_optimizer(network.parameters())
         bucket = min(2**22, sum(parameter.numel() for parameter in network.parameters()) + 1024)
         bucket += -bucket % (2 * world.size)
@@ -92,9 +90,7 @@ class DeepSpeedEngine(Engine):
         for name, parameter in self.network.named_parameters() if steps else ():
             state[f"{name}/step"] = steps[0].clone()
             for moment in _MOMENTS:
-                state[f"{name}/{moment}"] = self.deepspeed.utils.safe_get_full_optimizer_state(
-                    parameter, moment
-                ).cpu()
+                state[f"{name}/{moment}"] = self.deepspeed.utils.safe_get_full_optimizer_state(parameter, moment).cpu()
         return state
 
     def load_optimizer_state(self, state: dict[str, Tensor], blank: Samples) -> None:

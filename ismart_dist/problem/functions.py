@@ -72,9 +72,7 @@ class Coefficient:
         except (TypeError, ValueError):  # a built-in, such as torch.sin
             names = ["?"]
         else:
-            named = [
-                p for p in signature.parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-            ]
+            named = [p for p in signature.parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
             names = [p.name for p in named if p.default is p.empty]
         if len(allowed) == 1 and len(names) == 1:
             self.parameters, self._by_position = tuple(allowed), True
@@ -133,9 +131,7 @@ class Coefficient:
         where = ""
         if tensors and result.ndim:
             bad = ~_finite_rows(result)
-            for (
-                value
-            ) in tensors.values():  # an overflow of huge input is divergence, not this function's fault
+            for value in tensors.values():  # an overflow of huge input is divergence, not this function's fault
                 bad &= _finite_rows(value**4)
             if not bad.any():
                 return
@@ -194,9 +190,7 @@ class Coefficient:
             return
         # A step function has no graph either, but it does not follow a small move of its input.
         centre, *moved = (
-            torch.as_tensor(
-                self._try({k: v + e * (1 + v.abs()) * (k in wanted) for k, v in given.items()}, x)
-            )
+            torch.as_tensor(self._try({k: v + e * (1 + v.abs()) * (k in wanted) for k, v in given.items()}, x))
             for e in (1e-3, 2e-3, 3e-3)
         )
         if ((centre != moved[0]) & (moved[0] != moved[1])).any():
@@ -214,8 +208,7 @@ class Coefficient:
             else:
                 remedy = _USE_TORCH
             raise ProblemError(
-                f"`{self.name}` failed on tensors of shape {shapes}, with {type(error).__name__}: "
-                f"{reason}. {remedy}"
+                f"`{self.name}` failed on tensors of shape {shapes}, with {type(error).__name__}: {reason}. {remedy}"
             ) from error
 
     def __str__(self) -> str:

@@ -51,8 +51,8 @@ class Problem:
     ) -> None:
         if not isinstance(dim, numbers.Integral) or isinstance(dim, bool) or not 1 <= int(dim) <= MAX_DIM:
             raise ProblemError(f"`dim` must be a whole number from 1 to {MAX_DIM:,}, not {dim!r}.")
-        self.dim = int(dim)
-        self.horizon = None if horizon is None else positive(horizon, "horizon")
+        self.dim: int = int(dim)
+        self.horizon: float | None = None if horizon is None else positive(horizon, "horizon")
         self.origin: Origin | None = None
         if (terminal is None) != (horizon is None):
             raise ProblemError(
@@ -61,18 +61,18 @@ class Problem:
             )
         self._set_geometry(region, domain, boundary)
         place = ["x"] if self.horizon is None else ["t", "x"]
-        self.terminal = Coefficient("terminal", 0.0 if terminal is None else terminal, ["x"])
-        self.boundary = Coefficient("boundary", 0.0 if boundary is None else boundary, place)
-        self.drift = Coefficient("drift", 0.0 if drift is None else drift, [*place, "u", "du"])
-        self.source = Coefficient("source", 0.0 if source is None else source, [*place, "u", "du"])
+        self.terminal: Coefficient = Coefficient("terminal", 0.0 if terminal is None else terminal, ["x"])
+        self.boundary: Coefficient = Coefficient("boundary", 0.0 if boundary is None else boundary, place)
+        self.drift: Coefficient = Coefficient("drift", 0.0 if drift is None else drift, [*place, "u", "du"])
+        self.source: Coefficient = Coefficient("source", 0.0 if source is None else source, [*place, "u", "du"])
 
         t, x, u, du = self._probe_data()
         self.drift.probe_vector(x, t=t, u=u, du=du)
         self.source.probe_number(x, t=t, u=u, du=du)
         for coefficient in (self.drift, self.source):
             coefficient.probe_gradient(["u", "du"], x, t=t, u=u, du=du)
-        self.diffusion = Diffusion(diffusion, [*place, "u"], x, t, u)
-        self.jumps = None if jumps is None else JumpLaw(jumps, place, t, x)
+        self.diffusion: Diffusion = Diffusion(diffusion, [*place, "u"], x, t, u)
+        self.jumps: JumpLaw | None = None if jumps is None else JumpLaw(jumps, place, t, x)
         if isinstance(self.domain, Torus):
             self._check_periodic(self.domain, t, x, u, du)
         if self.horizon is None and self.walls is None and not self.source.uses("u"):
@@ -85,23 +85,17 @@ class Problem:
         if callable(domain):
             domain = SignedDistance(domain)
         if domain is not None and not isinstance(domain, Domain):
-            raise ProblemError(
-                f"`domain` must come from ismart_dist.domains or be a signed distance, not {domain!r}."
-            )
+            raise ProblemError(f"`domain` must come from ismart_dist.domains or be a signed distance, not {domain!r}.")
         self.domain: Domain | None = domain
         self.walls: Bounded | None = domain if isinstance(domain, Bounded) else None
         """The domain, if it has a boundary."""
         if self.walls is not None and boundary is None:
-            raise ProblemError(
-                "`domain` has a boundary but no data on it. Add boundary=lambda x: ..., or a number."
-            )
+            raise ProblemError("`domain` has a boundary but no data on it. Add boundary=lambda x: ..., or a number.")
         if self.walls is None and boundary is not None:
             raise ProblemError("`boundary` needs a `domain` with a boundary, such as domains.Ball(1.0).")
         self.region: Region = region if region is not None else domain or Gaussian()
         if not isinstance(self.region, Region):
-            raise ProblemError(
-                f"`region` must come from ismart_dist.regions, as regions.Point(x), not {region!r}."
-            )
+            raise ProblemError(f"`region` must come from ismart_dist.regions, as regions.Point(x), not {region!r}.")
         for shape in (domain, region):
             if shape is not None:
                 shape.check(self.dim)
@@ -145,9 +139,7 @@ class Problem:
         there = self._values(t, x + turns * like(torus.period, x), u, du)
         for name in here:
             if (here[name] - there[name]).norm() > 1e-3 * here[name].norm() + 1e-5:
-                raise ProblemError(
-                    f"`{name}` does not repeat with the Torus's period. Correct one of the two."
-                )
+                raise ProblemError(f"`{name}` does not repeat with the Torus's period. Correct one of the two.")
 
     def _values(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> dict[str, Tensor]:
         noise = torch.linspace(0.5, 1.5, self.diffusion.noise_dim, dtype=x.dtype).expand(len(x), -1)
@@ -184,9 +176,7 @@ class Problem:
 
     def time_left(self, t: Tensor) -> Tensor:
         """The share of the horizon that is left; zero for a stationary problem."""
-        return (
-            torch.zeros_like(t) if self.horizon is None else ((self.horizon - t) / self.horizon).clamp(min=0)
-        )
+        return torch.zeros_like(t) if self.horizon is None else ((self.horizon - t) / self.horizon).clamp(min=0)
 
     def g(self, x: Tensor) -> Tensor:
         """The terminal data, (B,)."""

@@ -131,9 +131,7 @@ class Points(Region):
 
     def check(self, dim: int) -> None:
         if self.points.ndim != 2 or self.points.shape[1] != dim or not len(self.points):
-            raise ProblemError(
-                f"Points has shape {tuple(self.points.shape)}. Give one row a point: (n, {dim})."
-            )
+            raise ProblemError(f"Points has shape {tuple(self.points.shape)}. Give one row a point: (n, {dim}).")
 
     def draw(self, blank: Tensor, generator: Generator | None) -> Tensor:
         rows = torch.randint(len(self.points), (len(blank),), generator=generator, device=blank.device)

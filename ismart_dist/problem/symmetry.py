@@ -21,10 +21,7 @@ def is_exchangeable(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> bool:
     size = x.std(0).mean() + x.std(1).mean()
     du = torch.randn(x.shape, generator=generator, dtype=x.dtype) * u.abs().mean() / (size * problem.dim**0.5)
     with watch_values(False):
-        plain, shuffled = (
-            _parts(problem, t, x, u, du),
-            _parts(problem, t, x.gather(1, order), u, du.gather(1, order)),
-        )
+        plain, shuffled = (_parts(problem, t, x, u, du), _parts(problem, t, x.gather(1, order), u, du.gather(1, order)))
     for first, second in zip(plain, shuffled):
         first = first.gather(1, order) if first.ndim == 2 else first
         if not (first - second).abs().max() <= TOLERANCE * first.abs().max():  # a NaN counts as unlike

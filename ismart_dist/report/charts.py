@@ -18,15 +18,11 @@ def _panels(count: int, height: float = 3.0) -> tuple[Figure, Any]:
 
 def convergence(metrics: Mapping[str, list[dict[str, Any]]]) -> Figure:
     figure, panels = _panels(2)
-    for axes, key, title in zip(
-        panels, ("loss", "estimate"), ("regression loss", "estimated relative error")
-    ):
+    for axes, key, title in zip(panels, ("loss", "estimate"), ("regression loss", "estimated relative error")):
         for name, lines in metrics.items():
             lines = [line for line in lines if key in line]
             style = "-" if key == "loss" else "o-"
-            axes.semilogy(
-                [line["seconds"] for line in lines], [line[key] for line in lines], style, label=f" {name}"
-            )
+            axes.semilogy([line["seconds"] for line in lines], [line[key] for line in lines], style, label=f" {name}")
         axes.set(xlabel="seconds", ylabel=title)
     for text in panels[0].legend(fontsize=8).get_texts():
         text.set_parse_math(False)
@@ -39,9 +35,7 @@ def sample_paths(solution: Solution) -> Figure:
     stepping = solution.stepping.refined(4 if problem.dim <= 10_000 else 1)
     paths = sweep(problem, solution.network, stepping, x.new_zeros(count), x, Streams((0,), [(0, count)], x))
     figure, panels = _panels(2)
-    for axes, values, title in zip(
-        panels, (paths.x[..., 0], paths.u), ("first coordinate", "u along the path")
-    ):
+    for axes, values, title in zip(panels, (paths.x[..., 0], paths.u), ("first coordinate", "u along the path")):
         axes.plot(paths.t, values.where(paths.alive > 0.05, torch.nan), lw=0.9)
         axes.set(xlabel="t", ylabel=title)
     return figure

@@ -19,7 +19,8 @@ from ..training.settings import flatten
 from . import charts
 
 STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff }
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2rem; border-bottom: 1px solid #d8dde6 } img { max-width: 100% }
 table { border-collapse: collapse } th, td { text-align: left; padding: .2rem 1.5rem .2rem 0; overflow-wrap: anywhere }
 tr + tr { border-top: 1px solid #eceff4 } pre { background: #f4f6f9; padding: .8rem; overflow-x: auto }
@@ -60,9 +61,7 @@ def _by_problem(runs: Sequence[Shown]) -> list[list[Shown]]:
     groups: list[list[Shown]] = []
     for run in runs:
         marks = run.solution.problem.fingerprint()
-        same = [
-            group for group in groups if not changed_parts(group[0].solution.problem.fingerprint(), marks)
-        ]
+        same = [group for group in groups if not changed_parts(group[0].solution.problem.fingerprint(), marks)]
         if same:
             same[0].append(run)
         else:
@@ -77,10 +76,7 @@ def render(runs: Sequence[Shown]) -> str:
     for group in _by_problem(runs):
         first = group[0]
         slices = draw_slices(
-            {run.name: run.solution for run in group},
-            None,
-            True,
-            first.case.reference if first.case else None,
+            {run.name: run.solution for run in group}, None, True, first.case.reference if first.case else None
         )
         parts += [
             f"<h2>Solution</h2><pre>{escape(repr(first.solution.problem))}</pre>",
@@ -89,15 +85,13 @@ def render(runs: Sequence[Shown]) -> str:
             "<h2>Sample paths</h2>" + _image(charts.sample_paths(first.solution), "Sample paths"),
         ]
     if metrics := {run.name: run.metrics for run in runs if run.metrics}:
-        parts += [
-            "<h2>Convergence</h2>",
-            _image(charts.convergence(metrics), "Loss and estimated error over time"),
-        ]
+        parts += ["<h2>Convergence</h2>", _image(charts.convergence(metrics), "Loss and estimated error over time")]
     settings = {
-        name: s["settings"] | flatten({"measured": s["plan"], "network": s["network"]})
-        for name, s in summaries.items()
+        name: s["settings"] | flatten({"measured": s["plan"], "network": s["network"]}) for name, s in summaries.items()
     }
     parts += ["<h2>Where the time went</h2>", _image(charts.time_spent(summaries), "Seconds by task")]
     parts += ["<h2>Settings</h2>", _table(settings)]
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{title}</title>'
-    return f'<!doctype html><html lang="en"><head>{head}<style>{STYLE}</style></head><body>{"".join(parts)}</body></html>'
+    return (
+        f'<!doctype html><html lang="en"><head>{head}<style>{STYLE}</style></head><body>{"".join(parts)}</body></html>'
+    )

@@ -35,11 +35,7 @@ class Node:
 
 
 def walk(
-    problem: Problem,
-    times: Tensor,
-    x: Tensor,
-    motion_at: Callable[[Tensor, Tensor], Motion],
-    streams: Streams,
+    problem: Problem, times: Tensor, x: Tensor, motion_at: Callable[[Tensor, Tensor], Motion], streams: Streams
 ) -> Iterator[Node]:
     """The nodes of X' = X + drift·h + σ√h·Z (+ jumps) on `times` (J + 1, B), the start first."""
     zero, walls, side = torch.zeros_like(times[0]), problem.walls, streams.fork(0)

@@ -48,9 +48,7 @@ def jump_term(problem: Problem, law: JumpLaw, field: Field, at: Local, streams: 
 
     moves = streams.each(block, t, x).view(rows, pool, dim)
     linear, order = (moves @ at.du[:, :, None])[:, :, 0].sort(dim=1, stable=True)
-    picked = ((streams.uniform(SAMPLES) * stratum).long() % stratum) + torch.arange(
-        0, pool, stratum, device=x.device
-    )
+    picked = ((streams.uniform(SAMPLES) * stratum).long() % stratum) + torch.arange(0, pool, stratum, device=x.device)
     landing = (x[:, None] + moves.take_along_dim(order.gather(1, picked)[:, :, None], 1)).flatten(0, 1)
     times = t.repeat_interleave(SAMPLES)
     there = field(times, landing)

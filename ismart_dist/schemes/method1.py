@@ -40,8 +40,6 @@ class MethodI:
             if problem.drift.is_zero:
                 return u, source
             mu = problem.mu(node.t, node.x, u, du)
-            return u, source - (
-                directional_difference(field, node.t, node.x, mu) if du is None else dot(mu, du)
-            )
+            return u, source - (directional_difference(field, node.t, node.x, mu) if du is None else dot(mu, du))
 
         return trapezoid_target(nodes, integrand)

@@ -50,4 +50,5 @@ class MethodII:
             assert u is not None
             running = running + node.payoff - node.h * node.alive * self.problem.f(node.t, node.x, u, du)
             total, count = total + (node.h > 0) * (node.alive * u + running), count + (node.h > 0)
+        assert u is not None
         return (total / count.clamp(min=1)).where(count > 0, u)

@@ -34,13 +34,7 @@ def draw_starts(problem: Problem, streams: Streams) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def sweep(
-    problem: Problem,
-    field: Field,
-    stepping: Stepping,
-    t: Tensor,
-    x: Tensor,
-    streams: Streams,
-    decay: float = 1.0,
+    problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, decay: float = 1.0
 ) -> Sweep:
     """e_k = δ_k + decay·carry_k·e_{k+1} along fresh paths. The target at node k is u_θ + e_k."""
     walker = Walker(problem, field, stepping, t, x, streams)
@@ -70,7 +64,5 @@ def newton_step(
         total, weight = total + weight * delta, weight * carry
         left = weight * (walker.running > 0)
     if walker.steps == most:  # the rest goes on as the second half did, a geometric series
-        total = total + (total - midway[0]) * (
-            left.mean() / (midway[1] - left.mean()).clamp(min=0.05 * midway[1])
-        )
+        total = total + (total - midway[0]) * (left.mean() / (midway[1] - left.mean()).clamp(min=0.05 * midway[1]))
     return total, left

@@ -54,9 +54,7 @@ class Streams:
         device = self.template.device
         if device.type == "meta":
             return [None] * len(self._seeds)
-        return [
-            Generator(device).manual_seed(int(s.generate_state(5, np.uint64)[4] >> 1)) for s in self._seeds
-        ]
+        return [Generator(device).manual_seed(int(s.generate_state(5, np.uint64)[4] >> 1)) for s in self._seeds]
 
     def each(self, draw: Callable[..., Tensor], *rows: Tensor) -> Tensor:
         """`draw(*block_of_rows, generator)` for each block, joined."""

@@ -24,14 +24,7 @@ class Walker:
     """A batch of paths. `advance` moves them all by one step, each of its own length."""
 
     def __init__(
-        self,
-        problem: Problem,
-        field: Field,
-        stepping: Stepping,
-        t: Tensor,
-        x: Tensor,
-        streams: Streams,
-        merge: int = 1,
+        self, problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, merge: int = 1
     ) -> None:
         """With `merge` = 2 the paths follow the Brownian motion of a walker with twice the steps."""
         self.problem, self.field, self.stepping, self.merge = problem, field, stepping, merge
@@ -50,9 +43,7 @@ class Walker:
     @property
     def running(self) -> Tensor:
         """The chance that each path has met neither the boundary nor T."""
-        return (
-            self.alive if self.problem.horizon is None else self.alive * (self.here.t < self.problem.horizon)
-        )
+        return self.alive if self.problem.horizon is None else self.alive * (self.here.t < self.problem.horizon)
 
     def advance(self) -> tuple[Tensor, Tensor]:
         """Take a step, and return δ and carry."""
@@ -99,9 +90,7 @@ class Walker:
         if problem.horizon is None:  # a short first step measures the curvature for the later ones
             return here.t + h * (0.2 if self.steps < stepping.refinement else 1.0)
         left = problem.horizon - here.t
-        return (problem.horizon - (left - torch.minimum(h, left * stepping.share(self.steps)))).clamp(
-            min=here.t
-        )
+        return (problem.horizon - (left - torch.minimum(h, left * stepping.share(self.steps)))).clamp(min=here.t)
 
     def _tamed(self, steering: Tensor | None, h: Tensor) -> Tensor | None:
         if steering is None:
@@ -119,22 +108,21 @@ class Walker:
         """dX = (free drift + steering)·dt + σ₀·dB. Returns X₁, σ₀·ΔB and ΔB/√h."""
         problem, here, count = self.problem, self.here, self.stepping.substeps
         x, t, dt = here.x, here.t, (h / count)[:, None]
-        kicks = noises = None
-        for _ in range(count):
+        for step in range(count):
             noise = self._normal()
             kick = here.sigma(noise) * dt.sqrt()
-            kicks, noises = (kick, noise) if kicks is None else (kicks + kick, noises + noise)
+            if step == 0:
+                kicks, noises = kick, noise
+            else:
+                kicks, noises = kicks + kick, noises + noise
             moved = x + kick if steering is None else torch.addcmul(kick, steering, dt).add_(x)
             if has_free_drift(problem):
                 mu = problem.mu(t, x)
                 moved, t = moved.addcmul_(mu, dt), t + dt[:, 0]
                 if problem.drift.function is not None:  # Heun's correction
                     change = problem.mu(t, moved) - mu
-                    moved = torch.addcmul(
-                        moved, change if problem.walls is None else change.nan_to_num(0.0), dt / 2
-                    )
+                    moved = torch.addcmul(moved, change if problem.walls is None else change.nan_to_num(0.0), dt / 2)
             x = moved
-        assert kicks is not None and noises is not None
         return x, kicks, noises if count == 1 else noises / count**0.5
 
     def _source(self, at: Local, steering: Tensor | None) -> Tensor:
@@ -149,19 +137,14 @@ class Walker:
         noise = self.side.normal(self.problem.diffusion.noise_dim)
         old, new = self.here.sigma(noise), end.sigma(noise)
         reach = (0.3 * h.sqrt()).clamp(min=self.tiny)
-        bent = (
-            value_and_gradient(self.field, end.t, torch.addcmul(end.x, old + new, reach[:, None] / 2))[1]
-            - end.du
-        )
+        bent = value_and_gradient(self.field, end.t, torch.addcmul(end.x, old + new, reach[:, None] / 2))[1] - end.du
         if self.problem.diffusion.uses("u"):  # errors in u change σ too: growth gains ½∂_u Tr(σσᵀ∇²u)
             nudge = 1e-2 * self.stepping.value_scale
             slope = (self.problem.diffusion.at(end.t, end.x, end.u + nudge)(noise) - new) / nudge
             end.growth = end.growth + (dot(slope, bent) / reach).nan_to_num(0, 0, 0) * (h > 0)
         return dot(new - old, bent) / reach
 
-    def _second_order_noise(
-        self, end: Local, kick: Tensor, along: Tensor, noise: Tensor, h: Tensor
-    ) -> Tensor:
+    def _second_order_noise(self, end: Local, kick: Tensor, along: Tensor, noise: Tensor, h: Tensor) -> Tensor:
         """½·c·h·(|Z|² − q), where c is the mean curvature seen on earlier steps, so that its mean is zero."""
         square, (bend, weight) = noise.square().sum(-1), self._curvature
         self._curvature = (bend / 2 + dot(end.du, kick) - along, weight / 2 + h * square)
@@ -171,9 +154,7 @@ class Walker:
         """How fast the steering changed along the step; the next step is kept below its inverse."""
         if end.steering is not None and self.here.steering is not None:
             move = end.x - self.here.x
-            self._stiffness = (
-                dot(end.steering - self.here.steering, move) / (dot(move, move) + self.tiny)
-            ).abs()
+            self._stiffness = (dot(end.steering - self.here.steering, move) / (dot(move, move) + self.tiny)).abs()
             self._stiffness = self._stiffness.nan_to_num(0, 0, 0).minimum(30 / self._longest)
 
     def _stop(self, start: Local, depth: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -184,11 +165,7 @@ class Walker:
         t, x = (start.t + end.t) / 2, exit_point(walls, start.x, end.x)
         weight, (old_t, old_x, old_weight) = self.alive * (1 - stays), self.last_exit
         likelier = weight > old_weight
-        self.last_exit = (
-            t.where(likelier, old_t),
-            x.where(likelier[:, None], old_x),
-            weight.maximum(old_weight),
-        )
+        self.last_exit = (t.where(likelier, old_t), x.where(likelier[:, None], old_x), weight.maximum(old_weight))
         end.x = end.x.where(stays[:, None] > 0, start.x)  # a path that has left rests at its last inner point
         return (1 - stays) * (self.problem.b(t, x) - self.field(t, x)), stays
 
@@ -201,8 +178,6 @@ class Walker:
         assert problem.jumps is not None
         x = leap(problem, problem.jumps, here.t, here.x, h, self.side)
         stays = torch.ones_like(h) if problem.walls is None else (problem.walls.distance(x) < 0).to(h.dtype)
-        self.here = linearise(
-            problem, self.field, here.t, x.where(stays[:, None] > 0, here.x), self.stepping.easing
-        )
+        self.here = linearise(problem, self.field, here.t, x.where(stays[:, None] > 0, here.x), self.stepping.easing)
         self.alive = self.alive * stays
         return stays

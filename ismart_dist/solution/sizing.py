@@ -9,12 +9,7 @@ def row_bytes(problem: Problem, network: nn.Module) -> int:
     """A generous estimate of the bytes needed to step one path and to take the network's gradient at it."""
     spec: dict[str, int] = network.spec  # type: ignore[assignment]
     per_coordinate = 40 + 6 * spec.get("modes", 0) + (30 if problem.jumps is not None else 0)
-    numbers = (
-        per_coordinate * problem.dim
-        + 4 * problem.diffusion.entries
-        + 12 * spec["width"] * spec["depth"]
-        + 2048
-    )
+    numbers = per_coordinate * problem.dim + 4 * problem.diffusion.entries + 12 * spec["width"] * spec["depth"] + 2048
     return numbers * next(network.parameters()).itemsize
 
 

@@ -57,9 +57,7 @@ def slices_of(solution: Solution) -> list[Slice]:
         found.append(Slice("x" if dim == 1 else f"x{k + 1}, the others at a point of the region", x[:, k], x))
     if dim > 1 and not torch.equal(sample[0], sample[1]):
         found.append(
-            Slice(
-                "from one point of the region to another", share, torch.lerp(base, sample[1], share[:, None])
-            )
+            Slice("from one point of the region to another", share, torch.lerp(base, sample[1], share[:, None]))
         )
     return [_inside(problem, piece) for piece in found]
 
@@ -86,23 +84,16 @@ def draw_slices(
     horizon, pieces = first.problem.horizon, slices_of(first)
     times = [0.0] if horizon is None else [0.0, horizon / 2] if times is None else times
     figure = Picture(figsize=(max(6.5, 4.2 * len(pieces)), 3.2 + 2 * verify), layout="constrained")
-    grid = figure.subplots(
-        1 + verify, len(pieces), sharex="col", squeeze=False, height_ratios=[3, 2][: 1 + verify]
-    )
+    grid = figure.subplots(1 + verify, len(pieces), sharex="col", squeeze=False, height_ratios=[3, 2][: 1 + verify])
     curves = [(name, solution, t) for name, solution in solutions.items() for t in times]
     with warnings.catch_warnings(action="ignore"):
         for piece, axes in zip(pieces, grid.T):
             for index, (name, solution, t) in enumerate(curves):
-                label = (
-                    ", ".join([name] * (len(solutions) > 1) + [f"t = {t:g}"] * (horizon is not None))
-                    or "solution"
-                )
+                label = ", ".join([name] * (len(solutions) > 1) + [f"t = {t:g}"] * (horizon is not None)) or "solution"
                 _draw_curve(axes, piece, solution, t, reference, f"C{index}", label)
             for t in times if reference else ():
                 assert reference is not None
-                axes[0].plot(
-                    piece.position, reference(t, piece.x), "k:", lw=1.2, label="reference" * (t == times[0])
-                )
+                axes[0].plot(piece.position, reference(t, piece.x), "k:", lw=1.2, label="reference" * (t == times[0]))
             axes[-1].set_xlabel(piece.label)
     grid[0, 0].set_ylabel("u")
     for text in grid[0, 0].legend(fontsize=8).get_texts():
@@ -112,9 +103,7 @@ def draw_slices(
     return figure
 
 
-def _draw_curve(
-    axes: Any, piece: Slice, solution: Solution, t: float, reference: Any, colour: str, label: str
-) -> None:
+def _draw_curve(axes: Any, piece: Slice, solution: Solution, t: float, reference: Any, colour: str, label: str) -> None:
     u = solution(t, piece.x)
     axes[0].plot(piece.position, u, color=colour, label=f" {label}")  # a leading underscore would hide it
     if len(axes) == 1:

@@ -32,9 +32,7 @@ def _tensor(value: Any, name: str) -> Tensor:
         return value
     try:
         array = np.asarray(value)
-        return torch.from_numpy(
-            array.astype(np.float32 if array.dtype == np.float32 else np.float64, order="C")
-        )
+        return torch.from_numpy(array.astype(np.float32 if array.dtype == np.float32 else np.float64, order="C"))
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be a number or an array of numbers: {error}.") from error
 
@@ -45,9 +43,7 @@ class Solution:
     A tensor in gives a tensor out, differentiable under autograd; anything else gives NumPy.
     """
 
-    def __init__(
-        self, problem: Problem, network: nn.Module, stepping: Stepping, summary: dict[str, Any]
-    ) -> None:
+    def __init__(self, problem: Problem, network: nn.Module, stepping: Stepping, summary: dict[str, Any]) -> None:
         self.problem, self.network, self.stepping = problem, network.requires_grad_(False), stepping
         self.summary = summary
         """The facts of the run, as in summary.json."""
@@ -65,23 +61,17 @@ class Solution:
             with torch.inference_mode(False), torch.enable_grad():
                 leaf = x if graph and x.requires_grad else x.detach().clone().requires_grad_()
                 u = self.network(t.clone(), leaf)
-                return (
-                    torch.autograd.grad(u.sum(), leaf, create_graph=True)[0] if graph else slopes(u, leaf)[0]
-                )
+                return torch.autograd.grad(u.sum(), leaf, create_graph=True)[0] if graph else slopes(u, leaf)[0]
 
         return like_input(self._in_batches(batch, t, x))
 
-    def verify(
-        self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0
-    ) -> Verification:
+    def verify(self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0) -> Verification:
         """Estimate the error at each point from fresh paths. Without `paths`, it takes as many as it needs."""
         if paths is not None and (not isinstance(paths, int) or paths < 2):
             raise InputError(f"`paths` must be a whole number of 2 or more, not {paths!r}.")
         t, x, like_input = self._query(t, x)
         if not len(x):
-            return Verification(
-                like_input(t), like_input(t), like_input(t), like_input(t), like_input(t > 0), 0
-            )
+            return Verification(like_input(t), like_input(t), like_input(t), like_input(t), like_input(t > 0), 0)
         with torch.inference_mode(False), torch.no_grad():
             t, x = t.detach().clone(), x.detach().clone()
             tally, flags = Tally(self.problem, self.network, self.stepping, t, x), self._flags(t, x)
@@ -91,9 +81,7 @@ class Solution:
         if not reliable.all():
             message = "The error estimate does not hold at some points (see `reliable`). Train for longer."
             warnings.warn(message, IsmartWarning, stacklevel=2)
-        error, stderr, value, bias, reliable = map(
-            like_input, (error, stderr, u + error, tally.bias()[0], reliable)
-        )
+        error, stderr, value, bias, reliable = map(like_input, (error, stderr, u + error, tally.bias()[0], reliable))
         return Verification(error, stderr, value, bias, reliable, tally.paths)
 
     def flags(self, t: Any = None, x: Any = None) -> dict[str, Any]:
@@ -139,28 +127,18 @@ class Solution:
         if problem.horizon is None and (t is None or x is None):
             t, x = 0.0, t if x is None else x
         if t is None or x is None:
-            raise InputError(
-                f"This solution is called as solution({'t, ' * (problem.horizon is not None)}x)."
-            )
+            raise InputError(f"This solution is called as solution({'t, ' * (problem.horizon is not None)}x).")
         as_tensor = isinstance(x, Tensor) or (isinstance(t, Tensor) and t.requires_grad)
         t, given = _tensor(t, "t"), _tensor(x, "x")
-        x = (
-            given.reshape(-1, 1 if problem.dim == 1 else given.numel())
-            if given.ndim < 2 and given.numel()
-            else given
-        )
+        x = given.reshape(-1, 1 if problem.dim == 1 else given.numel()) if given.ndim < 2 and given.numel() else given
         if x.ndim != 2 or x.shape[1] != problem.dim:
             raise InputError(f"`x` has shape {tuple(given.shape)}. Give one row a point: (B, {problem.dim}).")
         if t.numel() != 1 and t.shape not in ((len(x),), (len(x), 1)):
-            raise InputError(
-                f"`t` has shape {tuple(t.shape)}. Give one number, or one for each of {len(x)} points."
-            )
+            raise InputError(f"`t` has shape {tuple(t.shape)}. Give one number, or one for each of {len(x)} points.")
         t, x = t.to(template).reshape(-1).expand(len(x)), x.to(template)
         if not (t.isfinite().all() and x.isfinite().all()):
             row = int((~(t.isfinite() & x.isfinite().all(1))).nonzero()[0])
-            raise InputError(
-                f"Point {row} is not finite: {show_point({'t': t, 'x': x}, row)}. Remove or fill it."
-            )
+            raise InputError(f"Point {row} is not finite: {show_point({'t': t, 'x': x}, row)}. Remove or fill it.")
         for name, flag in self._flags(t, x).items() if warn else ():
             if flag.any():
                 message = f"Some points {REASONS[name]}, so their values mean little. See solution.flags()."

@@ -21,12 +21,7 @@ NAME = "solution.safetensors"
 
 
 def save(
-    folder: Path,
-    problem: Problem,
-    network: nn.Module,
-    stepping: Stepping,
-    summary: dict[str, Any],
-    own: bool = False,
+    folder: Path, problem: Problem, network: nn.Module, stepping: Stepping, summary: dict[str, Any], own: bool = False
 ) -> None:
     """Unless the folder is the run's `own`, another solution that is already there is set aside."""
     path = folder / NAME
@@ -41,13 +36,9 @@ def save(
     if not own and path.exists() and not _holds(path, summary):
         if (folder / "run.json").exists():
             raise StorageError(f"{folder} holds another run. Save into a new folder.")
-        aside = next(
-            p for n in itertools.count(1) if not (p := folder / f"solution.{n}.safetensors").exists()
-        )
+        aside = next(p for n in itertools.count(1) if not (p := folder / f"solution.{n}.safetensors").exists())
         path.rename(aside)
-        warnings.warn(
-            f"{folder} held another solution, now kept as {aside.name}.", IsmartWarning, stacklevel=3
-        )
+        warnings.warn(f"{folder} held another solution, now kept as {aside.name}.", IsmartWarning, stacklevel=3)
     write_tensors(path, network.state_dict(), facts)
 
 
@@ -63,9 +54,7 @@ def read(
 ) -> tuple[Problem, nn.Module, Stepping, dict[str, Any]]:
     path = folder if folder.is_file() else folder / NAME
     if not path.is_file():
-        remedy = (
-            "Run the same solve again to finish it." if (folder / "run.json").exists() else "Check the path."
-        )
+        remedy = "Run the same solve again to finish it." if (folder / "run.json").exists() else "Check the path."
         raise StorageError(f"There is no solution in {folder}. {remedy}")
     weights, facts = read_tensors(path, FORMAT)
     if problem is None and facts["origin"] is not None:

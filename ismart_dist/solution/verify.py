@@ -35,9 +35,7 @@ class Verification:
 class Tally:
     """Running sums at fixed points, over pairs of paths: one of the training's steps and one of half those."""
 
-    def __init__(
-        self, problem: Problem, network: nn.Module, stepping: Stepping, t: Tensor, x: Tensor
-    ) -> None:
+    def __init__(self, problem: Problem, network: nn.Module, stepping: Stepping, t: Tensor, x: Tensor) -> None:
         self.problem, self.network, self.stepping, self.t, self.x = problem, network, stepping, t, x
         self.sums = torch.zeros(6, len(t), dtype=torch.float64)
 
@@ -49,9 +47,7 @@ class Tally:
         fine, left = newton_step(problem, network, stepping.refined(2), t, x, streams)
         bias = fine - newton_step(problem, network, stepping, t, x, streams, merge=2)[0]
         error, bias = (fine + bias / 3).double(), bias.double()
-        columns = torch.stack(
-            [torch.ones_like(error), error, error.square(), bias, bias.square(), left.double()]
-        )
+        columns = torch.stack([torch.ones_like(error), error, error.square(), bias, bias.square(), left.double()])
         self.sums[:, points] += columns.view(6, block.starts, block.paths).sum(2).cpu()
 
     @property
@@ -85,11 +81,7 @@ class Tally:
     def _remainder(self, t: Tensor, x: Tensor, error: Tensor, spread: Tensor) -> Tensor:
         """A second difference of H over errors of the size found. The spread of paths gives that of ∇u."""
         problem, here = self.problem, linearise(self.problem, self.network, t, x)
-        span = (
-            self.stepping.span / 3 + 0 * t
-            if problem.horizon is None
-            else (problem.horizon - t).clamp(min=1e-9)
-        )
+        span = self.stepping.span / 3 + 0 * t if problem.horizon is None else (problem.horizon - t).clamp(min=1e-9)
         direction = Streams((0,), [(0, len(t))], x).normal(problem.dim)
         variance = problem.diffusion.variance_along(here.sigma, direction)
         nudge = direction * (spread / (variance * span).sqrt()).nan_to_num(0, 0, 0)[:, None]
@@ -103,9 +95,7 @@ class Tally:
 def follow_until_clear(tally: Tally, key: Key, paths: int | None) -> None:
     """Follow `paths` from each point; or add paths until the noise is a third of the error, within a fixed work."""
     problem, points = tally.problem, len(tally.t)
-    most = paths or int(
-        1e10 / ((problem.dim + 100) * tally.stepping.count * (3 + tally.stepping.substeps) * points)
-    )
+    most = paths or int(1e10 / ((problem.dim + 100) * tally.stepping.count * (3 + tally.stepping.substeps) * points))
     more = paths or max(16, min(256, 4096 // points, most))
     while more > 0:
         batch_key = (*key, tally.paths)

@@ -70,10 +70,6 @@ def read_latest(folder: Path) -> Checkpoint:
             continue
         for bad in damaged:
             bad.replace(bad.with_suffix(".damaged"))
-            warnings.warn(
-                f"The checkpoint {bad} is damaged. Going on from {path.name}.", IsmartWarning, stacklevel=2
-            )
+            warnings.warn(f"The checkpoint {bad} is damaged. Going on from {path.name}.", IsmartWarning, stacklevel=2)
         return checkpoint
-    raise StorageError(
-        f"{folder} holds no whole checkpoint to go on from. Restore one, or choose a new folder."
-    )
+    raise StorageError(f"{folder} holds no whole checkpoint to go on from. Restore one, or choose a new folder.")

@@ -25,9 +25,7 @@ class Size:
     def of(cls, mean: Tensor, stderr: Tensor, scale: float) -> "Size":
         """mean² − stderr² is unbiased for the square. The bounds are two standard deviations."""
         square, noise = float((mean.square() - stderr.square()).mean()), stderr.square()
-        doubt = float(
-            (2 * noise.square() + 4 * noise * (mean.square() - noise).clamp(min=0)).sum().sqrt()
-        ) / len(mean)
+        doubt = float((2 * noise.square() + 4 * noise * (mean.square() - noise).clamp(min=0)).sum().sqrt()) / len(mean)
         best, upper = max(square, doubt / 2), max(square, 0.0) + 2 * doubt
         return cls(*(value**0.5 / scale for value in (best, max(square - 2 * doubt, 0.0), upper)))
 

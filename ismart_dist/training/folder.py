@@ -36,9 +36,7 @@ class RunFolder:
                 f"Another process is solving in {self.path}. Let it end, or choose a new folder."
             ) from error
         except OSError as error:
-            raise StorageError(
-                f"Could not open {self.path}: {error.strerror}. Choose another folder."
-            ) from error
+            raise StorageError(f"Could not open {self.path}: {error.strerror}. Choose another folder.") from error
         checkpoint = None
         if checkpoints.newest_first(self.checkpoints) or (self.path / storage.NAME).exists():
             self._check_same(problem, settings)
@@ -55,9 +53,7 @@ class RunFolder:
         if self.path.is_dir() and not (self.path / "run.json").exists():
             ours = ("config.toml", "metrics.jsonl", "summary.json", "checkpoints", storage.NAME)
             if taken := [name for name in ours if (self.path / name).exists()]:
-                raise StorageError(
-                    f"{self.path} is not a run folder, but holds {taken[0]}. Choose a new folder."
-                )
+                raise StorageError(f"{self.path} is not a run folder, but holds {taken[0]}. Choose a new folder.")
 
     def _check_same(self, problem: Problem, settings: Settings) -> None:
         stored = read_description(self.path)

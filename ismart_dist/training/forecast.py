@@ -35,13 +35,11 @@ def forecast(problem: Problem, settings: Settings, world: World) -> Forecast:
     step = (seconds[1] + (recipe.period - 1) * seconds[3]) / recipe.period * len(recipe.chunks)
     rows = [sum(block.rows for block in chunk) for chunk in recipe.chunks]
     (work, kept), stage = recipe.row_bytes(), settings.parallel.zero_stage
-    paths = work * max(rows) + kept * (sum(rows) if recipe.keeps_paths else max(rows))
+    paths: float = work * max(rows) + kept * (sum(rows) if recipe.keeps_paths else max(rows))
     weights = sum(parameter.numel() for parameter in trainer.frozen.parameters())
     copy = weights * recipe.template.itemsize / 2**30
     # Two moments, the gradient and the weights, each sharded from one stage of ZeRO on.
     copies = sum(count / (world.size if stage >= first else 1) for count, first in ((2, 1), (1, 2), (1, 3)))
     replicas = 2 if settings.method == "III" else 1
     paths, step = (max(world.gather(value)) for value in (paths / 2**30, step))
-    return Forecast(
-        trainer.plan.grid, weights, recipe.budget / 2**30, paths, copies * copy, replicas * copy, step
-    )
+    return Forecast(trainer.plan.grid, weights, recipe.budget / 2**30, paths, copies * copy, replicas * copy, step)

@@ -35,9 +35,7 @@ def train(problem: Problem, settings: Settings, out: Path | None) -> Solution:
                 folder.close()
 
 
-def _starting_point(
-    problem: Problem, settings: Settings, world: World, folder: RunFolder | None
-) -> Checkpoint:
+def _starting_point(problem: Problem, settings: Settings, world: World, folder: RunFolder | None) -> Checkpoint:
     stored = None if folder is None else folder.open(problem, settings)
     return stored or first_checkpoint(problem, settings, world.device)
 
@@ -51,9 +49,7 @@ class Run:
         self._origin = began - self.position.seconds
         self._stop: str | None = None
         self._saved_at = self.position.seconds
-        self._monitor = self.world.together(
-            lambda: None if self.world.rank else Monitor(self.settings.output, folder)
-        )
+        self._monitor = self.world.together(lambda: None if self.world.rank else Monitor(self.settings.output, folder))
 
     def complete(self) -> Solution:
         position = self.position
@@ -67,14 +63,10 @@ class Run:
                 self._monitor.close()
         solution = self._solution()
         if self._stop == "scheduler":
-            kept = (
-                "The same command goes on from there." if self.folder else "Give `out` to keep checkpoints."
-            )
+            kept = "The same command goes on from there." if self.folder else "Give `out` to keep checkpoints."
             raise Interrupted(f"Stopped by a signal at step {position.step}. {kept}")
         if solution.summary["tolerance_met"] is False:
-            self.trainer.notify(
-                f"The budget ran out before the estimated error fell to {self.settings.tolerance:g}."
-            )
+            self.trainer.notify(f"The budget ran out before the estimated error fell to {self.settings.tolerance:g}.")
         return solution
 
     def _tolerance_met(self) -> bool | None:
@@ -89,9 +81,7 @@ class Run:
         """Take rank 0's clock and any rank's signal, and return the progress of the leg."""
         position, leads = self.position, self.world.rank == 0
         own = [(time.perf_counter() - self._origin) * leads, self.trainer.estimate_seconds() * leads]
-        position.seconds, reserve, scheduler, user = self.world.sum(
-            [*own, self.requests.scheduler, self.requests.user]
-        )
+        position.seconds, reserve, scheduler, user = self.world.sum([*own, self.requests.scheduler, self.requests.user])
         self._stop = "scheduler" if scheduler else "user" if user else None
         return position.progress(self.settings, reserve + 0.2)
 
@@ -139,9 +129,7 @@ class Run:
                 before = position.seconds
                 survey.extend()
                 self._agree()
-                late = position.seconds + 1.2 * (position.seconds - before) + 0.2 > (
-                    settings.time_limit or 1e30
-                )
+                late = position.seconds + 1.2 * (position.seconds - before) + 0.2 > (settings.time_limit or 1e30)
                 error = survey.error
                 undecided = settings.tolerance is not None and error.lower < settings.tolerance < error.upper
                 if late or error.upper < 1.15 * error.best or survey.batches >= batches * (1 + 9 * undecided):
@@ -157,9 +145,7 @@ class Run:
     def _checkpoint_is_due(self) -> bool:
         output, position = self.settings.output, self.position
         by_steps = output.checkpoint_steps is not None and position.step % output.checkpoint_steps == 0
-        return self.folder is not None and (
-            by_steps or position.seconds - self._saved_at >= output.checkpoint_seconds
-        )
+        return self.folder is not None and (by_steps or position.seconds - self._saved_at >= output.checkpoint_seconds)
 
     def _save(self) -> None:
         with self.trainer.timing("checkpoints"):
@@ -188,9 +174,7 @@ class Run:
             "plan": asdict(trainer.plan),
             "settings": self.settings.dotted(),
         }
-        solution = Solution(
-            trainer.problem, trainer.frozen, trainer.plan.stepping, self.world.broadcast(summary)
-        )
+        solution = Solution(trainer.problem, trainer.frozen, trainer.plan.stepping, self.world.broadcast(summary))
         if folder is not None:
             self.world.lead(lambda: _write(folder.path, solution))
         return solution

@@ -17,16 +17,12 @@ class Monitor:
             try:
                 from torch.utils.tensorboard import SummaryWriter
             except ImportError as error:
-                raise InputError(
-                    "`output.tensorboard` needs TensorBoard: pip install '.[tensorboard]'"
-                ) from error
+                raise InputError("`output.tensorboard` needs TensorBoard: pip install '.[tensorboard]'") from error
             if folder is None:
                 raise InputError("`output.tensorboard` needs a run folder. Give `out`.")
             self.board = SummaryWriter(str(folder.path / "tensorboard"))
         layout = "{percentage:3.0f}%|{bar:30}| {elapsed}{postfix}"
-        self.bar = tqdm(
-            total=1.0, bar_format=layout, disable=not output.progress, leave=False, mininterval=1, delay=1
-        )
+        self.bar = tqdm(total=1.0, bar_format=layout, disable=not output.progress, leave=False, mininterval=1, delay=1)
 
     def show(self, step: int, loss: float, budget_used: float) -> None:
         self.bar.set_postfix_str(f"step {step:,}, loss {loss:.2e}", refresh=False)

@@ -35,9 +35,7 @@ def choose_method(problem: Problem, settings: Settings, span: float) -> Method:
         "III": MethodIII(problem, lookahead, intervals, scheme.alpha),
     }
     if (reason := methods[settings.method].objection()) is not None:
-        raise InputError(
-            f"Method {settings.method} does not fit this problem: {reason}. Method II or auto does."
-        )
+        raise InputError(f"Method {settings.method} does not fit this problem: {reason}. Method II or auto does.")
     if scheme.sampler == "shells" and problem.walls is not None:
         raise InputError("scheme.sampler = 'shells' would draw points outside the domain. Use 'region'.")
     return methods[settings.method]
@@ -45,9 +43,7 @@ def choose_method(problem: Problem, settings: Settings, span: float) -> Method:
 
 def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.Module, Plan]:
     shape = settings.network
-    network = PaperNetwork(problem, shape.width or 256, shape.depth or 4, shape.layer_norm, shape.gamma).to(
-        template
-    )
+    network = PaperNetwork(problem, shape.width or 256, shape.depth or 4, shape.layer_norm, shape.gamma).to(template)
     stepping, _ = Pilot(problem, settings.seed, template).measure(network.frame, None)
     choose_method(problem, settings, stepping.span)
     grid = make_grid(problem.dim, settings.batch.starts or 20, settings.batch.paths or 64, template.device)
@@ -88,9 +84,7 @@ class PaperRecipe(Recipe[Paths]):
         problem, scheme = self.problem, self.settings.scheme
         law = Shells(radius=scheme.radius) if scheme.sampler == "shells" else problem.region
         x = streams.each(law.draw, streams.blank(problem.dim))
-        return (problem.horizon or 0.0) * streams.uniform(1)[:, 0] ** (
-            1 / max(1, 10 * (1 - self._progress))
-        ), x
+        return (problem.horizon or 0.0) * streams.uniform(1)[:, 0] ** (1 / max(1, 10 * (1 - self._progress))), x
 
     def _draw(self, blocks: list[Block]) -> Paths:
         t, x = self._starts(blocks, self._draw_starts)
@@ -103,12 +97,7 @@ class PaperRecipe(Recipe[Paths]):
         grid, sizes = self.plan.grid, [block.rows for block in blocks]
         targets = self.method.targets(self.current, nodes)
         parts = [
-            (
-                t[:: b.paths],
-                x[:: b.paths],
-                xi.view(b.starts, b.paths).mean(1),
-                t.new_full((b.starts,), b.paths),
-            )
+            (t[:: b.paths], x[:: b.paths], xi.view(b.starts, b.paths).mean(1), t.new_full((b.starts,), b.paths))
             for b, t, x, xi in zip(blocks, t.split(sizes), x.split(sizes), targets.split(sizes))
         ]
         t, x, target, weight = (torch.cat(column) for column in zip(*parts))

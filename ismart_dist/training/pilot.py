@@ -63,9 +63,7 @@ class Pilot:
         paths = self.run(self._resolving(stepping, pace, nodes))
         pace = max(pace, self._drift_pace(paths.walker.here.t, paths.walker.here.x))
         frame.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
-        scale = (
-            _typical(paths.u if problem.horizon else paths.u + paths.error) or _typical(paths.error) or 1.0
-        )
+        scale = _typical(paths.u if problem.horizon else paths.u + paths.error) or _typical(paths.error) or 1.0
         stepping = replace(stepping, longest_move=float(frame.scale.norm()), value_scale=scale)
         return self._resolving(stepping, pace, nodes), paths
 
@@ -78,7 +76,7 @@ class Pilot:
         on ∇u is brought in gradually, g fades early, and the network starts smoother.
         """
         problem, stiffness = self.problem, self._control_stiffness(paths)
-        easing, cutoff = float(stiffness < STIFF), max(2.0, 40 / (1 + stiffness))
+        easing, cutoff = float(stiffness < STIFF), max(2.0, min(40 / (1 + stiffness), self._finest_wave(network.frame, paths)))
         if not easing:
             network.fade.fill_(1.5)
         self._standardise(network, paths, cutoff)
@@ -88,9 +86,7 @@ class Pilot:
             self._standardise(network, paths, cutoff)
         self._aim_ridges(network, paths)
         root = 1.0 if problem.horizon is None else problem.time_left(paths.t).sqrt() + 0.1
-        network.units[2] = max(
-            _typical((paths.error / root)[paths.alive > 0.5]), 0.05 * float(network.units[1])
-        )
+        network.units[2] = max(_typical((paths.error / root)[paths.alive > 0.5]), 0.05 * float(network.units[1]))
         return easing
 
     def _control_stiffness(self, paths: Sweep) -> float:
@@ -102,6 +98,12 @@ class Pilot:
         assert ends[0] is not None and ends[1] is not None
         move = paths.x[1] - paths.x[0]
         return problem.horizon * _typical(dot(ends[1] - ends[0], move) / dot(move, move))
+
+    def _finest_wave(self, frame: Frame, paths: Sweep) -> float:
+        """The frequency, in the frame's units, above which one step's noise scrambles a wave."""
+        sigma = self.problem.diffusion.at(paths.t[0], paths.x[0], paths.u[0])
+        kick = sigma(self.streams.normal(self.problem.diffusion.noise_dim)) / frame.scale
+        return 1 / max(_typical(kick.square().mean(1) * paths.t.diff(dim=0).amax(0), 0.5) ** 0.5, 1e-9)
 
     def can_pool(self, paths: Sweep) -> bool:
         """Whether the network may treat all coordinates alike."""
@@ -139,10 +141,7 @@ class Pilot:
             return dot(problem.mu(t, x, u, du), du) - problem.f(t, x, u, du)
 
         for index, field in enumerate((self.guess if problem.horizon else network, equation)):
-            with (
-                contextlib.suppress(RuntimeError, TypeError),
-                watch_values(False),
-            ):  # μ and f need no slope in x
+            with contextlib.suppress(RuntimeError, TypeError), watch_values(False):  # μ and f need no slope in x
                 slope = value_and_gradient(field, t, x)[1] * network.frame.scale
                 network.ridges.aim(index * network.aimed, network.aimed, slope)
 
@@ -191,9 +190,7 @@ class Pilot:
             weight = paths.carry.cumprod(0)
             life = (paths.t.diff(dim=0) * weight[:-1]).sum(0) / (1 - weight[-1].mean()).clamp(min=1e-6)
             if weight[-1].mean() < 0.9:
-                return replace(
-                    stepping, span=min(2.5 * _typical(life, 0.9) or span, 6 / pace if pace else 1e30)
-                )
+                return replace(stepping, span=min(2.5 * _typical(life, 0.9) or span, 6 / pace if pace else 1e30))
             if span * pace > 3000:
                 break
             span *= 4

@@ -28,6 +28,11 @@ class Plan:
     unit: float = 1.0
     """The size of error that counts as a loss of one."""
     error_limit: float = 1e30
+    noise: float = 0.0
+    """The recent size of the targets' errors."""
+    least_noise: float = 1e30
+    brake: float = 1.0
+    """A factor on the learning rate, lowered when `noise` grows."""
     easing: float = 1.0
     """Rises to one early in training, if it starts lower. See `Pilot.fit`."""
 
@@ -35,16 +40,8 @@ class Plan:
 class Recipe(ABC, Generic[T]):
     """Training goes in rounds. A round draws paths with a frozen network, then takes `period` steps on them."""
 
-    def __init__(
-        self, problem: Problem, settings: Settings, plan: Plan, world: World, frozen: nn.Module
-    ) -> None:
-        self.problem, self.settings, self.plan, self.world, self.frozen = (
-            problem,
-            settings,
-            plan,
-            world,
-            frozen,
-        )
+    def __init__(self, problem: Problem, settings: Settings, plan: Plan, world: World, frozen: nn.Module) -> None:
+        self.problem, self.settings, self.plan, self.world, self.frozen = (problem, settings, plan, world, frozen)
         self.template = next(frozen.parameters()).new_empty(0)
         own = int(settings.memory_gb * 2**30 if settings.memory_gb else world.free_memory() / 2)
         self.budget = min(world.gather(own))
@@ -79,9 +76,7 @@ class Recipe(ABC, Generic[T]):
 
     def row_bytes(self) -> tuple[int, int]:
         """Bytes per path: to work on it, and to keep it."""
-        return row_bytes(
-            self.problem, self.frozen
-        ), self.kept_vectors * self.problem.dim * self.template.itemsize
+        return row_bytes(self.problem, self.frozen), self.kept_vectors * self.problem.dim * self.template.itemsize
 
     def begin(self, first_step: int, progress: float) -> None:
         """Start a round. Paths that do not fit the budget are drawn again at each step, from the same streams."""
@@ -126,18 +121,14 @@ class Recipe(ABC, Generic[T]):
     def _path_streams(self, blocks: list[Block]) -> Streams:
         return self._streams(Purpose.PATHS, ((block.index, block.rows) for block in blocks))
 
-    def _starts(
-        self, blocks: list[Block], draw: Callable[[Streams], tuple[Tensor, Tensor]]
-    ) -> tuple[Tensor, Tensor]:
+    def _starts(self, blocks: list[Block], draw: Callable[[Streams], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         """One row per path. Blocks that share a start draw it from the same stream."""
         streams = self._streams(Purpose.STARTS, ((block.first_start, block.starts) for block in blocks))
         t, x = draw(streams)
         if self.plan.grid.paths == 1:
             return t, x
         t, x = (
-            torch.cat(
-                [part.repeat_interleave(b.paths, 0) for part, b in zip(whole.split(streams.sizes), blocks)]
-            )
+            torch.cat([part.repeat_interleave(b.paths, 0) for part, b in zip(whole.split(streams.sizes), blocks)])
             for whole in (t, x)
         )
         return t, x

@@ -126,24 +126,13 @@ class Settings:
 
 
 def may_change_on_resume(key: str) -> bool:
-    return key.split(".")[0] in (
-        "seconds",
-        "steps",
-        "tolerance",
-        "device",
-        "tf32",
-        "memory_gb",
-        "parallel",
-        "output",
-    )
+    return key.split(".")[0] in ("seconds", "steps", "tolerance", "device", "tf32", "memory_gb", "parallel", "output")
 
 
 def flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for key, value in tables.items():
-        flat.update(
-            flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-        )
+        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value})
     return flat
 
 
@@ -171,11 +160,7 @@ def checked(key: str, value: Any, kind: Any, low: float = -math.inf, high: float
             raise InputError(f"`{key}` must be {'true or false' if kind is bool else 'text'}, not {value!r}.")
         return value
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if (
-        not number
-        or not (abs(value) < 1e300 and low <= value <= high)
-        or (kind is int and value != int(value))
-    ):
+    if not number or not (abs(value) < 1e300 and low <= value <= high) or (kind is int and value != int(value)):
         span = "" if low == -math.inf else " above zero" if 0 < low < 1e-99 else f" from {low:g}"
         span += f" to {high:g}" if high < math.inf else ""
         raise InputError(f"`{key}` must be a {'whole ' * (kind is int)}number{span}, not {value!r}.")

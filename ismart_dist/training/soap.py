@@ -72,9 +72,7 @@ def _refresh(state: dict[str, Tensor]) -> None:
             continue
         covariance = state[side].nan_to_num(0, 0, 0)
         covariance = covariance / covariance.amax((-2, -1), keepdim=True).clamp(min=1e-30)
-        covariance.diagonal(0, -2, -1).add_(
-            torch.linspace(1e-7, 1e-6, covariance.shape[-1], device=covariance.device)
-        )
+        covariance.diagonal(0, -2, -1).add_(torch.linspace(1e-7, 1e-6, covariance.shape[-1], device=covariance.device))
         basis = torch.linalg.eigh(covariance).eigenvectors.contiguous()
         turn = basis.mT @ state[f"{side}_basis"]
         for name, factor in (("mean", turn), ("square", turn.square())):

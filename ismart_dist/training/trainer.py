@@ -24,7 +24,7 @@ from .settings import Settings
 from .soap import Soap
 
 WARM_UP = 40
-BIAS_CHECKS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
+BIAS_CHECKS = (0.15, 0.3, 0.45, 0.6)
 
 
 def first_checkpoint(problem: Problem, settings: Settings, device: torch.device) -> Checkpoint:
@@ -47,9 +47,7 @@ class Trainer:
         self.recipe: Recipe = kind(problem, settings, self.plan, world, self.frozen)
         network = restore_network(problem, start.spec, start.weights).to(world.device)
         optimizer = Soap if settings.optimizer_name == "soap" else torch.optim.Adam
-        self.engine = make_engine(
-            settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer
-        )
+        self.engine = make_engine(settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer)
         self._batch_seconds = 0.0
         self._loss: Tensor | float = self.position.loss_sum * (world.rank == 0)
         if start.optimizer and start.optimizer_name == settings.optimizer_name:
@@ -60,18 +58,12 @@ class Trainer:
                 f"The optimiser changes from {start.optimizer_name} to {settings.optimizer_name}, and starts afresh."
             )
         if settings.method == "auto" and settings.optimizer.name == "auto" and settings.parallel.zero_stage:
-            self.notify(
-                "Using Adam, since SOAP cannot work on ZeRO's flat shards. Expect it to need more steps."
-            )
+            self.notify("Using Adam, since SOAP cannot work on ZeRO's flat shards. Expect it to need more steps.")
         self.recipe.begin(self.position.round_start, self.position.round_progress)
         if not self.recipe.keeps_paths and self.recipe.period > 1:
-            self.notify(
-                "The paths do not fit `memory_gb`, so each step draws them again. More ranks would help."
-            )
+            self.notify("The paths do not fit `memory_gb`, so each step draws them again. More ranks would help.")
         if world.size > (blocks := len(self.plan.grid.blocks)):
-            self.notify(
-                f"The batch has {blocks} blocks for {world.size} ranks, so some idle. Raise `batch.starts`."
-            )
+            self.notify(f"The batch has {blocks} blocks for {world.size} ranks, so some idle. Raise `batch.starts`.")
 
     def notify(self, message: str) -> None:
         if self.world.rank == 0:
@@ -95,13 +87,8 @@ class Trainer:
         rate = recipe.rate(progress)
         if self.settings.method == "auto":
             rate *= min(1.0, (position.step - position.warm_from + 1) / WARM_UP)
-        with (
-            self.timing("steps"),
-            tensor_cores(self.settings.allows_tf32 and self.world.device.type == "cuda"),
-        ):
-            self._loss = (
-                self._loss + self.engine.step(self._timed_samples(), len(recipe.chunks), rate).double()
-            )
+        with self.timing("steps"), tensor_cores(self.settings.allows_tf32 and self.world.device.type == "cuda"):
+            self._loss = self._loss + self.engine.step(self._timed_samples(), len(recipe.chunks), rate).double()
         position.step += 1
         return rate
 
@@ -131,7 +118,7 @@ class Trainer:
         return loss
 
     def check_bias(self, progress: float) -> Survey | None:
-        """Now and then, shorten the time step if its bias is a large part of the error."""
+        """Now and then, shorten the time step if its bias or its noise is a large part of the error."""
         position, recipe = self.position, self.recipe
         due = sum(progress >= mark for mark in BIAS_CHECKS)
         if not isinstance(recipe, tuned.TunedRecipe) or due <= position.bias_checks:
@@ -144,8 +131,10 @@ class Trainer:
         for _ in range(max(1, int(rounds / 100))):
             survey.extend()
         self._batch_seconds = (time.perf_counter() - began) / survey.batches
-        if survey.bias.lower > max(0.4 * survey.error.best * (1 - progress), 5e-5):
-            recipe.refine(lambda nodes: nodes * 3 // 2)
+        biased = survey.bias.lower > max(0.4 * survey.error.best * (1 - progress), 5e-5)
+        noisy = survey.bias.best > 0.6 * survey.error.best and self.plan.stepping.count < 24
+        if biased or noisy:
+            recipe.shorten_steps()
         return survey
 
     def estimate_seconds(self) -> float:
@@ -166,9 +155,7 @@ class Trainer:
             self.explain_failure()
         frozen = self.frozen.state_dict() if position.step < position.round_end else {}
         state = self.engine.optimizer_state()
-        return Checkpoint(
-            self.spec, self.plan, position, weights, frozen, state, self.settings.optimizer_name
-        )
+        return Checkpoint(self.spec, self.plan, position, weights, frozen, state, self.settings.optimizer_name)
 
     def explain_failure(self) -> None:
         """Draw the round's paths again with every function watched. If none is at fault, training diverged."""

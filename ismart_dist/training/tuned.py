@@ -1,6 +1,5 @@
 """The default recipe: regress on Newton targets at the nodes of paths from the region."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -11,6 +10,7 @@ from ..networks.frame import Frame
 from ..parallel import Block, Samples
 from ..problem import Problem
 from ..schemes.newton import Sweep, draw_starts, sweep
+from ..schemes.stepping import Stepping
 from .pilot import Pilot
 from .recipe import Plan, Recipe, make_grid
 from .settings import Settings
@@ -29,9 +29,7 @@ def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.
     pilot, frame = Pilot(problem, settings.seed, template), Frame(problem.dim).to(template)
     stepping, paths = pilot.measure(frame, settings.scheme.nodes)
     pooled = settings.network.symmetry and pilot.can_pool(paths)
-    network = DefaultNetwork(problem, **sizes, **default_sizes(problem.dim, pooled), pooled=pooled).to(
-        template
-    )
+    network = DefaultNetwork(problem, **sizes, **default_sizes(problem.dim, pooled), pooled=pooled).to(template)
     network.frame = frame
     easing = pilot.fit(network, stepping, paths)
     starts = int(384 * min(1.0, (300 / problem.dim) ** 0.55))
@@ -48,7 +46,7 @@ class TunedRecipe(Recipe[Sweep]):
 
     @property
     def period(self) -> int:
-        return min(self.plan.stepping.count - 1, 16)
+        return min(self.plan.stepping.count - 1, 32)
 
     @property
     def kept_vectors(self) -> int:
@@ -56,7 +54,7 @@ class TunedRecipe(Recipe[Sweep]):
 
     def rate(self, progress: float) -> float:
         peak = self.settings.optimizer.rate or (4e-3 if self.settings.optimizer_name == "soap" else 3e-3)
-        return peak * ((1 - progress) ** 1.2 + 1e-3)
+        return peak * self.plan.brake * ((1 - progress) ** 1.2 + 1e-3)
 
     def begin(self, first_step: int, progress: float) -> None:
         super().begin(first_step, progress)
@@ -81,9 +79,7 @@ class TunedRecipe(Recipe[Sweep]):
         samples = Samples(paths.t[at], paths.x[at], paths.u[at] + paths.error[at], weight)
         if offset == self.period - 1:
             unfinished = (paths.walker.running * paths.carry.prod(0).clamp(max=1)).sum()
-            self._totals = self._totals + torch.stack(
-                [paths.error.square().sum(), paths.alive.sum(), unfinished]
-            )
+            self._totals = self._totals + torch.stack([paths.error.square().sum(), paths.alive.sum(), unfinished])
         if self.problem.walls is not None and not self.problem.walls.faces(paths.x[0, :1]):
             t, x, chance = (part[half] for part in paths.walker.last_exit)
             samples = samples.joined(Samples(t, x, self.problem.b(t, x).where(chance > 0, 0.0), chance))
@@ -93,18 +89,34 @@ class TunedRecipe(Recipe[Sweep]):
     def review(self) -> None:
         plan = self.plan
         square, nodes, unfinished = self.world.sum(self._totals.tolist())
-        limit = min(25 * (square / max(nodes, 1.0)) ** 0.5, 20 * plan.unit)
+        noise = (square / max(nodes, 1.0)) ** 0.5
+        self._brake(noise)
+        limit = min(25 * noise, 20 * plan.unit)
         plan.error_limit = 0.8 * plan.error_limit + 0.2 * limit + 1e-6 * plan.unit
         doubles = any(0 < mark - self._first_step <= self.period for mark in DOUBLINGS)
         if doubles and self.settings.batch.starts is None:
-            plan.grid = make_grid(
-                self.problem.dim, 2 * plan.grid.starts, plan.grid.paths, self.template.device
-            )
+            plan.grid = make_grid(self.problem.dim, 2 * plan.grid.starts, plan.grid.paths, self.template.device)
         # Paths that run out of nodes lean on the network where it has not been trained.
         if self.problem.horizon is not None and unfinished > 0.2 * plan.grid.starts * plan.grid.paths:
-            self.refine(lambda nodes: nodes + 1)
+            self._use(replace(plan.stepping, nodes=plan.stepping.nodes + 1))
 
-    def refine(self, more: Callable[[int], int]) -> None:
+    def _brake(self, noise: float) -> None:
+        """Ripples in the network make noisy targets, which make more ripples. Slow down if that takes hold."""
+        plan = self.plan
+        plan.noise = 0.7 * (plan.noise or noise) + 0.3 * noise
+        if plan.noise > 2 * plan.least_noise:
+            plan.brake, plan.least_noise = max(plan.brake / 2, 0.05), plan.noise / 1.3
+        else:
+            plan.brake, plan.least_noise = min(1.0, 1.01 * plan.brake), min(1.005 * plan.least_noise, plan.noise)
+
+    def shorten_steps(self) -> None:
+        """Near a boundary the distance to it sets the step, and more nodes alone would not shorten that."""
         stepping = self.plan.stepping
-        if self.settings.scheme.nodes is None and more(stepping.count) <= MOST_NODES:
-            self.plan.stepping = replace(stepping, nodes=more(stepping.nodes))
+        if self.problem.walls is None:
+            self._use(replace(stepping, nodes=stepping.nodes * 3 // 2))
+        else:
+            self._use(replace(stepping, refinement=stepping.refinement + 1))
+
+    def _use(self, stepping: Stepping) -> None:
+        if self.settings.scheme.nodes is None and stepping.count <= MOST_NODES:
+            self.plan.stepping = stepping
