@@ -101,7 +101,7 @@ def test_the_solver_ignores_a_problems_name():
     assert torch.equal(quick(named, steps=12)(0.0, X), quick(typed, steps=12)(0.0, X))
 
 
-@pytest.mark.parametrize("method", ["auto", "III"])
+@pytest.mark.parametrize("method", ["auto", "pooled", "III"])
 def test_format_1_still_opens_and_resumes(method, tmp_path):
     """The folders in tests/stored were written by the first release. They are never regenerated."""
 

@@ -23,6 +23,8 @@ class Stepping:
     value_scale: float = 1.0
     refinement: int = 1
     """Divides every step, the adaptive limits included."""
+    stiff: bool = False
+    """Whether a path's first step assumes the stiffest steering, having measured none yet."""
     easing: float = 1.0
     """The share of ∇u that the drift and the source see."""
 

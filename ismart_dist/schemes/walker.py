@@ -19,6 +19,9 @@ from .linearise import Local, has_free_drift, linearise
 from .stepping import Stepping
 from .streams import Streams
 
+MOST_STIFFNESS = 30
+"""Stiff steering shortens a step by this factor at most."""
+
 
 class Walker:
     """A batch of paths. `advance` moves them all by one step, each of its own length."""
@@ -37,7 +40,7 @@ class Walker:
         """The time, the point and the weight of each path's likeliest exit so far."""
         lookahead = stepping.span + 0 * t if problem.horizon is None else problem.horizon - t
         self._longest = lookahead * ((1 if problem.horizon is None else 3) / stepping.count)
-        self._stiffness = torch.zeros_like(t)
+        self._stiffness = MOST_STIFFNESS / self._longest if stepping.stiff else torch.zeros_like(t)
         self._curvature = (torch.zeros_like(t), torch.zeros_like(t))
 
     @property
@@ -155,7 +158,7 @@ class Walker:
         if end.steering is not None and self.here.steering is not None:
             move = end.x - self.here.x
             self._stiffness = (dot(end.steering - self.here.steering, move) / (dot(move, move) + self.tiny)).abs()
-            self._stiffness = self._stiffness.nan_to_num(0, 0, 0).minimum(30 / self._longest)
+            self._stiffness = self._stiffness.nan_to_num(0, 0, 0).minimum(MOST_STIFFNESS / self._longest)
 
     def _stop(self, start: Local, depth: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The network's error at the boundary times the chance of exit, and the chance of staying."""

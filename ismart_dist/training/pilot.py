@@ -76,7 +76,10 @@ class Pilot:
         on ∇u is brought in gradually, g fades early, and the network starts smoother.
         """
         problem, stiffness = self.problem, self._control_stiffness(paths)
-        easing, cutoff = float(stiffness < STIFF), max(2.0, min(40 / (1 + stiffness), self._finest_wave(network.frame, paths)))
+        easing, cutoff = (
+            float(stiffness < STIFF),
+            max(2.0, min(40 / (1 + stiffness), self._finest_wave(network.frame, paths))),
+        )
         if not easing:
             network.fade.fill_(1.5)
         self._standardise(network, paths, cutoff)

@@ -36,7 +36,7 @@ def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.
     starts = max(4, starts - starts % (16 if starts > 16 else 2)) * (16 if template.is_cuda else 1)
     grid = make_grid(problem.dim, settings.batch.starts or starts, settings.batch.paths or 1, template.device)
     unit = float(network.units[2])
-    return network, Plan(grid, stepping, unit, 20 * unit, easing)
+    return network, Plan(grid, replace(stepping, stiff=easing < 1), unit, 20 * unit, easing=easing)
 
 
 class TunedRecipe(Recipe[Sweep]):
