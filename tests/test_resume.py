@@ -36,7 +36,7 @@ def slurm_tasks(words, ranks=2):
     return [subprocess.Popen([*ISMART, *words], env=env | {"SLURM_PROCID": str(rank)}) for rank in range(ranks)]
 
 
-@pytest.mark.parametrize(("method", "steps", "kills"), [("auto", 200, 24), ("III", 60, 8)])
+@pytest.mark.parametrize(("method", "steps", "kills"), [("auto", 200, 24), ("III", 110, 8)])
 def test_sigkill_at_any_moment_changes_no_bit(method, steps, kills, tmp_path):
     keys = {"method": method, "output__checkpoint_steps": 3, "batch__paths": 2, "scheme__nodes": 6}
     assert main(solve_words(tmp_path / "whole", steps, **keys)) == 0

@@ -127,28 +127,18 @@ def test_a_method_that_does_not_fit_is_refused(name, method, reason):
 
 
 def test_the_bridge_takes_the_exit_error_from_half_order_to_first():
-    """The chance of staying above zero, with a drift towards it that varies in time."""
-    problem = Problem(
-        1,
-        0.5,
-        1.0,
-        diffusion=1.0,
-        drift=lambda x: -2 * x,
-        domain=domains.Box(0.0, math.inf),
-        boundary=0.0,
-        region=regions.Point(0.3),
-    )
-    exact = math.erf(
-        0.3 / math.sqrt((math.exp(2) - 1) / 2)
-    )  # an Ornstein-Uhlenbeck process is a time-changed Brownian one
-    t, x = starts(1_500_000, [0.3])
+    """The chance of staying above zero, under a noise that grows in time to a total variance of 7/6."""
+    half_line = {"domain": domains.Box(0.0, math.inf), "boundary": 0.0, "region": regions.Point(0.3)}
+    problem = Problem(1, 0.5, 1.0, diffusion=lambda t: 1 + 2 * t, **half_line)
+    exact = math.erf(0.3 / math.sqrt(7 / 3))
+    t, x = starts(600_000, [0.3])
 
     def error(intervals):
         for node in MethodII(problem, 0.5, 0.5 / intervals).paths(lambda t, x: 0 * t, t, x, streams(len(t))):
             alive = node.alive
         return abs(float(alive.mean()) - exact), abs(float((alive > 0).double().mean()) - exact)
 
-    (coarse, coarse_plain), (fine, fine_plain) = error(6), error(24)
+    (coarse, coarse_plain), (fine, fine_plain) = error(4), error(16)
     assert math.log(coarse / fine, 4) > 0.85
     assert math.log(coarse_plain / fine_plain, 4) < 0.65 and fine < fine_plain / 3
 

@@ -55,11 +55,11 @@ def test_a_seed_repeats_and_the_chunk_size_changes_nothing(method):
 def test_paths_that_do_not_fit_are_drawn_again_with_the_same_result():
     def values(**settings):
         return quick(
-            small_problem(), steps=2, dtype="float64", settings={"scheme.nodes": 100, "batch.starts": 4}, **settings
+            small_problem(), steps=2, dtype="float64", settings={"scheme.nodes": 26, "batch.starts": 31}, **settings
         )(0.1, X.double())
 
     with pytest.warns(IsmartWarning, match="draws them again"):
-        torch.testing.assert_close(values(), values(memory_gb=4e-5))
+        torch.testing.assert_close(values(), values(memory_gb=2.6e-5))
 
 
 @pytest.mark.parametrize(("length", "size", "horizon"), [(1e-3, 1e4, 1e2), (1e4, 1e-3, 1e-2)])
@@ -74,7 +74,7 @@ def test_units_do_not_matter(length, size, horizon):
             source=lambda du: du.square().sum(-1) * (0.2 * length**2 / size / horizon),
             region=regions.Box(-length, length),
         )
-        return quick(problem, steps=25)(0.0, length * X) / size
+        return quick(problem, steps=20)(0.0, length * X) / size
 
     assert relative(solved(length, size, horizon), solved(1.0, 1.0, 1.0)) < 2e-3
 
@@ -86,7 +86,7 @@ def test_units_do_not_matter(length, size, horizon):
         ("nonlinear-ball", {"dim": 3}),
         ("barrier", {}),
         ("merton", {}),
-        ("qlp-2b", {"dim": 6}),
+        ("qlp-2b", {"dim": 20}),
     ],
 )
 def test_boundaries_jumps_and_operators_are_solved(name, parameters):

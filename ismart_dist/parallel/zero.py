@@ -4,6 +4,7 @@ import contextlib
 import io
 import logging
 import os
+import warnings
 from typing import Any
 
 import torch
@@ -27,6 +28,7 @@ def _import_deepspeed(device: torch.device) -> Any:
             "Install it from the checkout with: pip install '.[deepspeed]'"
         ) from error
     logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", ".*(all_gather_into|reduce_scatter)_tensor", FutureWarning)  # its own calls
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False  # would compile for minutes at first start
     return deepspeed
 
@@ -100,7 +102,14 @@ class DeepSpeedEngine(Engine):
         self.step([blank], 1, 0.0)  # allocates the shards of the state
         for name, parameter in self.network.named_parameters():
             for moment in _MOMENTS:
-                value = state[f"{name}/{moment}"].to(self.world.device)
-                self.deepspeed.utils.safe_set_full_optimizer_state(parameter, value, moment)
+                self._set_moment(parameter, moment, state[f"{name}/{moment}"].to(self.world.device))
         for entry in self.optimizer.state.values():
             entry["step"].copy_(state[f"{name}/step"])
+
+    def _set_moment(self, parameter: nn.Parameter, moment: str, value: Tensor) -> None:
+        utils, world = self.deepspeed.utils, self.world
+        if self.stage < 3:
+            utils.safe_set_full_optimizer_state(parameter, value, moment)
+        else:  # there the call above fails unless the ranks divide the parameter's size
+            padded = nn.functional.pad(value.flatten(), (0, -value.numel() % world.size))
+            utils.safe_set_local_optimizer_state(parameter, padded.chunk(world.size)[world.rank], moment)
