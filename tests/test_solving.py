@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import ROOT, quick, relative, run, small_exact, small_problem
 
-from ismart_dist import DivergenceError, IsmartWarning, Jumps, Problem, benchmarks, domains, regions
+from ismart_dist import DivergenceError, IsmartWarning, Jumps, Problem, benchmarks, domains, regions, solve
 from ismart_dist.benchmarks.scoring import score
 
 X = small_problem().region.sample(200, 3, seed=5)
@@ -79,19 +79,15 @@ def test_units_do_not_matter(length, size, horizon):
     assert relative(solved(length, size, horizon), solved(1.0, 1.0, 1.0)) < 2e-3
 
 
-@pytest.mark.parametrize(
-    ("name", "parameters"),
-    [
-        ("committor", {"dim": 3}),
-        ("nonlinear-ball", {"dim": 3}),
-        ("barrier", {}),
-        ("merton", {}),
-        ("qlp-2b", {"dim": 20}),
-    ],
-)
-def test_boundaries_jumps_and_operators_are_solved(name, parameters):
-    case = benchmarks.case(name, **parameters)
+@pytest.mark.parametrize(("name", "dim"), [("committor", 3), ("nonlinear-ball", 3), ("barrier", None), ("merton", 1)])
+def test_boundaries_and_jumps_are_solved(name, dim):
+    case = benchmarks.case(name, **{"dim": dim} if dim else {})
     assert score(case, quick(case.problem, steps=250))["t=0"] < 0.08
+
+
+def test_a_diffusion_that_is_an_operator_and_depends_on_u_is_solved():
+    case = benchmarks.case("qlp-2b", dim=20)
+    assert score(case, solve(case.problem, steps=300))["t=0"] < 0.08
 
 
 def test_a_discounted_problem_on_all_of_space():
