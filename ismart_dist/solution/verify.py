@@ -95,7 +95,7 @@ class Tally:
 def follow_until_clear(tally: Tally, key: Key, paths: int | None) -> None:
     """Follow `paths` from each point; or add paths until the noise is a third of the error, within a fixed work."""
     problem, points = tally.problem, len(tally.t)
-    most = paths or int(3e9 / ((problem.dim + 100) * tally.stepping.count * (3 + tally.stepping.substeps) * points))
+    most = paths or int(5e8 / ((problem.dim + 100) * tally.stepping.count * (3 + tally.stepping.substeps) * points))
     more = paths or max(16, min(256, 4096 // points, most))
     while more > 0:
         batch_key = (*key, tally.paths)
