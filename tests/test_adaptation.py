@@ -6,7 +6,8 @@ from helpers import quick, small_problem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ismart_dist import Jumps, Problem, benchmarks, domains, regions, solve
+from ismart_dist import IsmartWarning, Jumps, Problem, benchmarks, domains, regions, solve
+from ismart_dist.parallel import threads
 from ismart_dist.training import Settings, tuned
 from ismart_dist.training.trainer import first_checkpoint
 
@@ -69,3 +70,20 @@ def test_the_rate_falls_when_the_targets_grow_noisy():
         return quick(small_problem(), steps=120, optimizer={"rate": rate}).summary["plan"]["brake"]
 
     assert brake(1e-3) == 1 and brake(0.5) < 0.6
+
+
+def test_threads_follow_the_free_cores_unless_the_run_must_repeat(monkeypatch):
+    machine = {"threads": 8, "free": 3}
+    monkeypatch.setattr(torch, "get_num_threads", lambda: machine["threads"])
+    monkeypatch.setattr(torch, "set_num_threads", lambda count: machine.update(threads=count))
+    monkeypatch.setattr(threads, "is_crowded", lambda: machine["threads"] > machine["free"])
+    monkeypatch.setattr(threads, "INTERVAL", 0.0)
+    with threads.Threads(torch.device("cpu")) as governor:
+        assert machine["threads"] == 2
+        machine["free"] = 4
+        governor.review()
+        assert machine["threads"] == 4
+    assert machine["threads"] == 8
+    with pytest.warns(IsmartWarning, match="OMP_NUM_THREADS"):
+        quick(small_problem(), steps=3)
+    assert machine["threads"] == 8

@@ -4,6 +4,7 @@ from .engines import Engine, Samples, make_engine
 from .launchers import is_leader
 from .precision import tensor_cores
 from .sharding import Block, Grid
+from .threads import Threads
 from .world import World, connect, naming_lost_ranks
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "Engine",
     "Grid",
     "Samples",
+    "Threads",
     "World",
     "connect",
     "is_leader",

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..parallel import Block, Grid
+from ..parallel import Block, Grid, Threads
 from ..problem import Problem
 from ..schemes.linearise import hamiltonian, linearise
 from ..schemes.newton import newton_step
@@ -99,8 +99,10 @@ def follow_until_clear(tally: Tally, key: Key, paths: int | None) -> None:
     more = paths or max(16, min(256, 4096 // points, most))
     while more > 0:
         batch_key = (*key, tally.paths)
-        for block in Grid(points, more, rows_at_once(problem, tally.network)).blocks:
-            tally.add(block, batch_key)
+        with Threads(tally.x.device) as threads:
+            for block in Grid(points, more, rows_at_once(problem, tally.network)).blocks:
+                threads.review()
+                tally.add(block, batch_key)
         error, stderr = (part.nan_to_num(0.0).norm() for part in tally.error())
         if stderr <= error / 3:
             return

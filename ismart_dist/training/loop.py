@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import Interrupted
 from ..files import write_json
-from ..parallel import World, connect, naming_lost_ranks
+from ..parallel import Threads, World, connect, naming_lost_ranks
 from ..problem import Problem
 from ..solution import Solution, storage
 from .checkpoints import Checkpoint
@@ -26,10 +26,11 @@ def train(problem: Problem, settings: Settings, out: Path | None) -> Solution:
     with StopRequests() as requests, tuned_process(), naming_lost_ranks():
         world = connect(settings.device, settings.parallel.timeout, settings.parallel.engine == "deepspeed")
         try:
-            start = world.lead(lambda: _starting_point(problem, settings, world, folder))
-            run = Run(Trainer(problem, settings, world, start), folder, requests, began, start.estimate)
-            del start
-            return run.complete()
+            with Threads(world.device, adapt=settings.steps is None) as threads:
+                start = world.lead(lambda: _starting_point(problem, settings, world, folder))
+                run = Run(Trainer(problem, settings, world, start), folder, requests, threads, began, start.estimate)
+                del start
+                return run.complete()
         finally:
             if folder is not None:
                 folder.close()
@@ -42,10 +43,17 @@ def _starting_point(problem: Problem, settings: Settings, world: World, folder: 
 
 class Run:
     def __init__(
-        self, trainer: Trainer, folder: RunFolder | None, requests: StopRequests, began: float, estimate: Any
+        self,
+        trainer: Trainer,
+        folder: RunFolder | None,
+        requests: StopRequests,
+        threads: Threads,
+        began: float,
+        estimate: Any,
     ) -> None:
         self.trainer, self.folder, self.requests, self.estimate = trainer, folder, requests, estimate
         self.settings, self.world, self.position = trainer.settings, trainer.world, trainer.position
+        self._threads = threads
         self._origin = began - self.position.seconds
         self._stop: str | None = None
         self._saved_at = self.position.seconds
@@ -89,6 +97,7 @@ class Run:
         trainer, position, self.estimate = self.trainer, self.position, None
         progress, rate = self._agree(), 0.0
         while (progress < 1 or position.step == 0) and self._stop is None:
+            self._threads.review()
             rate = trainer.step(progress)
             progress = self._agree()
             if position.step == position.round_end and progress < 1:
