@@ -97,6 +97,10 @@ class Table:
         for number, text in sample:  # no clean row: point at the first that tries to be one
             if re.match(r'\s*"?[+-]?\.?\d', text):
                 self._refuse(number, f"{text[:60]!r} is not a row of numbers. Fill or remove what is not a number")
+        for (number, text), separator in itertools.product(sample, _SEPARATORS):
+            label, *rest = _split(text, separator) or [""]
+            if len(rest) >= self.dim and all(map(_NUMERIC.fullmatch, rest)):
+                self._refuse(number, f"its first column holds the text {label[:40]!r}. Remove the column of labels")
         raise InputError(f"{self.name} holds no row of numbers. Give one row a point, with {self.dim} columns.")
 
     def _single_column(self, sample: list[Line], first: int) -> str | None:

@@ -148,7 +148,8 @@ class Coefficient:
         arguments = {name: x if name == "x" else others[name] for name in self.parameters}
         raw = self._try(arguments, x)
         if not isinstance(raw, Tensor | np.ndarray | int | float):
-            raise ProblemError(f"`{self.name}` returned {type(raw).__name__}. Return a tensor.")
+            hint = " Write x.amax(-1) for x.max(-1), and y.clamp(min=0) for max(y, 0)." * isinstance(raw, tuple)
+            raise ProblemError(f"`{self.name}` returned {type(raw).__name__}. Return a tensor.{hint}")
         shape = tuple(np.shape(raw))
         rows, dim = x.shape
         fits = {
@@ -158,10 +159,12 @@ class Coefficient:
         }
         if not any(fits[pattern] for pattern in shapes):
             wanted = " or ".join(f"({pattern}{',' * (pattern == 'B')})" for pattern in shapes)
+            remedy = "reduce over coordinates with .sum(-1), and write t[:, None] or u[:, None] to combine them with x"
+            if "B,d,q" in shapes and len(shape) == 2 and shape[0] == dim:
+                remedy = "for a matrix S, ask for the noise `dw` too and return dw @ S.T"
             raise ProblemError(
                 f"`{self.name}` returned shape {shape} for B = {rows} points in d = {dim}, but it must "
-                f"return {wanted}. Give one row per point: reduce over coordinates with .sum(-1), and "
-                "write t[:, None] or u[:, None] to combine them with x."
+                f"return {wanted}. Give one row per point: {remedy}."
             )
         with watch_values(), warnings.catch_warnings(action="ignore"):
             self(x, **others)
@@ -203,7 +206,11 @@ class Coefficient:
         except Exception as error:
             shapes = ", ".join(f"{k} {tuple(v.shape)}" for k, v in arguments.items() if isinstance(v, Tensor))
             reason = str(error).partition("\n")[0].rstrip(".")
-            if "size" in reason or "shape" in reason:
+            if "mat1" in reason:
+                remedy = "It gets one row per point: write x @ A.T for the product Ax."
+            elif "numpy.ndarray" in reason:
+                remedy = "Turn the NumPy array into a tensor first, with torch.as_tensor."
+            elif "size" in reason or "shape" in reason:
                 remedy = "It gets one row per point: write t[:, None] or u[:, None] to combine them with x."
             else:
                 remedy = _USE_TORCH

@@ -85,7 +85,8 @@ class Problem:
         if callable(domain):
             domain = SignedDistance(domain)
         if domain is not None and not isinstance(domain, Domain):
-            raise ProblemError(f"`domain` must come from ismart_dist.domains or be a signed distance, not {domain!r}.")
+            given = "regions." * isinstance(domain, Region) + repr(domain)
+            raise ProblemError(f"`domain` must come from ismart_dist.domains or be a signed distance, not {given}.")
         self.domain: Domain | None = domain
         self.walls: Bounded | None = domain if isinstance(domain, Bounded) else None
         """The domain, if it has a boundary."""

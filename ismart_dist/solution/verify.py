@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from tqdm.auto import tqdm
 
 from ..parallel import Block, Grid, Threads
 from ..problem import Problem
@@ -13,6 +14,9 @@ from ..schemes.newton import newton_step
 from ..schemes.stepping import Stepping
 from ..schemes.streams import Key, Streams
 from .sizing import rows_at_once
+
+MOST_WORK = 2e9
+"""About two minutes on two cores."""
 
 
 @dataclass(frozen=True)
@@ -93,17 +97,23 @@ class Tally:
 
 
 def follow_until_clear(tally: Tally, key: Key, paths: int | None) -> None:
-    """Follow `paths` from each point; or add paths until the noise is a third of the error, within a fixed work."""
-    problem, points = tally.problem, len(tally.t)
-    most = paths or int(5e8 / ((problem.dim + 100) * tally.stepping.count * (3 + tally.stepping.substeps) * points))
+    """Follow `paths` from each point; or add paths until the noise is a third of the error.
+
+    Past a tenth of MOST_WORK, a noise of 0.6 times the error will do.
+    """
+    problem, points, stepping = tally.problem, len(tally.t), tally.stepping
+    cost = (problem.dim + 100) * stepping.count * (3 + stepping.substeps) * (1 if problem.walls is None else 2)
+    most = paths or int(MOST_WORK / (cost * points))
     more = paths or max(16, min(256, 4096 // points, most))
-    while more > 0:
-        batch_key = (*key, tally.paths)
-        with Threads(tally.x.device) as threads:
+    bar = tqdm(desc="verify", unit=" paths", unit_scale=True, delay=5, leave=False, disable=None)
+    with Threads(tally.x.device) as threads, bar:
+        while more > 0:
+            batch_key = (*key, tally.paths)
             for block in Grid(points, more, rows_at_once(problem, tally.network)).blocks:
                 threads.review()
                 tally.add(block, batch_key)
-        error, stderr = (part.nan_to_num(0.0).norm() for part in tally.error())
-        if stderr <= error / 3:
-            return
-        more = min(tally.paths, most - tally.paths)
+                bar.update(block.rows)
+            error, stderr = (part.nan_to_num(0.0).norm() for part in tally.error())
+            if stderr <= error * (1 / 3 if tally.paths < most / 10 else 0.6):
+                return
+            more = min(tally.paths, most - tally.paths)

@@ -1,5 +1,6 @@
 """The progress bar, metrics.jsonl and TensorBoard, on rank 0."""
 
+import sys
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -22,7 +23,8 @@ class Monitor:
                 raise InputError("`output.tensorboard` needs a run folder. Give `out`.")
             self.board = SummaryWriter(str(folder.path / "tensorboard"))
         layout = "{percentage:3.0f}%|{bar:30}| {elapsed}{postfix}"
-        self.bar = tqdm(total=1.0, bar_format=layout, disable=not output.progress, leave=False, mininterval=1, delay=1)
+        pace = {"mininterval": 1 if sys.stderr and sys.stderr.isatty() else 5, "delay": 1}
+        self.bar = tqdm(total=1.0, bar_format=layout, disable=not output.progress, leave=False, **pace)
 
     def show(self, step: int, loss: float, budget_used: float) -> None:
         self.bar.set_postfix_str(f"step {step:,}, loss {loss:.2e}", refresh=False)
