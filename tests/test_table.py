@@ -61,6 +61,7 @@ def test_any_text_gives_whole_rows_or_an_error(text, dim):
         ("1,5\n2,5", 1, "--decimal"),
         ("1,250\t2,500", 2, "decimals or thousands"),
         ("1,5;2\n1.5;2", 2, "decimal mark"),
+        ("case,a,b\nbase,1,2", 2, "line 2: .* column of labels"),
         ("x1,x2", 2, "no row of numbers"),
     ],
 )

@@ -99,7 +99,7 @@ def read_config(path: Path) -> dict[str, Any]:
     if len(data) > LARGEST_CONFIG:
         raise InputError(f"{path} is larger than 1 MiB, the limit for a config. Put data in the problem's .py file.")
     try:
-        text = data.decode(encoding_of(data)).rstrip("\x1a")
+        text = data.decode(encoding_of(data)).rstrip("\x1a").replace("\xa0", " ")
         return flatten(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")))
     except (UnicodeDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
