@@ -1,9 +1,11 @@
 """Synchronised regression steps."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -88,7 +90,9 @@ class TorchEngine(Engine):
         self.optimizer = make_optimizer(network.parameters())
         self.parallel = None
         if world.size > 1:
-            self.parallel = DistributedDataParallel(network, broadcast_buffers=False)
+            renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
+            fixed_buffers: dict[str, Any] = {"forward_sync_buffers" if renamed else "broadcast_buffers": False}
+            self.parallel = DistributedDataParallel(network, **fixed_buffers)
 
     def _accumulate(self, samples: Samples, last: bool) -> Tensor:
         with nullcontext() if last or self.parallel is None else self.parallel.no_sync():

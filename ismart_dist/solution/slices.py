@@ -108,8 +108,8 @@ def _draw_curve(axes: Any, piece: Slice, solution: Solution, t: float, reference
     axes[0].plot(piece.position, u, color=colour, label=f" {label}")  # a leading underscore would hide it
     if len(axes) == 1:
         return
-    few = slice(None, None, max(1, len(u) // 20))
-    check = solution.verify(t, piece.x[few], paths=max(4, min(96, 2**15 // solution.problem.dim)))
+    few = slice(None, None, max(1, len(u) // 10))
+    check = solution.verify(t, piece.x[few], paths=max(4, min(192, 2**16 // solution.problem.dim)))
     position, error, width = piece.position[few], check.error, 2 * check.stderr
     axes[0].fill_between(position, check.value - width, check.value + width, color=colour, alpha=0.25, lw=0)
     axes[1].fill_between(position, error - width, error + width, color=colour, alpha=0.25, lw=0)
