@@ -23,6 +23,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff }
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2rem; border-bottom: 1px solid #d8dde6 } img { max-width: 100% }
 table { border-collapse: collapse } th, td { text-align: left; padding: .2rem 1.5rem .2rem 0; overflow-wrap: anywhere }
+td:first-child { white-space: nowrap }
 tr + tr { border-top: 1px solid #eceff4 } pre { background: #f4f6f9; padding: .8rem; overflow-x: auto }
 """
 
