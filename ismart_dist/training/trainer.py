@@ -48,7 +48,8 @@ class Trainer:
         network = restore_network(problem, start.spec, start.weights).to(world.device)
         optimizer = Soap if settings.optimizer_name == "soap" else torch.optim.Adam
         self.engine = make_engine(settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer)
-        self._batch_seconds = 0.0
+        self._batch_seconds = self._round_seconds = 0.0
+        self._targets_before = self.position.spent.get("targets", 0.0)
         self._loss: Tensor | float = self.position.loss_sum * (world.rank == 0)
         if start.optimizer and start.optimizer_name == settings.optimizer_name:
             self.engine.load_optimizer_state(start.optimizer, self.recipe.blank())
@@ -108,6 +109,9 @@ class Trainer:
         loss = self._summed_loss() / max(1, position.step - position.round_start)
         if position.step == position.round_end:
             self.recipe.review()
+        targets = position.spent.get("targets", 0.0)
+        self._round_seconds += (targets - self._targets_before - self._round_seconds) / 4
+        self._targets_before = targets
         self._loss, position.round_end = 0.0, position.step
         return loss
 
@@ -138,9 +142,9 @@ class Trainer:
         return survey
 
     def estimate_seconds(self) -> float:
-        """About how long the shortest estimate would take."""
-        rounds = max(1.0, self.position.step / self.recipe.period)
-        return max(1.6 * self._batch_seconds, 8 * self.position.spent.get("targets", 0.0) / rounds)
+        """About how long the shortest estimate would take. Recent rounds count too, since the batch grows."""
+        mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
+        return max(1.6 * self._batch_seconds, 8 * mean, 8 * self._round_seconds)
 
     def survey(self) -> Survey:
         self.freeze()
