@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from torch.utils.flop_counter import FlopCounterMode
+from torch.utils.flop_counter import flop_registry
 
 from ismart_dist.cli.sources import resolve
 from ismart_dist.parallel import connect
@@ -19,9 +19,9 @@ RECIPES: dict[str, dict[str, Any]] = {
 
 
 class Traffic(TorchDispatchMode):
-    """Operations other than views, and the bytes of their operands and results."""
+    """Operations other than views, the bytes of their operands and results, and their matrix work."""
 
-    operations = size = 0
+    operations = size = flops = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **kwargs or {})
@@ -29,6 +29,8 @@ class Traffic(TorchDispatchMode):
             tensors = [leaf for leaf in tree_leaves((args, kwargs, result)) if isinstance(leaf, torch.Tensor)]
             self.operations += 1
             self.size += sum(min(tensor.nbytes, tensor.untyped_storage().nbytes()) for tensor in tensors)
+        if func.overloadpacket in flop_registry:
+            self.flops += flop_registry[func.overloadpacket](*args, **kwargs or {}, out_val=result)
         return result
 
 
@@ -38,16 +40,14 @@ def main() -> None:
         start = first_checkpoint(job.case.problem, job.settings, world.device)
         trainer = Trainer(job.case.problem, job.settings, world, start)
         steps, paths = trainer.recipe.period, start.plan.grid.starts * start.plan.grid.paths
-        traffic, flops = Traffic(), FlopCounterMode(display=False)
-        for counter in (traffic, flops):
-            with counter:
-                for _ in range(steps):
-                    trainer.step(0.0)
+        with Traffic() as traffic:
+            for _ in range(steps):
+                trainer.step(0.0)
         row = {
             "what": what,
             "operations_per_step": traffic.operations // steps,
             "megabytes_per_path": round(traffic.size / steps / paths / 1e6, 3),
-            "megaflop_per_path": round(flops.get_total_flops() / steps / paths / 1e6, 3),
+            "megaflop_per_path": round(traffic.flops / steps / paths / 1e6, 3),
             "gradient_megabytes": round(sum(p.nbytes for p in trainer.frozen.parameters()) / 1e6, 3),
         }
         print(json.dumps(row))
