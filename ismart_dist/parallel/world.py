@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import re
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -132,9 +133,10 @@ def naming_lost_ranks() -> Iterator[None]:
     except RuntimeError as error:
         if isinstance(error, IsmartError) or not (isinstance(error, dist.DistError) or "gloo" in str(error).lower()):
             raise
+        cause = re.sub(r"^\[.*?] ", "", str(error)).partition("\n")[0].partition(". ")[0]
         raise RankLost(
             "Another rank has died, or has not answered within `parallel.timeout`. Its own output says why. "
-            f"The same command resumes from the last checkpoint. ({str(error).partition(chr(10))[0][-200:]})"
+            f"The same command resumes from the last checkpoint. ({cause})"
         ) from error
 
 
