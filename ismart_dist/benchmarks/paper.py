@@ -26,10 +26,10 @@ def linear(speed: float, dim: int = 200) -> Case:
     def reference(t: float, x: Tensor) -> Tensor:
         return torch.from_numpy(linear_profile(speed, 2.0 - t)(x.numpy())).mean(-1)
 
-    return Case(problem, reference, published=(5e-2, 5e-2))
+    return Case(problem, reference, published=(5e-2, 5e-2) if dim == 200 else ())
 
 
-def burgers(reach: float, published: tuple[float, float], dim: int) -> Case:
+def burgers(reach: float, published: dict[int, tuple[float, float]], dim: int) -> Case:
     """Burgers' equation with a manufactured source."""
 
     def source(t: Tensor, x: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ def burgers(reach: float, published: tuple[float, float], dim: int) -> Case:
         source=source,
         region=Line(-reach, reach),
     )
-    return Case(problem, lambda t, x: x.mean(-1).sin() * math.exp(1 - t), published=published)
+    return Case(problem, lambda t, x: x.mean(-1).sin() * math.exp(1 - t), published=published.get(dim, ()))
 
 
 def log_cost(x: Tensor) -> Tensor:
@@ -69,14 +69,15 @@ def hjb(rippled: bool, drift: float, delta: float, published: tuple[float, float
         region=Line(-3.0, 3.0),
     )
     exact = partial(separable_hjb, profile=_ripple) if rippled else log_hjb
-    return Case(problem, lambda t, x: exact(x + drift * (1 - t), 2 * delta * (1 - t), delta), published=published)
+    known = published if dim == 1000 else ()
+    return Case(problem, lambda t, x: exact(x + drift * (1 - t), 2 * delta * (1 - t), delta), published=known)
 
 
 CASES = {
     "linear-c1": partial(linear, 1.0),
     "linear-c5": partial(linear, 5.0),
-    "burgers-1d": partial(burgers, math.pi, (2.98e-3, 1.75e-3), dim=1),
-    "burgers-200d": partial(burgers, 1.0, (2.77e-2, 9.55e-3), dim=200),
+    "burgers-1d": partial(burgers, math.pi, {1: (2.98e-3, 1.75e-3)}, dim=1),
+    "burgers-200d": partial(burgers, 1.0, {200: (2.77e-2, 9.55e-3)}, dim=200),
     "hjb-1": partial(hjb, False, 0.0, 1.0, (3.67e-3, 3.32e-3)),
     "hjb-2a": partial(hjb, False, 1.0, 0.1, (1.62e-3, 1.50e-3)),
     "hjb-2b": partial(hjb, False, 1.0, 0.01, (1.73e-3, 1.20e-3)),
