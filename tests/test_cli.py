@@ -107,9 +107,9 @@ def test_each_preset_takes_a_step(preset, tmp_path):
 
 def test_list_check_and_bench(tmp_path, capsys):
     assert main(["list"]) == main(["check", WHAT]) == 0
-    assert main(["bench", "hjb-1", "--steps", "3", *flags(problem__dim=5), "--json", str(tmp_path / "b.json")]) == 0
+    assert main(["bench", "burgers-1d", "--steps", "3", "--json", str(tmp_path / "b.json")]) == 0
     out, row = capsys.readouterr().out, json.loads((tmp_path / "b.json").read_text())["runs"][0]
-    assert all(words in out for words in ("paper/hjb-3b", "ms per step", "3.67e-03", f"{row['errors']['t=0']:.2e}"))
+    assert all(words in out for words in ("paper/hjb-3b", "ms per step", "2.98e-03", f"{row['errors']['t=0']:.2e}"))
 
 
 def test_imports_point_one_way():
