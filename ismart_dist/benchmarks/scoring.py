@@ -49,9 +49,12 @@ def score_verification(case: Case, solution: Solution) -> dict[str, float] | Non
     """`verify` at t = 0 on up to 12 scoring points, as relative L2 norms beside the true error's."""
     x = scoring_points(case.problem)
     x = x[:: -(-len(x) // 12)]
-    if case.reference is None and case.point is None:
+    if case.reference is not None:
+        exact = case.reference(0.0, x)
+    elif case.point is not None:
+        exact = x.new_tensor([case.point[1]])
+    else:
         return None
-    exact = case.reference(0.0, x) if case.reference else x.new_tensor([case.point and case.point[1]])
     with warnings.catch_warnings(action="ignore"):
         check = solution.verify(0.0, x)
     error = exact - (check.value - check.error)

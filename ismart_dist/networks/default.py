@@ -83,10 +83,11 @@ class DefaultNetwork(nn.Module):
         entry[:known] = torch.randn(known, width) / 2
         entry[known : known + 2 * self.aimed] = torch.randn(2 * self.aimed, width) * 0.1
         linear = torch.zeros(features + 1, times)
-        if self.profiles is not None:  # these start at zero, and would get no gradient through zero weights
-            linear[-9:-1] = torch.eye(8, times)
-        if self.quadratic is not None:
-            linear[-10, 0] = 1
+        end = features
+        for part in (self.profiles, self.quadratic):  # the last features, which start at zero
+            if part is not None:  # they would get no gradient through zero weights
+                linear[end - part.outputs : end] = torch.eye(part.outputs, times)
+                end -= part.outputs
         self.entry = nn.Parameter(torch.cat([entry, linear], 1))
         self.opening = nn.Parameter(torch.stack([_affine(width, 2 * width) for _ in range(depth)]))
         self.closing = nn.Parameter(torch.randn(depth, width, width) * (0.3 / width**0.5))

@@ -175,6 +175,11 @@ class Problem:
         marks = {name: row.nan_to_num(0.0, 0.0, 0.0).tolist() for name, row in rows.items()}
         return {"dim": [self.dim], "horizon": [self.horizon or 0.0], **marks}
 
+    @property
+    def uses_gradient(self) -> bool:
+        """Whether the drift or the source asks for `du`."""
+        return self.drift.uses("du") or self.source.uses("du")
+
     def time_left(self, t: Tensor) -> Tensor:
         """The share of the horizon that is left; zero for a stationary problem."""
         return torch.zeros_like(t) if self.horizon is None else ((self.horizon - t) / self.horizon).clamp(min=0)

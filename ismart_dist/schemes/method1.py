@@ -22,7 +22,7 @@ class MethodI:
     def objection(self) -> str | None:
         if not self.problem.diffusion.is_constant:
             return f"it needs a constant diffusion, and this one is a {self.problem.diffusion}"
-        if self.difference and (self.problem.drift.uses("du") or self.problem.source.uses("du")):
+        if self.difference and self.problem.uses_gradient:
             return "scheme.gradient = 'difference' gives only μ·∇u, and this problem asks for `du` itself"
         return None
 

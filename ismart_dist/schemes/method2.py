@@ -29,10 +29,9 @@ class MethodII:
 
     def paths(self, frozen: Field, t: Tensor, x: Tensor, streams: Streams) -> Iterator[Node]:
         problem = self.problem
-        gradient = problem.drift.uses("du") or problem.source.uses("du")
 
         def motion_at(t: Tensor, x: Tensor) -> Motion:
-            u, du = evaluate(frozen, t, x, gradient)
+            u, du = evaluate(frozen, t, x, problem.uses_gradient)
             return Motion(problem.mu(t, x, u, du), u, du)
 
         # A last, shorter step ends each path exactly at T; the steps after it have length zero.

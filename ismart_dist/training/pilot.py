@@ -76,10 +76,8 @@ class Pilot:
         on ∇u is brought in gradually, g fades early, and the network starts smoother.
         """
         problem, stiffness = self.problem, self._control_stiffness(paths)
-        easing, cutoff = (
-            float(stiffness < STIFF),
-            max(2.0, min(40 / (1 + stiffness), self._finest_wave(network.frame, paths))),
-        )
+        easing = float(stiffness < STIFF)
+        cutoff = max(2.0, min(40 / (1 + stiffness), self._finest_wave(network.frame, paths)))
         if not easing:
             network.fade.fill_(1.5)
         self._standardise(network, paths, cutoff)
@@ -95,7 +93,7 @@ class Pilot:
     def _control_stiffness(self, paths: Sweep) -> float:
         """How fast the steering by ∇g changes along `paths`, in units of the horizon."""
         problem = self.problem
-        if problem.horizon is None or not (problem.drift.uses("du") or problem.source.uses("du")):
+        if problem.horizon is None or not problem.uses_gradient:
             return 0.0
         ends = [linearise(problem, self.guess, paths.t[k], paths.x[k]).steering for k in (0, 1)]
         assert ends[0] is not None and ends[1] is not None
@@ -117,13 +115,13 @@ class Pilot:
         return is_exchangeable(self.problem, *(part[::stride] for part in nodes))
 
     def _standardise(self, network: DefaultNetwork, paths: Sweep, cutoff: float) -> None:
-        problem, x = self.problem, paths.x.flatten(0, 1)
+        problem, frame = self.problem, network.frame
+        left, x = problem.time_left(paths.t).flatten(), paths.x.flatten(0, 1)
         if network.spec["pooled"]:
-            network.frame.pool(problem.time_left(paths.t).flatten(), x)
+            frame.pool(left, x)
         if network.histogram is not None:
-            network.histogram.fit(network.frame(problem.time_left(paths.t).flatten(), x), cutoff)
+            network.histogram.fit(frame(left, x), cutoff)
         if network.torus is None:
-            frame = network.frame
             axis = frame.axes[:, 0] / frame.spread[0] if problem.dim > 1 else torch.ones_like(frame.scale)
             if (self.x / frame.scale @ axis).std() > 0.02:  # else the region does not extend along it
                 network.steps.fit(frame(problem.time_left(self.t), self.x) @ axis)
