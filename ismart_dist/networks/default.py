@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..problem.domains import Torus
-from .features import Histogram, Profiles, Quadratic, Ridges, Steps
+from .features import Histogram, Profiles, Quadratic, Ridges, Steps, project
 from .frame import AXES, Frame
 from .geometry import boundary_lift, on_circles
 from .transport import FiniteGradient, Transport
@@ -112,14 +112,12 @@ class DefaultNetwork(nn.Module):
             carried = torch.zeros_like(t)
         carried = carried * torch.exp(-left * torch.exp(3 * self.fade - 2) * (not faces))
 
-        along = z.new_zeros(len(z), AXES) if self.torus else z @ (frame.axes / frame.spread)
+        along, *ridges = self._projections(z)
         columns = [clock, (carried / spread)[:, None], along]
         if walls is not None and bubble is not None:
             layer = faces[0][0] if faces else walls.bubble(x, frame.scale * (root[:, None] + 0.02))
             columns.append(torch.stack([bubble, layer], 1))
-        if self.ridges is not None:
-            columns += self.ridges(z, None if self.torus else frame)
-        columns.append(self.steps(z[:, :1] if problem.dim == 1 else along[:, :1]))
+        columns += [*ridges, self.steps(z[:, :1] if problem.dim == 1 else along[:, :1])]
         columns += [part(z) for part in (self.histogram, self.quadratic, self.profiles) if part is not None]
         features = torch.cat(columns, 1)
 
@@ -132,10 +130,17 @@ class DefaultNetwork(nn.Module):
             change = change * bubble + boundary_lift(problem, faces, t, level)
         return level + carried + change
 
+    def _projections(self, z: Tensor) -> list[Tensor]:
+        """z along the frame's axes, then the ridges."""
+        if self.ridges is None:  # pooled, so the only axis is the diagonal
+            return [z.sum(1, keepdim=True) * (self.frame.axes[0] / self.frame.spread)]
+        axes = self.frame.axes if self.torus is None else z.new_zeros(z.shape[1], AXES)
+        return self.ridges(z, axes, self.frame.spread)
+
     def _perceptron(self, hidden: Tensor) -> Tensor:
         # A soft cap on the size keeps the products below from growing fast outside the training data.
         hidden = hidden * ((hidden * hidden).mean(1, keepdim=True) / 9 + 1).rsqrt()
         for opening, closing in zip(self.opening.unbind(), self.closing.unbind()):
             gate, value = _apply(opening, hidden).chunk(2, 1)
             hidden = torch.addmm(hidden, gate.sigmoid() * value, closing, alpha=2)
-        return _apply(self.head, hidden)
+        return project(hidden, self.head[:-1]) + self.head[-1]

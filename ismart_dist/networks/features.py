@@ -3,7 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from .frame import Frame, principal_axes
+from .frame import AXES, principal_axes
+
+
+def project(z: Tensor, weight: Tensor) -> Tensor:
+    """z @ weight for a weight of few columns. BLAS is up to five times faster with its long axis contiguous."""
+    return nn.functional.linear(z, weight.T.contiguous())
 
 
 class Ridges(nn.Module):
@@ -25,12 +30,12 @@ class Ridges(nn.Module):
             directions = principal_axes(gradients / (sizes + sizes.mean()), count)[0]
             self.weight[:, first : first + directions.shape[1]] = directions * (0.7 / self.gain)
 
-    def forward(self, z: Tensor, frame: Frame | None) -> list[Tensor]:
-        weight = self.gain * self.weight
-        if frame is not None:  # shrink the frame's long axes to size one
-            weight = weight - (frame.axes * (1 - 1 / frame.spread)) @ (frame.axes.T @ weight)
-        ridge = z @ weight
-        return [ridge, ridge * ridge / 2]
+    def forward(self, z: Tensor, axes: Tensor, spread: Tensor) -> list[Tensor]:
+        """z along the frame's long `axes`, the ridges and their squares, with those axes shrunk to size one."""
+        axes = axes.T.contiguous()
+        along, ridge = nn.functional.linear(z, torch.cat([axes, self.weight.T])).split([AXES, self.outputs // 2], 1)
+        ridge = self.gain * torch.addmm(ridge, along * (1 / spread - 1), axes @ self.weight)
+        return [along / spread, ridge, ridge * ridge / 2]
 
 
 class Profiles(nn.Module):
@@ -49,13 +54,15 @@ class Profiles(nn.Module):
         self.outputs = outputs
 
     def forward(self, z: Tensor) -> Tensor:
-        pairs, *weights = (self.weight * self.gain).unbind()
         s = z * (z * z + 9).rsqrt()
-        before, mode, total = z.new_ones(()), s, torch.addmm(s @ weights[0], s * s.roll(1, 1), pairs, alpha=2)
-        for order, weight in enumerate(weights[1:]):  # the recurrence up to sign, in one operation a mode
-            before, mode = mode, torch.addcmul(before, s, mode, value=2 if order % 2 else -2)
-            total = torch.addmm(total, mode, weight)
-        return total
+        modes = [z.new_ones(()), s]
+        for order in range(len(self.weight) - 2):  # the recurrence up to sign, in one operation a mode
+            modes.append(torch.addcmul(modes[-2], s, modes[-1], value=2 if order % 2 else -2))
+        modes[0] = 2 * s * torch.cat([s[:, -1:], s[:, :-1]], 1)
+        weight = self.weight * self.gain
+        if z.shape[1] < 16:  # one product, where copying is cheaper than calling
+            return torch.cat([mode.T for mode in modes]).T @ weight.flatten(0, 1)
+        return torch.stack([project(mode, part) for mode, part in zip(modes, weight.unbind())]).sum(0)
 
 
 class Quadratic(nn.Module):
@@ -91,13 +98,14 @@ class Steps(nn.Module):
         self.offset.copy_(-self.slope * edges[2:-2])
 
     def forward(self, along: Tensor) -> Tensor:
-        return torch.addcmul(self.offset, along, self.slope).tanh()
+        return 2 * torch.addcmul(2 * self.offset, along, 2 * self.slope).sigmoid() - 1  # tanh, at a third of its cost
 
 
 class Histogram(nn.Module):
     """Means over the coordinates of waves: what can be said without telling coordinates apart."""
 
     BINS = 319
+    GROUP = 8192
     grid: Tensor
     basis: Tensor
     mean: Tensor
@@ -132,6 +140,16 @@ class Histogram(nn.Module):
         # Each coordinate interpolates `basis` linearly; summing the weights first makes that O(d + BINS).
         position = torch.addcmul(self.grid[1], z, self.grid[0])
         index = position.detach().long().clamp_(0, self.BINS - 1)
-        upper = position - index.to(z.dtype)
-        weights = z.new_zeros(len(z), self.BINS + 1).scatter_add_(1, index, 1 - upper).scatter_add_(1, index + 1, upper)
+        counts, upper = self._binned(index, z.new_ones(()).expand_as(z)), self._binned(index, position - index)
+        weights = nn.functional.pad(counts - upper, (0, 1)) + nn.functional.pad(upper, (1, 0))
         return torch.addmm(self.mean, weights, self.basis, beta=-1, alpha=1 / z.shape[1])
+
+    def _binned(self, index: Tensor, values: Tensor) -> Tensor:
+        """Sums by bin. Long rows go in groups: a running float32 sum of a million like terms is 1% off."""
+        rows, dim = index.shape
+        if dim <= 2 * self.GROUP:
+            return values.new_zeros(rows, self.BINS).scatter_add_(1, index, values)
+        groups = -(-dim // self.GROUP)
+        first_bin = torch.arange(dim, device=index.device) // self.GROUP * self.BINS
+        sums = values.new_zeros(rows, groups * self.BINS).scatter_add_(1, index + first_bin, values)
+        return sums.view(rows, groups, self.BINS).sum(1)
