@@ -16,6 +16,7 @@ from ismart_dist.schemes.method1 import MethodI
 from ismart_dist.schemes.method2 import MethodII
 from ismart_dist.schemes.method3 import MethodIII, phi
 from ismart_dist.schemes.newton import newton_step, sweep
+from ismart_dist.schemes.stencil import spread_over_stencil
 from ismart_dist.schemes.stepping import Stepping
 from ismart_dist.schemes.streams import Streams
 from ismart_dist.training.settings import Settings
@@ -95,11 +96,45 @@ def test_the_difference_matches_autograd():
     exact = (value_and_gradient(small_exact, t, x)[1] * v).sum(-1)
     torch.testing.assert_close(directional_difference(small_exact, t, x, v), exact, rtol=1e-7, atol=1e-8)
     problem = benchmarks.build("burgers-200d", dim=3)
-    by_autograd, by_difference = (
-        method.targets(small_exact, method.paths(small_exact, t, x, streams(9)))
-        for method in (MethodI(problem, 0.5, 5), MethodI(problem, 0.5, 5, difference=True))
+    for kind, more in ((MethodI, ()), (MethodIII, (0.5,))):
+        by_autograd, by_difference = (
+            method.targets(lambda t, x: 2 * small_exact(t, x), method.paths(small_exact, t, x, streams(9)))
+            for method in (kind(problem, 0.5, 5, *more), kind(problem, 0.5, 5, *more, difference=True))
+        )
+        torch.testing.assert_close(by_difference, by_autograd, rtol=1e-6, atol=1e-7)
+        assert not torch.equal(by_difference, by_autograd)
+
+
+@given(st.integers(1, 4), st.integers(1, 3), st.integers(0, 1000))
+def test_each_stencil_gives_the_exact_mean_of_a_cubic(size, substeps, seed):
+    draws = streams(5, seed)
+    own = [draws.normal(size) for _ in range(substeps)]
+    noises, weights = spread_over_stencil(own, draws)
+    assert all(torch.equal(spread[:5], noise) for spread, noise in zip(noises, own))
+    z, (a, b, c) = sum(noises) / substeps**0.5, streams(3, seed + 1).normal(size)
+    cubic = 2 + z @ a + (z @ a) * (z @ b) + (z @ a) * (z @ b) * (z @ c)
+    torch.testing.assert_close((cubic.view_as(weights) * weights).sum(0), (2 + a @ b).expand(5))
+
+
+def test_the_stencil_has_no_bias_at_a_kink():
+    noises, weights = spread_over_stencil([streams(200_000).normal(2)], streams(200_000, 1))
+    samples = ((noises[0][:, 0] - 0.3).clamp(min=0).view_as(weights) * weights).sum(0)
+    exact = math.exp(-0.045) / math.sqrt(2 * math.pi) - 0.15 * math.erfc(0.3 / math.sqrt(2))
+    assert abs(samples.mean() - exact) < 3 * stderr(samples) < 1e-3
+
+
+@pytest.mark.parametrize("substeps", [1, 2])
+def test_the_stencil_keeps_the_targets_mean_and_takes_most_of_its_noise(substeps):
+    def wrong(t, x):
+        return small_exact(t, x) + 0.1 * (0.5 - t)
+
+    t, x = starts(3000, [0.3, -0.5, 0.4])
+    plain, averaged, at_solution = (
+        newton_step(small_problem(), field, Stepping(8, substeps, stencil=stencil), t, x, streams(len(t)))[0]
+        for field, stencil in ((wrong, False), (wrong, True), (small_exact, True))
     )
-    torch.testing.assert_close(by_difference, by_autograd, rtol=1e-6, atol=1e-7)
+    assert abs((plain - averaged).mean()) < 3 * stderr(plain - averaged) and plain.mean() < -0.04
+    assert at_solution.std() < 0.05 * errors("auto", small_problem(), small_exact, 8, 3000, [0.3, -0.5, 0.4]).std()
 
 
 @pytest.mark.parametrize("method", ["auto", "I", "II", "III"])

@@ -90,6 +90,12 @@ def test_a_diffusion_that_is_an_operator_and_depends_on_u_is_solved():
     assert score(case, solve(case.problem, steps=300))["t=0"] < 0.08
 
 
+def test_an_error_that_grows_with_little_noise_to_smooth_it_is_held():
+    """With a fixed short lookahead, this run ends more than 100% off."""
+    case = benchmarks.case("qlp-2b", dim=100)
+    assert score(case, solve(case.problem, steps=300))["t=0"] < 0.08
+
+
 def test_a_discounted_problem_on_all_of_space():
     problem = Problem(3, None, drift=lambda x: -x, diffusion=1.0, source=lambda x, u: u / 2 - x.square().sum(-1))
     assert relative(quick(problem, steps=250)(X), (X.square().sum(-1) + 6) / 2.5) < 0.05

@@ -9,6 +9,9 @@ from scipy import interpolate, sparse, special
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+KNOTS = 2001
+"""More distinct coordinates than this are interpolated between as many integrals."""
+
 
 def log_hjb(x: Tensor, variance: float, strength: float) -> Tensor:
     """−ln E[a^−λ] / λ for a = (1 + ‖x + √variance·Z‖²) / 2, through a^−λ = ∫ s^(λ−1) e^(−sa) ds / Γ(λ)."""
@@ -26,9 +29,16 @@ def separable_hjb(x: Tensor, variance: float, strength: float, profile: Callable
     """−ln E[exp(−λ·mean profile(x + √variance·Z))] / λ, a product of integrals in one dimension."""
     z = torch.linspace(-8, 8, 1601, dtype=torch.float64)
     weights, rate = torch.softmax(-z.square() / 2, 0), strength / x.shape[1]
+
+    def term(values: Tensor) -> Tensor:
+        parts = [torch.expm1(-rate * profile(part[:, None] + variance**0.5 * z)) for part in values.split(512)]
+        return -torch.log1p(torch.cat([part @ weights for part in parts])) / strength
+
     values, place = x.unique(return_inverse=True)
-    means = [torch.expm1(-rate * profile(part[:, None] + variance**0.5 * z)) @ weights for part in values.split(512)]
-    return -torch.log1p(torch.cat(means))[place].sum(-1) / strength
+    if len(values) <= KNOTS:
+        return term(values)[place].sum(-1)
+    knots = torch.linspace(float(values[0]), float(values[-1]), KNOTS, dtype=torch.float64)
+    return torch.from_numpy(interpolate.CubicSpline(knots.numpy(), term(knots).numpy())(x.numpy())).sum(-1)
 
 
 @cache

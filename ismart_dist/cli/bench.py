@@ -1,76 +1,168 @@
-"""Run benchmarks, and print their errors beside the published ones."""
+"""Run benchmarks: errors beside the published ones, races with peers, and the cost of a step."""
 
 import argparse
+import io
+import math
 import os
 import platform
+import statistics
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from ..benchmarks.runs import finished
 from ..benchmarks.scoring import score, score_gradient, score_on_paths, score_verification, scoring_points
+from ..benchmarks.split import split_error
 from ..benchmarks.suites import SUITES
-from ..errors import Interrupted
-from ..files import write_json
+from ..errors import InputError
+from ..files import write_atomically, write_json
 from ..parallel import is_leader
+from ..parallel.launchers import discover
 from ..solution import Solution
-from ..training import train
 from .sources import Job, add_setting_flags, flag_keys, resolve
+from .studies import STUDIES
 
 COLUMNS = ("problem", "d", "seed", "seconds", "t=0", "published", "t=T/2", "published", "on paths", "estimate")
+RACES = ("peers", "drdm")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"problems, or suites: {', '.join(SUITES)}")
+    kinds = f"problems; suites: {', '.join(SUITES)}; or studies: {', '.join(STUDIES)}"
+    parser.add_argument("names", nargs="*", metavar="NAME", help=kinds)
     add_setting_flags(parser)
     parser.add_argument("--seeds", type=int, nargs="+", metavar="N", help="run each problem with each of these")
     parser.add_argument("--verify", action="store_true", help="also score `verify` against the reference")
+    parser.add_argument("--split", action="store_true", help="split each error by its cause; needs several seeds")
     parser.add_argument("--json", type=Path, metavar="FILE", help="write every figure there too")
+    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw `peers` and `drdm` there")
+
+
+class Record:
+    """All figures so far. The file is written after each, so that a stopped benchmark loses none."""
+
+    def __init__(self, path: Path | None) -> None:
+        machine = {"processor": platform.machine(), "cores": os.cpu_count(), "torch": torch.__version__}
+        self.path = path
+        self.tables: dict[str, Any] = {"machine": machine, "runs": []}
+        self._write()
+
+    def add(self, table: str, row: dict[str, Any]) -> None:
+        self.tables.setdefault(table, []).append(row)
+        self._write()
+
+    def _write(self) -> None:
+        if self.path is not None and is_leader():
+            write_json(self.path, _finite(self.tables))
 
 
 def run(arguments: argparse.Namespace) -> None:
-    keys = flag_keys(arguments)
+    names, keys = arguments.names or ["paper"], flag_keys(arguments)
+    studies = [name for name in names if name in STUDIES]
+    groups = _jobs([name for name in names if name not in STUDIES], keys, arguments.seeds)
+    _check(arguments, studies, groups)
+    record = Record(arguments.json)
+    if groups:
+        _solve_all(groups, arguments, record)
+    for study in studies:
+        for index, row in enumerate(STUDIES[study](keys)):
+            record.add(study, row)
+            _print_row(row, head=index == 0)
+    if arguments.plot:
+        from ..report.race import race_figure
+
+        race_figure([row for name in RACES for row in record.tables.get(name, [])]).savefig(
+            png := io.BytesIO(), dpi=130
+        )
+        write_atomically(arguments.plot, png.getvalue())
+
+
+def _jobs(names: list[str], keys: dict[str, Any], seeds: list[int] | None) -> list[list[Job]]:
+    """For each problem, a job for each seed."""
     if not keys.keys() & {"seconds", "steps"}:
-        keys["seconds"] = 150.0
-    entries = [entry for name in arguments.names or ["paper"] for entry in SUITES.get(name, [(name, {})])]
-    seeds = arguments.seeds or [keys.get("seed", 0)]
-    jobs = [resolve(name, own | keys | {"seed": seed}) for name, own in entries for seed in seeds]
-    machine = {"processor": platform.machine(), "cores": os.cpu_count(), "torch": torch.__version__}
+        keys = keys | {"seconds": 150.0}
+    entries = [entry for name in names for entry in SUITES.get(name, [(name, {})])]
+    seeds = seeds or [keys.get("seed", 0)]
+    return [[resolve(name, own | keys | {"seed": seed}) for seed in seeds] for name, own in entries]
+
+
+def _check(arguments: argparse.Namespace, studies: list[str], groups: list[list[Job]]) -> None:
+    if arguments.plot and (not set(studies) & set(RACES) or arguments.plot.suffix.lower() != ".png"):
+        raise InputError("--plot draws a race as PNG. Use it as in: ismart bench peers --plot race.png")
+    if studies and discover().size > 1:
+        raise InputError(f"`{studies[0]}` measures one process. Run it without a launcher.")
+    if studies and not groups and (arguments.seeds or arguments.verify):
+        raise InputError(f"--seeds and --verify are for problems and suites. Give `{studies[0]}` one --seed.")
+    if arguments.split:
+        if len(set(arguments.seeds or ())) < 2 or not groups:
+            raise InputError("--split tells noise from bias by comparing runs. Name a problem, and add --seeds 0 1 2.")
+        for job, *_ in groups:
+            if job.case.reference is None or job.case.problem.horizon is None or job.case.problem.dim > 10_000:
+                raise InputError(f"--split needs a horizon, a reference and d ≤ 10,000. Leave out {job.name}.")
+
+
+def _solve_all(groups: list[list[Job]], arguments: argparse.Namespace, record: Record) -> None:
     _print(COLUMNS)
     _print(["---"] * len(COLUMNS))
-    rows = []
-    for job in jobs:
-        solution = train(job.case.problem, job.settings, None)
-        if solution.summary["status"] != "finished":
-            raise Interrupted("The benchmark was stopped.")
-        if is_leader():
-            rows.append(row := _measure(job, solution))
-            errors, published = row["errors"], [*job.case.published, None, None]
-            figures = [errors.get("t=0"), published[0], errors.get("t=T/2"), published[1], row["on_paths"]]
-            figures.append(solution.summary["estimate"]["relative"])
-            facts = [row["problem"], row["dim"], job.settings.seed, round(solution.summary["seconds"])]
-            _print(facts + ["" if figure is None else f"{figure:.2e}" for figure in figures])
-            if arguments.verify and (check := score_verification(job.case, solution)):
-                row["verify"] = check
-                print("  verify:", ", ".join(f"{name} {value:.3g}" for name, value in check.items()), flush=True)
-            if arguments.json:
-                write_json(arguments.json, {"machine": machine, "runs": rows})
+    for jobs in groups:
+        solutions, case = [], jobs[0].case
+        for job in jobs:
+            solution = finished(job.case.problem, job.settings)
+            solutions += [solution] * arguments.split
+            if is_leader():
+                record.add("runs", _measure(job, solution, arguments.verify))
+        if is_leader() and arguments.split and case.reference is not None:
+            record.add("split", {"problem": jobs[0].name} | split_error(case, case.reference, solutions))
+    for index, row in enumerate(record.tables.get("split", [])):
+        _print_row(row, head=index == 0)
+    runs = record.tables["runs"]
+    ratios = [theirs / ours for row in runs for theirs, ours in zip(row["published"], row["errors"].values()) if ours]
+    if len(ratios) > 2:
+        row = {"published errors": len(ratios), "times ours, geometric mean": statistics.geometric_mean(ratios)}
+        record.add("ratios", row := row | {"least": min(ratios)})
+        _print_row(row, head=True)
 
 
-def _print(cells: Any) -> None:
+def _print(cells: Iterable[Any], widths: Iterable[int] = (22, 7, 4, 7) + (9,) * 6) -> None:
     if is_leader():
-        print(
-            "| " + " | ".join(f"{cell!s:<{w}}" for cell, w in zip(cells, (22, 7, 4, 7) + (9,) * 6)) + " |", flush=True
-        )
+        print("| " + " | ".join(f"{cell!s:<{w}}" for cell, w in zip(cells, widths)) + " |", flush=True)
 
 
-def _measure(job: Job, solution: Solution) -> dict[str, Any]:
+def _print_row(row: dict[str, Any], head: bool) -> None:
+    """A line of a Markdown table. Lists and tables within the row go to the JSON file alone."""
+    cells = {name: value for name, value in row.items() if not isinstance(value, list | dict)}
+    widths = [max(len(name), 22 if isinstance(value, str) else 8) for name, value in cells.items()]
+    if head:
+        print()
+        _print(cells, widths)
+        _print(["---"] * len(cells), widths)
+    _print(map(_show, cells.values()), widths)
+
+
+def _show(value: Any) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    return f"{value:.2e}" if 0 < value < 0.1 else f"{value:.3g}" if value < 1000 else f"{value:.0f}"
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, so the error of a run that diverged is null."""
+    if isinstance(value, dict):
+        return {key: _finite(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _measure(job: Job, solution: Solution, verify: bool) -> dict[str, Any]:
+    """Print a run's line, and return all its figures."""
     case, problem = job.case, job.case.problem
     parameters = problem.origin.parameters if problem.origin else {}
     with warnings.catch_warnings(action="ignore"):
         value = float(solution(0.0, scoring_points(problem)[:1]))
-    return {
+    row: dict[str, Any] = {
         "problem": " ".join([job.name, *(f"{k}={v:g}" for k, v in parameters.items() if k != "dim")]),
         "dim": problem.dim,
         "errors": score(case, solution),
@@ -80,3 +172,12 @@ def _measure(job: Job, solution: Solution) -> dict[str, Any]:
         "first_value": value,
         "summary": solution.summary,
     }
+    errors, published = row["errors"], [*case.published, None, None]
+    figures = [errors.get("t=0"), published[0], errors.get("t=T/2"), published[1], row["on_paths"]]
+    figures.append(solution.summary["estimate"]["relative"])
+    facts = [row["problem"], row["dim"], job.settings.seed, round(solution.summary["seconds"])]
+    _print(facts + ["" if figure is None else f"{figure:.2e}" for figure in figures])
+    if verify and (check := score_verification(case, solution)):
+        row["verify"] = check
+        print("  verify:", ", ".join(f"{name} {value:.3g}" for name, value in check.items()), flush=True)
+    return row

@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
         "batch": f"{cost.grid.starts} starts × {cost.grid.paths} paths, in {len(cost.grid.blocks)} blocks",
         "memory": f"up to {cost.path_gb:.2g} GiB for paths (budget {cost.budget_gb:.3g}), {cost.network_gb:.2g} GiB "
         f"for the network and optimiser, {cost.replica_gb:.2g} GiB for the replica that builds targets, per rank",
-        "time": f"about {cost.step_seconds * 1e3:.3g} ms per step",
+        "time": f"about {cost.step_seconds * 1e3:.3g} ms per step" + ", before compiling" * settings.compiles(0, 0.0),
     }
     if world.rank == 0:
         print(job.case.problem, *(f"{name:<14} {text}" for name, text in lines.items()), sep="\n")

@@ -1,20 +1,24 @@
 """Ranks, shards and engines. The only importer of torch.distributed, deepspeed and mpi4py."""
 
-from .engines import Engine, Samples, make_engine
+from .compiler import Compiler
+from .engines import Engine, make_engine
 from .launchers import is_leader
 from .precision import tensor_cores
+from .regression import Samples, field_with
 from .sharding import Block, Grid
 from .threads import Threads
 from .world import World, connect, naming_lost_ranks
 
 __all__ = [
     "Block",
+    "Compiler",
     "Engine",
     "Grid",
     "Samples",
     "Threads",
     "World",
     "connect",
+    "field_with",
     "is_leader",
     "make_engine",
     "naming_lost_ranks",

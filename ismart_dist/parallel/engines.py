@@ -4,29 +4,17 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .compiler import Compiler
+from .regression import Regression, Samples
 from .world import World
 
 MakeOptimizer = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
-
-
-@dataclass
-class Samples:
-    """Regression data. The weights of all ranks and chunks together define the global loss."""
-
-    t: Tensor
-    x: Tensor
-    target: Tensor
-    weight: Tensor
-
-    def joined(self, other: "Samples") -> "Samples":
-        return Samples(*(torch.cat(pair) for pair in zip(vars(self).values(), vars(other).values())))
 
 
 class Engine(ABC):
@@ -43,12 +31,9 @@ class Engine(ABC):
         self._update(rate)
         return total
 
-    def _loss(self, model: Callable[..., Tensor], samples: Samples) -> Tensor:
-        """Scaled by the number of ranks, since engines average gradients."""
-        return self.world.size * (samples.weight * (model(samples.t, samples.x) - samples.target).square()).sum()
-
     @abstractmethod
-    def _accumulate(self, samples: Samples, last: bool) -> Tensor: ...
+    def _accumulate(self, samples: Samples, last: bool) -> Tensor:
+        """Add to the gradients, and return the loss. Engines average over ranks, so scale by their number."""
 
     @abstractmethod
     def _update(self, rate: float) -> None: ...
@@ -85,20 +70,22 @@ def whole_state(optimizer: torch.optim.Optimizer, network: nn.Module) -> dict[st
 class TorchEngine(Engine):
     """DistributedDataParallel on several ranks, and the bare network on one."""
 
-    def __init__(self, network: nn.Module, world: World, make_optimizer: MakeOptimizer) -> None:
+    def __init__(
+        self, network: nn.Module, world: World, make_optimizer: MakeOptimizer, compiler: Compiler | None
+    ) -> None:
         super().__init__(network, world)
         self.optimizer = make_optimizer(network.parameters())
-        self.parallel = None
+        self.regression, self.parallel = Regression(network, compiler), None
         if world.size > 1:
             renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
             fixed_buffers: dict[str, Any] = {"forward_sync_buffers" if renamed else "broadcast_buffers": False}
-            self.parallel = DistributedDataParallel(network, **fixed_buffers)
+            self.parallel = DistributedDataParallel(self.regression, **fixed_buffers)
 
     def _accumulate(self, samples: Samples, last: bool) -> Tensor:
         with nullcontext() if last or self.parallel is None else self.parallel.no_sync():
-            loss = self._loss(self.parallel or self.network, samples)
-            loss.backward()
-        return loss.detach() / self.world.size
+            loss = (self.parallel or self.regression)(*vars(samples).values())
+            (loss * self.world.size).backward()
+        return loss.detach()
 
     def _update(self, rate: float) -> None:
         for group in self.optimizer.param_groups:
@@ -113,9 +100,12 @@ class TorchEngine(Engine):
         load_whole_state(self.optimizer, self.network, state)
 
 
-def make_engine(name: str, zero_stage: int, network: nn.Module, world: World, optimizer: MakeOptimizer) -> Engine:
+def make_engine(
+    name: str, zero_stage: int, network: nn.Module, world: World, optimizer: MakeOptimizer, compiler: Compiler | None
+) -> Engine:
+    """DeepSpeed follows the network's modules with hooks, so its regression is never compiled."""
     if name == "ddp":
-        return TorchEngine(network, world, optimizer)
+        return TorchEngine(network, world, optimizer, compiler)
     from .zero import DeepSpeedEngine
 
     return DeepSpeedEngine(network, world, optimizer, zero_stage)

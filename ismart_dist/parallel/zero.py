@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from .engines import Engine, MakeOptimizer, Samples, load_whole_state, whole_state
+from .engines import Engine, MakeOptimizer, load_whole_state, whole_state
+from .regression import Samples, squared_error
 from .world import World
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
@@ -64,11 +65,11 @@ class DeepSpeedEngine(Engine):
 
     def _accumulate(self, samples: Samples, last: bool) -> Tensor:
         self.engine.set_gradient_accumulation_boundary(last)
-        loss = self._loss(self.engine, samples)
-        self.engine.backward(loss)
+        loss = squared_error(self.engine, *vars(samples).values())
+        self.engine.backward(loss * self.world.size)
         if not last:
             self.engine.step()  # only counts the chunk
-        return loss.detach() / self.world.size
+        return loss.detach()
 
     def _update(self, rate: float) -> None:
         for group in self.optimizer.param_groups:

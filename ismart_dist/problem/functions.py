@@ -60,6 +60,7 @@ class Coefficient:
         self.name = name
         self.function: Callable[..., Any] | None = value if callable(value) else None
         self.value = torch.zeros(()) if self.function is not None else constant(value, name)
+        self.is_zero = self.function is None and not self.value.any()
         self.parameters: tuple[str, ...] = ()
         self._by_position = False
         self._mixed: set[tuple[torch.device, torch.dtype]] = set()
@@ -89,10 +90,6 @@ class Coefficient:
     def uses(self, *names: str) -> bool:
         """Whether it depends on any of `names`."""
         return any(name in self.parameters for name in names)
-
-    @property
-    def is_zero(self) -> bool:
-        return self.function is None and not self.value.any()
 
     def __call__(self, x: Tensor, **others: Any) -> Tensor:
         """Its value at the rows of `x`. A constant is returned unexpanded."""

@@ -44,11 +44,11 @@ def sample_paths(solution: Solution) -> Figure:
 def time_spent(summaries: Mapping[str, dict[str, Any]]) -> Figure:
     figure, axes = _panels(1, 1.2 + 0.4 * len(summaries))
     rows, left = range(len(summaries)), torch.zeros(len(summaries))
-    for part in ("targets", "regression", "estimates", "checkpoints", "set-up and other"):
+    for part in ("targets", "regression", "estimates", "checkpoints", "compiling", "set-up and other"):
         seconds = torch.tensor([float(summary["time"].get(part, 0.0)) for summary in summaries.values()])
         axes.barh(rows, seconds, left=left, label=part)
         left = left + seconds
     axes.set_yticks(rows, list(summaries), parse_math=False)
     axes.set_xlabel("seconds")
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
     return figure

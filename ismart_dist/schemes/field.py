@@ -39,3 +39,8 @@ def directional_difference(field: Field, t: Tensor, x: Tensor, direction: Tensor
     step = size / direction.abs().amax(-1).clamp(min=1e-20)
     move = step[:, None] * direction
     return (field(t, x + move) - field(t, x - move)) / (2 * step)
+
+
+def slope_along(field: Field, t: Tensor, x: Tensor, direction: Tensor, du: Tensor | None) -> Tensor:
+    """direction·∇u, by a difference if ∇u is not at hand."""
+    return directional_difference(field, t, x, direction) if du is None else dot(direction, du)

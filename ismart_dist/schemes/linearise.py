@@ -1,17 +1,15 @@
 """The equation, linearised about the current network at a set of points."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..problem import Problem
-from ..problem.diffusion import Action
 from .field import Field, dot, slopes, value_and_gradient
 
 
-@dataclass
-class Local:
+class Local(NamedTuple):
     """With H = μ·∇u − f, where μ counts only if it depends on the solution."""
 
     t: Tensor
@@ -23,7 +21,6 @@ class Local:
     """∂H/∂(∇u), the drift along which errors of the network travel."""
     growth: Tensor
     """∂H/∂u, the rate at which they grow."""
-    sigma: Action
 
 
 def has_free_drift(problem: Problem) -> bool:
@@ -36,14 +33,14 @@ def hamiltonian(problem: Problem, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -
     return value + dot(problem.mu(t, x, u, du), du) if problem.drift.uses("u", "du") else value
 
 
-def linearise(problem: Problem, field: Field, t: Tensor, x: Tensor, easing: float = 1.0) -> Local:
-    """With `easing` below one, H sees only that share of ∇u."""
+def linearise(problem: Problem, field: Field, t: Tensor, x: Tensor, easing: Tensor | None = None) -> Local:
+    """With `easing`, H sees only that share of ∇u."""
     u, du = value_and_gradient(field, t, x)
     steered = problem.drift.uses("u", "du") or problem.source.uses("du")
     with torch.enable_grad():
         leaf_u, leaf_du = u.detach().requires_grad_(), du.detach().requires_grad_(steered)
-        value = hamiltonian(problem, t, x, leaf_u, leaf_du if easing == 1 else easing * leaf_du)
+        value = hamiltonian(problem, t, x, leaf_u, leaf_du if easing is None else easing * leaf_du)
         found = slopes(value, leaf_u, leaf_du) if steered else slopes(value, leaf_u)
     # A kink such as |∇u| has no slope at zero. Any finite choice keeps the target's fixed point.
     growth, steering = found[0].nan_to_num(0, 0, 0), found[1].nan_to_num(0, 0, 0) if steered else None
-    return Local(t, x, u, du, value.detach(), steering, growth, problem.diffusion.at(t, x, u))
+    return Local(t, x, u, du, value.detach(), steering, growth)

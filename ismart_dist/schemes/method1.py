@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..problem import Problem
 from .euler import Motion, Node, even_times, trapezoid_target, walk
-from .field import Field, directional_difference, dot, evaluate
+from .field import Field, evaluate, slope_along
 from .streams import Streams
 
 
@@ -40,6 +40,6 @@ class MethodI:
             if problem.drift.is_zero:
                 return u, source
             mu = problem.mu(node.t, node.x, u, du)
-            return u, source - (directional_difference(field, node.t, node.x, mu) if du is None else dot(mu, du))
+            return u, source - slope_along(field, node.t, node.x, mu, du)
 
         return trapezoid_target(nodes, integrand)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..problem import Problem
 from .euler import Motion, Node, even_times, trapezoid_target, walk
-from .field import Field, dot, slopes, value_and_gradient
+from .field import Field, evaluate, slope_along, slopes
 from .streams import Streams
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -32,6 +32,8 @@ class MethodIII:
     lookahead: float
     intervals: int
     alpha: float
+    difference: bool = False
+    """Take μ·∇u from a difference instead of autograd, unless μ or f asks for ∇u itself."""
 
     def objection(self) -> str | None:
         if self.problem.diffusion.uses("u"):
@@ -42,16 +44,17 @@ class MethodIII:
         problem = self.problem
 
         def motion_at(t: Tensor, x: Tensor) -> Motion:  # μ_n − α·φ_n
-            u, du = value_and_gradient(frozen, t, x)
-            return Motion(problem.mu(t, x, u, du) - self.alpha * phi(problem, t, x, u, du))
+            u, du = evaluate(frozen, t, x, problem.uses_gradient)
+            mu = problem.mu(t, x, u, du)
+            return Motion(mu if du is None else mu - self.alpha * phi(problem, t, x, u, du))
 
         return walk(problem, even_times(problem, t, self.lookahead, self.intervals), x, motion_at, streams)
 
     def targets(self, field: Field, nodes: Iterable[Node]) -> Tensor:
         def integrand(node: Node) -> tuple[Tensor, Tensor]:  # f̃ = f − α·φ_n·∇u − (μ − μ_n)·∇u
             assert node.motion.drift is not None
-            u, du = value_and_gradient(field, node.t, node.x)
+            u, du = evaluate(field, node.t, node.x, self.problem.uses_gradient or not self.difference)
             missing = self.problem.mu(node.t, node.x, u, du) - node.motion.drift
-            return u, self.problem.f(node.t, node.x, u, du) - dot(missing, du)
+            return u, self.problem.f(node.t, node.x, u, du) - slope_along(field, node.t, node.x, missing, du)
 
         return trapezoid_target(nodes, integrand)

@@ -9,7 +9,7 @@ from ..problem import Problem
 from .field import Field
 from .stepping import Stepping
 from .streams import Streams
-from .walker import Walker
+from .walker import TakeStep, Walker
 
 
 @dataclass
@@ -22,6 +22,7 @@ class Sweep:
     error: Tensor
     alive: Tensor
     carry: Tensor
+    delta: Tensor
     walker: Walker
 
 
@@ -34,19 +35,27 @@ def draw_starts(problem: Problem, streams: Streams) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def sweep(
-    problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, decay: float = 1.0
+    problem: Problem,
+    field: Field,
+    stepping: Stepping,
+    t: Tensor,
+    x: Tensor,
+    streams: Streams,
+    decay: float = 1.0,
+    step: TakeStep | None = None,
 ) -> Sweep:
     """e_k = δ_k + decay·carry_k·e_{k+1} along fresh paths. The target at node k is u_θ + e_k."""
-    walker = Walker(problem, field, stepping, t, x, streams)
+    walker = Walker(problem, field, stepping, t, x, streams, step=step)
     points, rows = x.new_empty(stepping.count, *x.shape), []
     for point in points:
         here, alive = walker.here, walker.running
         point.copy_(here.x)
         rows.append((here.t, here.u, alive, *walker.advance()))
-    times, values, alive, errors, carries = (torch.stack(column) for column in zip(*rows))
+    times, values, alive, deltas, carries = (torch.stack(column) for column in zip(*rows))
+    errors = deltas.clone()
     for k in reversed(range(stepping.count - 1)):
         errors[k].addcmul_(carries[k], errors[k + 1], value=decay)
-    return Sweep(times, points, values, errors, alive, carries, walker)
+    return Sweep(times, points, values, errors, alive, carries, deltas, walker)
 
 
 @torch.no_grad()

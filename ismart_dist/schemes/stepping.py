@@ -27,6 +27,8 @@ class Stepping:
     """Whether a path's first step assumes the stiffest steering, having measured none yet."""
     easing: float = 1.0
     """The share of ∇u that the drift and the source see."""
+    stencil: bool = False
+    """Whether δ is averaged over each step's noise; see stencil.py."""
 
     @property
     def count(self) -> int:

@@ -3,6 +3,8 @@
 from torch import nn
 
 from ..problem import Problem
+from ..schemes.stencil import stencil_size
+from ..schemes.stepping import Stepping
 
 
 def row_bytes(problem: Problem, network: nn.Module) -> int:
@@ -13,7 +15,13 @@ def row_bytes(problem: Problem, network: nn.Module) -> int:
     return numbers * next(network.parameters()).itemsize
 
 
-def rows_at_once(problem: Problem, network: nn.Module) -> int:
-    """Rows per batch outside training: near the cache's size on a CPU, and within 2 GiB on a GPU."""
+def copies(problem: Problem, stepping: Stepping | None) -> int:
+    """The rows that one path takes within a step."""
+    return stencil_size(problem.diffusion.noise_dim) if stepping is not None and stepping.stencil else 1
+
+
+def rows_at_once(problem: Problem, network: nn.Module, stepping: Stepping | None = None) -> int:
+    """Points, or paths with `stepping`, per batch outside training: a CPU's cache, or 2 GiB of a GPU."""
     on_cpu = next(network.parameters()).device.type == "cpu"
-    return max(1, min(2048 if on_cpu else 2**16, (2**26 if on_cpu else 2**31) // row_bytes(problem, network)))
+    rows = min(2048 if on_cpu else 2**16, (2**26 if on_cpu else 2**31) // row_bytes(problem, network))
+    return max(1, rows // copies(problem, stepping))

@@ -16,7 +16,8 @@ from ..problem import Origin, Problem
 from ..problem.identity import changed_parts
 from ..schemes.stepping import Stepping
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks `stepping.stencil`, whose default is what it did."""
 NAME = "solution.safetensors"
 
 

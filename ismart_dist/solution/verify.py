@@ -13,7 +13,7 @@ from ..schemes.linearise import hamiltonian, linearise
 from ..schemes.newton import newton_step
 from ..schemes.stepping import Stepping
 from ..schemes.streams import Key, Streams
-from .sizing import rows_at_once
+from .sizing import copies, rows_at_once
 
 MOST_WORK = 2e9
 """About two minutes on two cores."""
@@ -87,7 +87,7 @@ class Tally:
         problem, here = self.problem, linearise(self.problem, self.network, t, x)
         span = self.stepping.span / 3 + 0 * t if problem.horizon is None else (problem.horizon - t).clamp(min=1e-9)
         direction = Streams((0,), [(0, len(t))], x).normal(problem.dim)
-        variance = problem.diffusion.variance_along(here.sigma, direction)
+        variance = problem.diffusion.variance_along(problem.diffusion.at(t, x, here.u), direction)
         nudge = direction * (spread / (variance * span).sqrt()).nan_to_num(0, 0, 0)[:, None]
         up, down = (hamiltonian(problem, t, x, here.u + s * error, here.du + s * nudge) for s in (1, -1))
         remainder = span * (up + down - 2 * here.hamiltonian).abs() / 2
@@ -103,13 +103,13 @@ def follow_until_clear(tally: Tally, key: Key, paths: int | None) -> None:
     """
     problem, points, stepping = tally.problem, len(tally.t), tally.stepping
     cost = (problem.dim + 100) * stepping.count * (3 + stepping.substeps) * (1 if problem.walls is None else 2)
-    most = paths or int(MOST_WORK / (cost * points))
+    most = paths or int(MOST_WORK / (cost * points * copies(problem, stepping)))
     more = paths or max(16, min(256, 4096 // points, most))
     bar = tqdm(desc="verify", unit=" paths", unit_scale=True, delay=5, leave=False, disable=None)
     with Threads(tally.x.device) as threads, bar:
         while more > 0:
             batch_key = (*key, tally.paths)
-            for block in Grid(points, more, rows_at_once(problem, tally.network)).blocks:
+            for block in Grid(points, more, rows_at_once(problem, tally.network, stepping)).blocks:
                 threads.review()
                 tally.add(block, batch_key)
                 bar.update(block.rows)

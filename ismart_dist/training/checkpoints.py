@@ -14,7 +14,8 @@ from ..schemes.stepping import Stepping
 from .recipe import Plan
 from .schedule import Position
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks `plan.correlation` and `stepping.stencil`, whose defaults are what it did."""
 KEEP = 2
 _GROUPS = ("weights", "frozen", "optimizer")
 

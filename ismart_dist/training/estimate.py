@@ -35,7 +35,7 @@ class Survey:
 
     def __init__(self, problem: Problem, network: nn.Module, plan: Plan, world: World, key: Key) -> None:
         template = next(network.parameters())
-        block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * rows_at_once(problem, network)))
+        block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * rows_at_once(problem, network, plan.stepping)))
         points = max(2, min(48, block // 2))
         x = problem.region.sample(points, problem.dim, seed=key[-1], dtype=template.dtype).to(template.device)
         t = (torch.linspace(-0.9, 0.9, points).clamp(min=0) * (problem.horizon or 0.0)).to(x)

@@ -17,7 +17,8 @@ from ..solution import storage
 from . import checkpoints
 from .settings import Settings, may_change_on_resume
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks the setting `compile`."""
 
 
 class RunFolder:

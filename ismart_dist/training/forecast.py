@@ -1,7 +1,7 @@
 """The memory and time of a step, predicted from one chunk on a network that is then thrown away."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..parallel import Grid, World
 from ..problem import Problem
@@ -24,7 +24,7 @@ class Forecast:
 def forecast(problem: Problem, settings: Settings, world: World) -> Forecast:
     with tuned_process():
         start = world.lead(lambda: first_checkpoint(problem, settings, world.device))
-        trainer = Trainer(problem, settings, world, start)
+        trainer = Trainer(problem, replace(settings, compile="never"), world, start)
         recipe, seconds = trainer.recipe, []
         for offset in (0, 0, 1, 1):  # the first of each pair warms up
             if offset == 0:

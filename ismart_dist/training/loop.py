@@ -100,6 +100,9 @@ class Run:
             self._threads.review()
             rate = trainer.step(progress)
             progress = self._agree()
+            if position.step == position.leg_step + 1 and progress < 1:  # set-up and compiling are no progress
+                position.leg_seconds = position.seconds
+                progress = self._agree()
             if position.step == position.round_end and progress < 1:
                 self._close_round(progress, rate)
             if progress < 1 and self._checkpoint_is_due():
@@ -178,6 +181,7 @@ class Run:
             "device": self.world.device.type,
             "peak_memory_gb": max(self.world.gather(peak_memory_gb(self.world.device))),
             "time": spent | {"set-up and other": max(0.0, position.seconds - sum(spent.values()))},
+            "compiled_graphs": 0 if trainer.compiler is None else trainer.compiler.graphs,
             "optimizer": self.settings.optimizer_name,
             "network": trainer.spec,
             "plan": asdict(trainer.plan),

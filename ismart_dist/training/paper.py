@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +19,7 @@ from ..schemes.method3 import MethodIII
 from ..schemes.streams import Streams
 from .pilot import Pilot
 from .recipe import Plan, Recipe, make_grid
-from .settings import Settings
+from .settings import Scheme, Settings
 
 Method = MethodI | MethodII | MethodIII
 Paths = tuple[Tensor, Tensor, Iterable[Node]]
@@ -29,10 +29,11 @@ def choose_method(problem: Problem, settings: Settings, span: float) -> Method:
     """The method that `settings` name, or the reason why it does not fit."""
     scheme, whole = settings.scheme, problem.horizon or span
     lookahead, intervals = scheme.lookahead or (problem.horizon or 4 * span) / 4, scheme.nodes or 20
+    difference = scheme.gradient == "difference"
     methods: dict[str, Method] = {
-        "I": MethodI(problem, lookahead, intervals, scheme.gradient == "difference"),
+        "I": MethodI(problem, lookahead, intervals, difference),
         "II": MethodII(problem, scheme.lookahead or whole, scheme.time_step or whole / (scheme.nodes or 50)),
-        "III": MethodIII(problem, lookahead, intervals, scheme.alpha),
+        "III": MethodIII(problem, lookahead, intervals, scheme.alpha, difference),
     }
     if (reason := methods[settings.method].objection()) is not None:
         raise InputError(f"Method {settings.method} does not fit this problem: {reason}. Method II or auto does.")
@@ -48,6 +49,18 @@ def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.
     choose_method(problem, settings, stepping.span)
     grid = make_grid(problem.dim, settings.batch.starts or 20, settings.batch.paths or 64, template.device)
     return network, Plan(grid, stepping)
+
+
+def falling_rate(settings: Settings, progress: float) -> float:
+    """Constant for half the run, then falling to a hundredth."""
+    return (settings.optimizer.rate or 1e-3) * 0.01 ** max(0.0, 2 * progress - 1)
+
+
+def draw_beta_starts(problem: Problem, scheme: Scheme, streams: Streams, progress: float) -> tuple[Tensor, Tensor]:
+    """t ~ T·Beta(α, 1), which is T·U^(1/α), with α falling from 10 to 1."""
+    law = Shells(radius=scheme.radius) if scheme.sampler == "shells" else problem.region
+    x = streams.each(law.draw, streams.blank(problem.dim))
+    return (problem.horizon or 0.0) * streams.uniform(1)[:, 0] ** (1 / max(1, 10 * (1 - progress))), x
 
 
 class PaperRecipe(Recipe[Paths]):
@@ -72,22 +85,16 @@ class PaperRecipe(Recipe[Paths]):
         return per_node * (self.method.intervals + 1) + 1
 
     def rate(self, progress: float) -> float:
-        """Constant for half the run, then falling to a hundredth."""
-        return (self.settings.optimizer.rate or 1e-3) * 0.01 ** max(0.0, 2 * progress - 1)
+        return falling_rate(self.settings, progress)
 
     def refresh(self, weights: Callable[[], dict[str, Tensor]]) -> None:
         if self.period > 1:
             self.current.load_state_dict(weights())
 
-    def _draw_starts(self, streams: Streams) -> tuple[Tensor, Tensor]:
-        """t ~ T·Beta(α, 1), which is T·U^(1/α), with α falling from 10 to 1."""
-        problem, scheme = self.problem, self.settings.scheme
-        law = Shells(radius=scheme.radius) if scheme.sampler == "shells" else problem.region
-        x = streams.each(law.draw, streams.blank(problem.dim))
-        return (problem.horizon or 0.0) * streams.uniform(1)[:, 0] ** (1 / max(1, 10 * (1 - self._progress))), x
-
     def _draw(self, blocks: list[Block]) -> Paths:
-        t, x = self._starts(blocks, self._draw_starts)
+        t, x = self._starts(
+            blocks, partial(draw_beta_starts, self.problem, self.settings.scheme, progress=self._progress)
+        )
         nodes = self.method.paths(self.frozen, t, x, self._path_streams(blocks))
         return t, x, list(nodes) if self.keeps_paths and self.period > 1 else nodes
 

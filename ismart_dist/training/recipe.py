@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..parallel import Block, Grid, Samples, World
+from ..parallel import Block, Compiler, Grid, Samples, World
 from ..problem import Problem
 from ..schemes.stepping import Stepping
 from ..schemes.streams import Purpose, Streams
-from ..solution.sizing import row_bytes
+from ..solution.sizing import copies, row_bytes
 from .settings import Settings
 
 T = TypeVar("T")
@@ -35,13 +35,24 @@ class Plan:
     """A factor on the learning rate, lowered when `noise` grows."""
     easing: float = 1.0
     """Rises to one early in training, if it starts lower. See `Pilot.fit`."""
+    correlation: float = 0.0
+    """Of δ from one step to the next. Noise has none, and the network's error has much."""
 
 
 class Recipe(ABC, Generic[T]):
     """Training goes in rounds. A round draws paths with a frozen network, then takes `period` steps on them."""
 
-    def __init__(self, problem: Problem, settings: Settings, plan: Plan, world: World, frozen: nn.Module) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        plan: Plan,
+        world: World,
+        frozen: nn.Module,
+        compiler: Compiler | None,
+    ) -> None:
         self.problem, self.settings, self.plan, self.world, self.frozen = (problem, settings, plan, world, frozen)
+        self.compiler = compiler
         self.template = next(frozen.parameters()).new_empty(0)
         own = int(settings.memory_gb * 2**30 if settings.memory_gb else world.free_memory() / 2)
         self.budget = min(world.gather(own))
@@ -76,7 +87,8 @@ class Recipe(ABC, Generic[T]):
 
     def row_bytes(self) -> tuple[int, int]:
         """Bytes per path: to work on it, and to keep it."""
-        return row_bytes(self.problem, self.frozen), self.kept_vectors * self.problem.dim * self.template.itemsize
+        work = row_bytes(self.problem, self.frozen) * copies(self.problem, self.plan.stepping)
+        return work, self.kept_vectors * self.problem.dim * self.template.itemsize
 
     def begin(self, first_step: int, progress: float) -> None:
         """Start a round. Paths that do not fit the budget are drawn again at each step, from the same streams."""
@@ -92,8 +104,11 @@ class Recipe(ABC, Generic[T]):
         self.keeps_paths = stored <= 0.6 * self.budget
         rows = (self.budget - stored) // work if self.keeps_paths else self.budget // (work + kept)
         if world.device.type == "cpu":  # beyond this a chunk falls out of the processor's cache
-            rows = min(rows, max(2**19 // self.problem.dim, 1), 4096)
-        self.chunks = grid.chunks(world.rank, world.size, rows)
+            rows = min(rows, max(min(2**19 // self.problem.dim, 4096) // copies(self.problem, self.plan.stepping), 1))
+        self.chunks = grid.chunks(world.rank, world.size, self._chunk_rows(rows))
+
+    def _chunk_rows(self, most: int) -> int:
+        return most
 
     def samples(self, offset: int) -> Iterator[Samples]:
         """This rank's chunks for step `offset` of the round."""

@@ -9,6 +9,9 @@ from typing import Any, Literal
 
 from ..errors import InputError, suggestion
 
+COMPILE_SECONDS = 120
+COMPILE_STEPS = 8000
+
 
 def _within(default: Any, low: float, high: float = math.inf) -> Any:
     return field(default=default, metadata={"range": (low, high)})
@@ -76,6 +79,7 @@ class Settings:
     device: str = "auto"
     dtype: Literal["float32", "float64"] = "float32"
     tf32: bool = True
+    compile: Literal["auto", "always", "never"] = "auto"
     memory_gb: float | None = _positive()
     network: Network = Network()
     batch: Batch = Batch()
@@ -113,6 +117,18 @@ class Settings:
             return self.seconds
         return 60.0 if self.tolerance is None else 600.0
 
+    def compiles(self, steps_done: int, seconds_used: float) -> bool:
+        """Whether to compile. It takes a fixed time, which only a run that is sure to be long wins back.
+
+        A run of `steps` decides by its whole length, so that resuming changes no bit.
+        """
+        if self.compile != "auto":
+            return self.compile == "always"
+        long = (self.time_limit or math.inf) - seconds_used >= COMPILE_SECONDS
+        if self.steps is not None:
+            long = long and self.steps >= COMPILE_STEPS and steps_done < self.steps
+        return long and self.method == "auto" and self.tolerance is None
+
     @property
     def allows_tf32(self) -> bool:
         """The default recipe and the difference quotient subtract nearby values of u, which TF32 would blur."""
@@ -126,7 +142,8 @@ class Settings:
 
 
 def may_change_on_resume(key: str) -> bool:
-    return key.split(".")[0] in ("seconds", "steps", "tolerance", "device", "tf32", "memory_gb", "parallel", "output")
+    budget, machine = ("seconds", "steps", "tolerance"), ("device", "tf32", "compile", "memory_gb", "parallel")
+    return key.split(".")[0] in (*budget, *machine, "output")
 
 
 def flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import DivergenceError, IsmartWarning
 from ..networks import restore_network
-from ..parallel import Samples, World, make_engine, tensor_cores
+from ..parallel import Compiler, Samples, World, make_engine, tensor_cores
 from ..problem import Problem
 from ..problem.functions import watch_values
 from ..schemes.streams import Purpose
@@ -44,12 +44,16 @@ class Trainer:
         self.frozen = restore_network(problem, start.spec, start.frozen or start.weights)
         self.frozen.to(world.device).requires_grad_(False)
         kind = tuned.TunedRecipe if settings.method == "auto" else paper.PaperRecipe
-        self.recipe: Recipe = kind(problem, settings, self.plan, world, self.frozen)
+        self.compiler = Compiler(self.notify) if settings.compiles(self.position.step, self.position.seconds) else None
+        self.recipe: Recipe = kind(problem, settings, self.plan, world, self.frozen, self.compiler)
         network = restore_network(problem, start.spec, start.weights).to(world.device)
         optimizer = Soap if settings.optimizer_name == "soap" else torch.optim.Adam
-        self.engine = make_engine(settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer)
+        self.engine = make_engine(
+            settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer, self.compiler
+        )
         self._batch_seconds = self._round_seconds = 0.0
         self._targets_before = self.position.spent.get("targets", 0.0)
+        self._compiled_before = self.position.spent.get("compiling", 0.0)
         self._loss: Tensor | float = self.position.loss_sum * (world.rank == 0)
         if start.optimizer and start.optimizer_name == settings.optimizer_name:
             self.engine.load_optimizer_state(start.optimizer, self.recipe.blank())
@@ -60,6 +64,8 @@ class Trainer:
             )
         if settings.method == "auto" and settings.optimizer.name == "auto" and settings.parallel.zero_stage:
             self.notify("Using Adam, since SOAP cannot work on ZeRO's flat shards. Expect it to need more steps.")
+        if settings.scheme.gradient == "difference" and settings.method in ("auto", "II"):
+            self.notify("scheme.gradient = 'difference' has no effect here. It serves Methods I and III.")
         self.recipe.begin(self.position.round_start, self.position.round_progress)
         if not self.recipe.keeps_paths and self.recipe.period > 1:
             self.notify("The paths do not fit `memory_gb`, so each step draws them again. More ranks would help.")
@@ -72,9 +78,15 @@ class Trainer:
 
     @contextmanager
     def timing(self, name: str) -> Iterator[None]:
-        began, spent = time.perf_counter(), self.position.spent
+        """Add the time inside to `name`, apart from what went on compiling."""
+        began, spent = self._clock(), self.position.spent
         yield
-        spent[name] = spent.get(name, 0.0) + time.perf_counter() - began
+        spent[name] = spent.get(name, 0.0) + self._clock() - began
+        if self.compiler is not None:
+            spent["compiling"] = self._compiled_before + self.compiler.seconds
+
+    def _clock(self) -> float:
+        return time.perf_counter() - (0.0 if self.compiler is None else self.compiler.seconds)
 
     def step(self, progress: float) -> float:
         """Take one optimiser step, and return its learning rate."""
@@ -135,16 +147,17 @@ class Trainer:
         for _ in range(max(1, int(rounds / 100))):
             survey.extend()
         self._batch_seconds = (time.perf_counter() - began) / survey.batches
-        biased = survey.bias.lower > max(0.4 * survey.error.best * (1 - progress), 5e-5)
+        excess = survey.bias.lower / max(0.4 * survey.error.best * (1 - progress), 5e-5)
         noisy = survey.bias.best > 0.6 * survey.error.best and self.plan.stepping.count < 24
-        if biased or noisy:
-            recipe.shorten_steps()
+        if excess > 1 or noisy:
+            recipe.shorten_steps(2.0 if excess > 2 else 1.5)
         return survey
 
     def estimate_seconds(self) -> float:
         """About how long the shortest estimate would take. Recent rounds count too, since the batch grows."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
-        return max(1.6 * self._batch_seconds, 8 * mean, 8 * self._round_seconds)
+        rounds = 8 if self.compiler is None else 16  # the estimate is not compiled
+        return max(1.6 * self._batch_seconds, rounds * mean, rounds * self._round_seconds)
 
     def survey(self) -> Survey:
         self.freeze()

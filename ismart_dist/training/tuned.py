@@ -1,17 +1,22 @@
 """The default recipe: regress on Newton targets at the nodes of paths from the region."""
 
+import math
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..networks.default import DefaultNetwork, default_sizes
 from ..networks.frame import Frame
-from ..parallel import Block, Samples
+from ..parallel import Block, Samples, field_with
 from ..problem import Problem
+from ..schemes.increment import Step
 from ..schemes.newton import Sweep, draw_starts, sweep
 from ..schemes.stepping import Stepping
-from .pilot import Pilot
+from ..schemes.walker import TakeStep
+from .pilot import MOST_SUBSTEPS, Pilot
 from .recipe import Plan, Recipe, make_grid
 from .settings import Settings
 
@@ -19,9 +24,20 @@ MOST_NODES = 192
 DOUBLINGS = (500, 1800)
 """Steps at which the batch doubles: early on more steps help most, and later less noise does."""
 START_WEIGHT = 0.35
-DECAY = 0.7
-"""The weight that a target gives to each further step of its path."""
+LEAST_DECAY = 0.7
+MOSTLY_NOISE = 0.22
+"""A correlation of δ below this."""
+EARLY_STEPS = 300
+EARLY_BOOST = 4.0
+MOST_STENCIL_AXES = 4
 EASED_SHARE = 0.55
+
+
+def first_starts(problem: Problem, settings: Settings, device: torch.device) -> int:
+    """A multiple of 16 or a power of two, so that the batch falls into chunks of one size."""
+    starts = 384 * min(1.0, (300 / problem.dim) ** 0.55)
+    starts = int(starts) // 16 * 16 or 2 ** max(2, round(math.log2(starts)))
+    return settings.batch.starts or starts * (16 if device.type == "cuda" else 1)
 
 
 def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.Module, Plan]:
@@ -32,9 +48,8 @@ def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.
     network = DefaultNetwork(problem, **sizes, **default_sizes(problem.dim, pooled), pooled=pooled).to(template)
     network.frame = frame
     easing = pilot.fit(network, stepping, paths)
-    starts = int(384 * min(1.0, (300 / problem.dim) ** 0.55))
-    starts = max(4, starts - starts % (16 if starts > 16 else 2)) * (16 if template.is_cuda else 1)
-    grid = make_grid(problem.dim, settings.batch.starts or starts, settings.batch.paths or 1, template.device)
+    starts = first_starts(problem, settings, template.device)
+    grid = make_grid(problem.dim, starts, settings.batch.paths or 1, template.device)
     unit = float(network.units[2])
     return network, Plan(grid, replace(stepping, stiff=easing < 1), unit, 20 * unit, easing=easing)
 
@@ -43,6 +58,7 @@ class TunedRecipe(Recipe[Sweep]):
     """Each step takes one later node of every path, and the starts of half the paths."""
 
     _totals: Tensor
+    _fused: tuple[Stepping, TakeStep] | None = None
 
     @property
     def period(self) -> int:
@@ -54,17 +70,59 @@ class TunedRecipe(Recipe[Sweep]):
 
     def rate(self, progress: float) -> float:
         peak = self.settings.optimizer.rate or (4e-3 if self.settings.optimizer_name == "soap" else 3e-3)
+        if (
+            self.settings.optimizer.rate is None
+            and self.settings.optimizer_name == "soap"
+            and not self.plan.stepping.stiff
+        ):
+            peak *= 1 + EARLY_BOOST / (1 + (self._first_step / EARLY_STEPS) ** 2)  # while errors dwarf the noise
         return peak * self.plan.brake * ((1 - progress) ** 1.2 + 1e-3)
 
     def begin(self, first_step: int, progress: float) -> None:
         super().begin(first_step, progress)
-        self._totals = self.template.new_zeros(3)
+        self._totals = self.template.new_zeros(5)
         self.plan.easing = min(1.0, max(self.plan.easing, progress / EASED_SHARE))
+
+    def _decay(self) -> float:
+        """The weight that a target gives to each further step of its path.
+
+        While δ is mostly the network's error, a target should lean on the network as little as it can, since
+        an error that grows feeds on itself. What is left late in a run cannot be fitted, and acts as noise.
+        """
+        error_share = min(1.0, max(0.0, 1.5 * self.plan.correlation)) * (1 - self._progress**2)
+        return LEAST_DECAY + (1 - LEAST_DECAY) * error_share
+
+    def _chunk_rows(self, most: int) -> int:
+        """A graph is compiled for one shape, so a batch that has doubled goes in chunks of the first size."""
+        if self.compiler is None:
+            return most
+        rows = -(
+            -first_starts(self.problem, self.settings, self.template.device) * self.plan.grid.paths // self.world.size
+        )
+        while rows > most:
+            rows = -(-rows // 2)
+        return rows
+
+    def _fused_step(self) -> TakeStep | None:
+        if self.compiler is None or self.problem.jumps is not None or self.plan.stepping.substeps > MOST_SUBSTEPS:
+            return None
+        # What a step reads of these is in its arguments, so a change in them needs no new graph.
+        stepping = replace(self.plan.stepping, nodes=0, easing=1.0)
+        if self._fused is None or self._fused[0] != stepping:
+
+            def step(weights: dict[str, Tensor], *arguments: Any) -> Any:
+                return Step(self.problem, field_with(self.frozen, weights), stepping)(*arguments)
+
+            weights = dict(self.frozen.named_parameters()) | dict(self.frozen.named_buffers())
+            self._fused = stepping, partial(self.compiler.fuse("step of the paths", step), weights)
+        return self._fused[1]
 
     def _draw(self, blocks: list[Block]) -> Sweep:
         t, x = self._starts(blocks, lambda streams: draw_starts(self.problem, streams))
         stepping = replace(self.plan.stepping, easing=self.plan.easing)
-        paths = sweep(self.problem, self.frozen, stepping, t, x, self._path_streams(blocks), DECAY)
+        paths = sweep(
+            self.problem, self.frozen, stepping, t, x, self._path_streams(blocks), self._decay(), self._fused_step()
+        )
         limit = self.plan.error_limit  # keeps one wild path from throwing the network; a NaN passes
         paths.error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)
         return paths
@@ -78,27 +136,42 @@ class TunedRecipe(Recipe[Sweep]):
         weight = paths.alive[at] * torch.where(at[0] > 0, 1 - START_WEIGHT, 2 * START_WEIGHT)
         samples = Samples(paths.t[at], paths.x[at], paths.u[at] + paths.error[at], weight)
         if offset == self.period - 1:
-            unfinished = (paths.walker.running * paths.carry.prod(0).clamp(max=1)).sum()
-            self._totals = self._totals + torch.stack([paths.error.square().sum(), paths.alive.sum(), unfinished])
-        if self.problem.walls is not None and not self.problem.walls.faces(paths.x[0, :1]):
-            t, x, chance = (part[half] for part in paths.walker.last_exit)
+            unfinished = paths.walker.running * paths.carry.prod(0).clamp(max=1)
+            delta = paths.delta.clamp(-self.plan.error_limit, self.plan.error_limit)
+            sums = [paths.error.square(), paths.alive, unfinished, delta[1:] * delta[:-1], delta.square()]
+            self._totals = self._totals + torch.stack([part.sum() for part in sums])
+        walls, exits = self.problem.walls, paths.walker.state.last_exit
+        if walls is not None and exits is not None and not walls.faces(paths.x[0, :1]):
+            t, x, chance = (part[half] for part in exits)
             samples = samples.joined(Samples(t, x, self.problem.b(t, x).where(chance > 0, 0.0), chance))
         samples.weight = samples.weight / (grid.starts * grid.paths * self.plan.unit**2)
         return samples
 
     def review(self) -> None:
         plan = self.plan
-        square, nodes, unfinished = self.world.sum(self._totals.tolist())
+        square, nodes, unfinished, lagged, power = self.world.sum(self._totals.tolist())
         noise = (square / max(nodes, 1.0)) ** 0.5
         self._brake(noise)
+        plan.correlation = (plan.correlation + (lagged / power if power else 0.0)) / 2
         limit = min(25 * noise, 20 * plan.unit)
         plan.error_limit = 0.8 * plan.error_limit + 0.2 * limit + 1e-6 * plan.unit
-        doubles = any(0 < mark - self._first_step <= self.period for mark in DOUBLINGS)
-        if doubles and self.settings.batch.starts is None:
-            plan.grid = make_grid(self.problem.dim, 2 * plan.grid.starts, plan.grid.paths, self.template.device)
+        self._lower_noise()
         # Paths that run out of nodes lean on the network where it has not been trained.
         if self.problem.horizon is not None and unfinished > 0.2 * plan.grid.starts * plan.grid.paths:
             self._use(replace(plan.stepping, nodes=plan.stepping.nodes + 1))
+
+    def _lower_noise(self) -> None:
+        """Double the batch now and then. With few sources of noise, a stencil does far more for the same work."""
+        problem, plan, device = self.problem, self.plan, self.template.device
+        passed = [mark - self._first_step for mark in DOUBLINGS if mark - self._first_step <= self.period]
+        if plan.stepping.stencil or not passed:
+            return
+        smooth = problem.walls is None and problem.jumps is None
+        if smooth and problem.diffusion.noise_dim <= MOST_STENCIL_AXES and plan.correlation < MOSTLY_NOISE:
+            plan.stepping, starts = replace(plan.stepping, stencil=True), first_starts(problem, self.settings, device)
+        else:
+            starts = plan.grid.starts * (2 if passed[-1] > 0 and self.settings.batch.starts is None else 1)
+        plan.grid = make_grid(problem.dim, starts, plan.grid.paths, device)
 
     def _brake(self, noise: float) -> None:
         """Ripples in the network make noisy targets, which make more ripples. Slow down if that takes hold."""
@@ -109,11 +182,11 @@ class TunedRecipe(Recipe[Sweep]):
         else:
             plan.brake, plan.least_noise = min(1.0, 1.01 * plan.brake), min(1.005 * plan.least_noise, plan.noise)
 
-    def shorten_steps(self) -> None:
+    def shorten_steps(self, factor: float) -> None:
         """Near a boundary the distance to it sets the step, and more nodes alone would not shorten that."""
         stepping = self.plan.stepping
         if self.problem.walls is None:
-            self._use(replace(stepping, nodes=stepping.nodes * 3 // 2))
+            self._use(replace(stepping, nodes=int(stepping.nodes * factor)))
         else:
             self._use(replace(stepping, refinement=stepping.refinement + 1))
 

@@ -1,0 +1,100 @@
+"""What each ingredient of the default recipe is worth: the error of the same run without it.
+
+Ingredients that are no setting are patched out here, so that the solver carries no switch for them.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+from unittest.mock import patch
+
+from torch import Tensor
+
+from ..errors import DivergenceError
+from ..networks import features
+from ..networks.transport import Transport
+from ..schemes.increment import Step
+from ..training import Settings, pilot, tuned
+from . import case as built_in
+from .runs import finished
+from .scoring import score
+
+PROBLEMS: dict[str, tuple[str, dict[str, Any]]] = {
+    "burgers-1d": ("burgers-1d", {}),
+    "hjb-3a, d = 100": ("hjb-3a", {"dim": 100}),
+    "hjb-lq, λ = 40": ("hjb-lq", {"strength": 40}),
+    "manufactured 3": ("manufactured", {"seed": 3, "dim": 20}),
+    "qlp-2b, d = 100": ("qlp-2b", {"dim": 100}),
+}
+LOW, RIPPLED, STIFF, UNLIKE, GROWING = PROBLEMS
+
+
+@dataclass(frozen=True)
+class Removal:
+    problems: tuple[str, ...]
+    keys: dict[str, Any] = field(default_factory=dict)
+    patch: Callable[[], AbstractContextManager[Any]] = nullcontext
+
+
+def _replaced(owner: Any, name: str, value: Any) -> Callable[[], AbstractContextManager[Any]]:
+    return lambda: patch.object(owner, name, value)
+
+
+def _silenced(layer: Any) -> Callable[[], AbstractContextManager[Any]]:
+    forward = layer.forward
+
+    def nothing(self: Any, *arguments: Any) -> Tensor:
+        return 0 * forward(self, *arguments)
+
+    return _replaced(layer, "forward", nothing)
+
+
+REMOVALS = {
+    "SOAP": Removal((UNLIKE, RIPPLED), {"optimizer.name": "adam"}),
+    "control variate": Removal((UNLIKE,), patch=_replaced(Step, "control", lambda self, along, *rest: 0 * along)),
+    "its curvature term": Removal((STIFF, RIPPLED), patch=_replaced(Step, "control", lambda self, along, *rest: along)),
+    "stencil": Removal((LOW,), patch=_replaced(tuned, "MOST_STENCIL_AXES", 0)),
+    "adaptive lookahead": Removal(
+        (GROWING,), patch=_replaced(tuned.TunedRecipe, "_decay", lambda _: tuned.LEAST_DECAY)
+    ),
+    "higher early rate": Removal((UNLIKE, RIPPLED), patch=_replaced(tuned, "EARLY_BOOST", 0.0)),
+    "adaptive time step": Removal((LOW,), {"scheme.nodes": pilot.NODES}),
+    "steered paths": Removal((LOW, STIFF), patch=_replaced(Step, "_tamed", lambda *_: None)),
+    "easing": Removal((STIFF,), patch=_replaced(pilot, "STIFF", float("inf"))),
+    "brake": Removal((STIFF, GROWING), patch=_replaced(tuned.TunedRecipe, "_brake", lambda *_: None)),
+    "doubling of the batch": Removal((RIPPLED,), patch=_replaced(tuned, "DOUBLINGS", ())),
+    "pooling": Removal((RIPPLED,), {"network.symmetry": False}),
+    "moved g": Removal((UNLIKE, RIPPLED), patch=_silenced(Transport)),
+    "histogram": Removal((UNLIKE, RIPPLED), patch=_silenced(features.Histogram)),
+    "polynomials": Removal((UNLIKE,), patch=_silenced(features.Profiles)),
+    "quadratic form": Removal((UNLIKE,), patch=_silenced(features.Quadratic)),
+    "smooth steps": Removal((LOW, RIPPLED), patch=_silenced(features.Steps)),
+    "aimed projections": Removal((UNLIKE,), patch=_replaced(features.Ridges, "aim", lambda *_: None)),
+}
+
+
+def _run(label: str, keys: dict[str, Any]) -> tuple[float | None, float | None]:
+    """The root mean square of the errors at t = 0 and T/2, and the seconds; or nothing, if it diverges."""
+    name, parameters = PROBLEMS[label]
+    case = built_in(name, **parameters)
+    try:
+        solution = finished(case.problem, Settings.from_keys(keys))
+    except DivergenceError:
+        return None, None
+    errors = score(case, solution).values()
+    return (sum(error**2 for error in errors) / len(errors)) ** 0.5, solution.summary["seconds"]
+
+
+def ablation(keys: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    whole: dict[str, tuple[float | None, float | None]] = {}
+    for ingredient, removal in REMOVALS.items():
+        for label in removal.problems:
+            error, seconds = whole[label] = whole.get(label) or _run(label, keys)
+            with removal.patch():
+                without, their_seconds = _run(label, keys | removal.keys)
+            row = {"ingredient": ingredient, "problem": label, "with": error, "without": without or "diverged"}
+            yield row | {
+                "error ratio": without and error and without / error,
+                "time ratio": their_seconds and seconds and their_seconds / seconds,
+            }

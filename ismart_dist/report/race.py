@@ -1,0 +1,26 @@
+"""The picture of `ismart bench peers`."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+_COLOURS = {"paper recipe": "#d95f02", "DeepMartNet": "#7570b3", "DRDM": "#e7298a"}
+
+
+def race_figure(rows: list[dict[str, Any]]) -> Figure:
+    """A panel for each problem, from rows that hold a peer's `curve` and `ours` as (seconds, error) pairs."""
+    problems = list(dict.fromkeys(row["problem"] for row in rows))
+    columns = min(3, len(problems))
+    lines = -(-len(problems) // columns)
+    figure = Figure(figsize=(3.6 * columns + 0.4, 3.0 * lines), layout="constrained")
+    for index, problem in enumerate(problems):
+        axes = figure.add_subplot(lines, columns, index + 1)
+        own = [row for row in rows if row["problem"] == problem]
+        axes.loglog(*zip(*own[0]["ours"]), "o-", color="#1b9e77", lw=2, label="ismart-dist")
+        for row in own:
+            axes.loglog(*zip(*row["curve"]), color=_COLOURS.get(row["peer"]), label=row["peer"])
+        axes.set_title(problem, fontsize=10, parse_math=False)
+        axes.set(xlabel="wall time, s", ylabel="relative error at t = 0" * (index % columns == 0))
+        axes.grid(alpha=0.25)
+        axes.legend(fontsize=8, frameon=False)
+    return figure

@@ -1,0 +1,117 @@
+"""The instruments of `ismart bench`, on cases whose answers are known. No test here judges a time."""
+
+import json
+import math
+
+import pytest
+import torch
+from helpers import quick, small_exact, small_problem, streams
+
+from ismart_dist import benchmarks
+from ismart_dist.benchmarks import ablation, martnet, race, references, split
+from ismart_dist.benchmarks.case import Case
+from ismart_dist.benchmarks.work import Tally
+from ismart_dist.cli import main, studies
+from ismart_dist.schemes.euler import even_times
+from ismart_dist.training import Settings
+
+SMALL = ["--set", "network.width=8", "--set", "batch.starts=16", "--set", "scheme.nodes=3"]
+
+
+def bench(tmp_path, *words):
+    assert main(["bench", *words, "--json", str(tmp_path / "b.json")]) == 0
+    return json.loads((tmp_path / "b.json").read_text())
+
+
+def test_martnets_increments_have_mean_zero_at_the_solution_alone():
+    problem, x = small_problem(), torch.tensor([0.3, -0.5, 0.4], dtype=torch.float64).repeat(20_000, 1)
+    times = even_times(problem, x.new_zeros(len(x)), 0.5, 12)
+    right, wrong = (
+        martnet.increments(problem, field, times, x, streams(len(x))).detach()
+        for field in (small_exact, lambda t, x: small_exact(t, x) + 0.5 - t)
+    )
+    assert abs(right.mean()) < 3 * right.std() / len(x) ** 0.5 and wrong.mean() < -0.15
+
+
+def test_martnet_learns():
+    keys = {"network.width": 24, "network.depth": 2, "scheme.nodes": 2, "batch.paths": 16, "optimizer.rate": 1e-2}
+    learner, case = martnet.DeepMartNet(small_problem(), Settings.from_keys(keys)), Case(small_problem(), small_exact)
+    for step in range(400):
+        learner.step(step / 400)
+    assert race._error(case, learner) < 0.25
+
+
+def test_a_lucky_short_run_wins_no_race():
+    peer = [(1, 0.5), (60, 0.1)]
+    assert race.compared(peer, [(1, 0.05), (2, 0.2), (4, 0.09), (8, 0.01)])["speed-up"] == 15
+    assert race.compared(peer, [(1, 0.05), (2, math.nan)])["speed-up"] is None
+
+
+def test_races_give_curves_and_a_picture(tmp_path, monkeypatch):
+    monkeypatch.setattr(studies, "RACES", ("burgers-1d",))
+    monkeypatch.setattr(race, "SHARES", (0.5,))
+    found = bench(tmp_path, "peers", "--seconds", "0.2", *SMALL, "--plot", str(tmp_path / "race.png"))
+    assert [row["peer"] for row in found["peers"]] == ["paper recipe", "DeepMartNet"]
+    assert all(row["error"] == row["curve"][-1][1] > 0 and len(row["trials"]) == 5 for row in found["peers"])
+    assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
+    runs = bench(tmp_path, "drdm", "--seconds", "0.2", *SMALL)["drdm"]
+    assert [row["problem"] for row in runs] == ["qlp-1, d = 100", "qlp-2a, d = 100"]
+
+
+def test_work_is_counted():
+    a, b = torch.ones(5, 7), torch.ones(7, 3)
+    with Tally() as tally:
+        (a @ b).T.exp()
+    assert tally.counts == {"operations": 2, "flops": 210, "bytes": 4 * (71 + 30), "unfusable bytes": 4 * 71}
+
+
+def test_the_roofline_counts_a_steps_normals_and_adds_its_three_times(tmp_path):
+    keys = ["--set", "problem.dim=9", "--set", "compile=never", "--set", "network.symmetry=false"]
+    (row,) = bench(tmp_path, "roofline", *keys, *SMALL)["roofline"]
+    assert row["counts"]["normals"] == 16 * 9 * 3 / 2
+    bound = sum(row["counts"][name] / rate for name, rate in row["rates"].items())
+    assert row["share"] == pytest.approx(1e3 * bound / row["ms per step"])
+
+
+def test_the_tables_of_cost(tmp_path):
+    keys = ["--set", "problem.dim=9", "--set", "network.symmetry=true", "--steps", "2"]
+    found = bench(tmp_path, "dimension", "gradient", *keys, *SMALL)
+    assert [(row["d"], row["paths"]) for row in found["dimension"]] == [(9, 16)]
+    assert [row["μ·∇u by"] for row in found["gradient"]] == ["autograd", "difference"]
+
+
+def test_every_removal_applies_and_is_undone(tmp_path, monkeypatch):
+    for removal in ablation.REMOVALS.values():
+        Settings.from_keys(removal.keys)
+        with removal.patch():  # fails if what it replaces has been renamed
+            pass
+    monkeypatch.setattr(ablation, "REMOVALS", {name: ablation.REMOVALS[name] for name in ("polynomials",)})
+    first, again = (bench(tmp_path, "ablation", "--steps", "6", *SMALL)["ablation"][0] for _ in range(2))
+    assert first["with"] == again["with"] != first["without"]
+
+
+def test_the_split_finds_the_bias_of_a_coarse_step():
+    problem = small_problem(sigma=1e-6)
+    solutions = [quick(problem, steps=300, seed=seed, scheme={"nodes": 2}) for seed in (0, 1)]
+    parts = split.split_error(Case(problem, small_exact), small_exact, solutions)
+    total = parts.pop("error")
+    assert math.hypot(*parts.values()) == pytest.approx(total) and max(parts, key=parts.get) == "time step"
+
+
+def test_the_interpolated_reference_is_the_integrated_one():
+    case, x = benchmarks.case("hjb-3b", dim=50), 2 * streams(60).normal(50)
+    assert x.unique().numel() > references.KNOTS
+    torch.testing.assert_close(case.reference(0.5, x)[:5], case.reference(0.5, x[:5]), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [
+        (["burgers-1d", "--split"], "--seeds 0 1 2"),
+        (["committor", "--split", "--seeds", "0", "1"], "Leave out committor"),
+        (["paper", "--plot", "a.png"], "bench peers --plot"),
+        (["roofline", "--seeds", "1"], "one --seed"),
+    ],
+)
+def test_flags_that_do_not_fit_are_refused_before_any_run(words, remedy, capsys):
+    assert main(["bench", *words]) == 2 and remedy in capsys.readouterr().err
