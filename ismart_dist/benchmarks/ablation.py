@@ -12,7 +12,7 @@ from unittest.mock import patch
 from torch import Tensor
 
 from ..errors import DivergenceError
-from ..networks import features
+from ..networks import default, features
 from ..networks.transport import Transport
 from ..schemes.increment import Step
 from ..training import Settings, pilot, tuned
@@ -24,10 +24,11 @@ PROBLEMS: dict[str, tuple[str, dict[str, Any]]] = {
     "burgers-1d": ("burgers-1d", {}),
     "hjb-3a, d = 100": ("hjb-3a", {"dim": 100}),
     "hjb-lq, λ = 40": ("hjb-lq", {"strength": 40}),
-    "manufactured 3": ("manufactured", {"seed": 3, "dim": 20}),
+    "manufactured 3, d = 20": ("manufactured", {"seed": 3, "dim": 20}),
+    "manufactured 4, d = 150": ("manufactured", {"seed": 4, "dim": 150}),
     "qlp-2b, d = 100": ("qlp-2b", {"dim": 100}),
 }
-LOW, RIPPLED, STIFF, UNLIKE, GROWING = PROBLEMS
+LOW, RIPPLED, STIFF, UNLIKE, WIDE, GROWING = PROBLEMS
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ REMOVALS = {
     "adaptive lookahead": Removal(
         (GROWING,), patch=_replaced(tuned.TunedRecipe, "_decay", lambda _: tuned.LEAST_DECAY)
     ),
-    "higher early rate": Removal((UNLIKE, RIPPLED), patch=_replaced(tuned, "EARLY_BOOST", 0.0)),
+    "adaptive rate": Removal((RIPPLED,), patch=_replaced(tuned, "BOOST", 0.0)),
     "adaptive time step": Removal((LOW,), {"scheme.nodes": pilot.NODES}),
     "steered paths": Removal((LOW, STIFF), patch=_replaced(Step, "_tamed", lambda *_: None)),
     "easing": Removal((STIFF,), patch=_replaced(pilot, "STIFF", float("inf"))),
@@ -70,6 +71,7 @@ REMOVALS = {
     "polynomials": Removal((UNLIKE,), patch=_silenced(features.Profiles)),
     "quadratic form": Removal((UNLIKE,), patch=_silenced(features.Quadratic)),
     "smooth steps": Removal((LOW, RIPPLED), patch=_silenced(features.Steps)),
+    "damping": Removal((WIDE,), patch=_replaced(default, "FULL_PACE_UP_TO", 10**7)),
     "aimed projections": Removal((UNLIKE,), patch=_replaced(features.Ridges, "aim", lambda *_: None)),
 }
 

@@ -23,9 +23,10 @@ from .transport import FiniteGradient, Transport
 TIME_MODES = 10
 ROOT_OFFSET = 0.03
 DENSE_QUADRATIC_UP_TO = 256
+FULL_PACE_UP_TO = 40
 
 
-def default_sizes(dim: int, pooled: bool) -> dict[str, int]:
+def default_sizes(dim: int, pooled: bool) -> dict[str, Any]:
     """Sizes of the O(d) layers, chosen so that their work per point stays near the perceptron's."""
     if pooled:
         return {"ridges": 0, "modes": 0, "waves": 40}
@@ -33,6 +34,7 @@ def default_sizes(dim: int, pooled: bool) -> dict[str, int]:
         "ridges": min(2 * dim + 4, 40) if dim <= 400 else 16 if dim <= 20_000 else 2,
         "modes": max(6, min(16, 200 // dim)) if dim <= 400 else 0,
         "waves": 40 if dim >= 8 else 0,
+        "damping": max(0.06, min(1.0, (FULL_PACE_UP_TO / dim) ** 2)),
     }
 
 
@@ -52,11 +54,20 @@ class DefaultNetwork(nn.Module):
     frequency: Tensor
 
     def __init__(
-        self, problem: Problem, width: int, depth: int, ridges: int, modes: int, waves: int, pooled: bool
+        self,
+        problem: Problem,
+        width: int,
+        depth: int,
+        ridges: int,
+        modes: int,
+        waves: int,
+        pooled: bool,
+        damping: float = 1.0,
     ) -> None:
+        """`damping` slows the weights whose number grows with d, since each of them sees little signal."""
         super().__init__()
         sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
-        self.spec: dict[str, Any] = {"kind": "default", **sizes, "pooled": pooled}
+        self.spec: dict[str, Any] = {"kind": "default", **sizes, "pooled": pooled, "damping": damping}
         self.problem, dim = problem, problem.dim
         self.torus = problem.domain if isinstance(problem.domain, Torus) else None
         inputs = 2 * dim if self.torus else dim
@@ -66,12 +77,12 @@ class DefaultNetwork(nn.Module):
         self.register_buffer("frequency", math.pi * torch.arange(float(times)), persistent=False)
 
         moving = problem.terminal.function is not None
-        self.transport = Transport(dim, self.torus is not None, pooled) if moving else None
+        self.transport = Transport(dim, self.torus is not None, pooled, damping) if moving else None
         self.fade = nn.Parameter(torch.zeros(1))
-        self.ridges = Ridges(inputs, ridges) if ridges else None
+        self.ridges = Ridges(inputs, ridges, damping**0.5) if ridges else None
         self.profiles = Profiles(inputs, modes, 8) if modes else None
         self.histogram = Histogram(waves) if waves and not self.torus else None
-        self.quadratic = Quadratic(inputs) if 2 < inputs <= DENSE_QUADRATIC_UP_TO and not pooled else None
+        self.quadratic = Quadratic(inputs, damping) if 2 < inputs <= DENSE_QUADRATIC_UP_TO and not pooled else None
         self.steps = Steps(24)
         parts = (self.ridges, self.steps, self.histogram, self.quadratic, self.profiles)
         known = times + 1 + AXES + 2 * (problem.walls is not None)

@@ -14,11 +14,11 @@ def project(z: Tensor, weight: Tensor) -> Tensor:
 class Ridges(nn.Module):
     """Learned projections w·z and their squares: rotations, couplings and quadratic forms."""
 
-    def __init__(self, inputs: int, count: int) -> None:
+    def __init__(self, inputs: int, count: int, damping: float) -> None:
         super().__init__()
-        self.weight = nn.Parameter(torch.randn(inputs, count) * (0.5 / inputs**0.5))
+        self.weight = nn.Parameter(torch.randn(inputs, count) * (0.5 / inputs**0.5 / damping))
         # In high dimension a step of the optimiser in every weight at once is mostly noise.
-        self.gain = min(1.0, (64 / inputs) ** 0.5)
+        self.gain = damping * min(1.0, (64 / inputs) ** 0.5)
         self.outputs = 2 * count
 
     @torch.no_grad()
@@ -45,24 +45,27 @@ class Profiles(nn.Module):
     """
 
     gain: Tensor
+    order: Tensor
 
     def __init__(self, dim: int, modes: int, outputs: int) -> None:
         super().__init__()
         self.weight = nn.Parameter(torch.zeros(modes + 1, dim, outputs))
         gain = min(1.0, (8 / dim) ** 0.5) / (1 + torch.arange(0.0, modes + 1) / 3)
         self.register_buffer("gain", gain[:, None, None], persistent=False)
+        self.register_buffer("order", torch.arange(1.0, modes + 1)[:, None], persistent=False)
         self.outputs = outputs
 
     def forward(self, z: Tensor) -> Tensor:
-        s = z * (z * z + 9).rsqrt()
+        s, weight = z * (z * z + 9).rsqrt(), self.weight * self.gain
+        pairs = 2 * s * s.roll(1, 1)
+        if len(self.order) > 6:  # few coordinates, so few operations matter most: ±T_k(s) = ±cos(k·acos s)
+            angle = torch.pi / 2 - (z / 3).atan()
+            waves = torch.addcmul(self.order // 2 * torch.pi, self.order, angle[:, None]).cos()
+            return project(torch.cat([pairs, waves.flatten(1)], 1), weight.flatten(0, 1))
         modes = [z.new_ones(()), s]
-        for order in range(len(self.weight) - 2):  # the recurrence up to sign, in one operation a mode
+        for order in range(len(self.order) - 1):  # the same by the recurrence, in one operation a mode
             modes.append(torch.addcmul(modes[-2], s, modes[-1], value=2 if order % 2 else -2))
-        modes[0] = 2 * s * torch.cat([s[:, -1:], s[:, :-1]], 1)
-        weight = self.weight * self.gain
-        if z.shape[1] < 16:  # one product, where copying is cheaper than calling
-            return torch.cat([mode.T for mode in modes]).T @ weight.flatten(0, 1)
-        return torch.stack([project(mode, part) for mode, part in zip(modes, weight.unbind())]).sum(0)
+        return torch.stack([project(*pair) for pair in zip([pairs, *modes[1:]], weight.unbind())]).sum(0)
 
 
 class Quadratic(nn.Module):
@@ -70,10 +73,10 @@ class Quadratic(nn.Module):
 
     outputs = 1
 
-    def __init__(self, dim: int) -> None:
+    def __init__(self, dim: int, damping: float) -> None:
         super().__init__()
         self.weight = nn.Parameter(torch.zeros(dim, dim))
-        self.gain = 1 / dim
+        self.gain = damping / dim
 
     def forward(self, z: Tensor) -> Tensor:
         return ((z @ self.weight) * z).sum(1, keepdim=True) * self.gain

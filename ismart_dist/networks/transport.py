@@ -29,7 +29,7 @@ class FiniteGradient(torch.autograd.Function):
 class Transport(nn.Module):
     """The move y − x, affine in x and zero at T. Its parameters are shared by all coordinates, plus each one's own."""
 
-    def __init__(self, dim: int, shift_only: bool, pooled: bool) -> None:
+    def __init__(self, dim: int, shift_only: bool, pooled: bool, damping: float) -> None:
         super().__init__()
         self.shift_only = shift_only
         rows = 3 if shift_only else 6
@@ -38,6 +38,7 @@ class Transport(nn.Module):
         dense = 1 < dim <= DENSE_UP_TO and not shift_only and not pooled
         self.dense = nn.Parameter(torch.zeros(dim, dim)) if dense else None
         self.gain = 0.3 * min(1.0, (100 / dim) ** 0.5)
+        self.dense_gain = damping / dim**0.5
 
     def forward(self, left: Tensor, root: Tensor, z: Tensor, frame: Frame) -> Tensor:
         """`left` is the share of the horizon left, and `root` about its square root."""
@@ -51,5 +52,5 @@ class Transport(nn.Module):
             return move
         move = torch.addcmul(move, clock @ weight[3:], z)
         if self.dense is not None:
-            move = torch.addmm(move, z * left[:, None], self.dense * (frame.scale / z.shape[1] ** 0.5))
+            move = torch.addmm(move, z * left[:, None], self.dense * (frame.scale * self.dense_gain))
         return move

@@ -17,7 +17,7 @@ from ..problem.identity import changed_parts
 from ..schemes.stepping import Stepping
 
 FORMAT = 2
-"""Format 1 lacks `stepping.stencil`, whose default is what it did."""
+"""Format 1 lacks `stepping.stencil` and the network's `damping`, whose defaults are what it did."""
 NAME = "solution.safetensors"
 
 

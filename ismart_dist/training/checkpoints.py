@@ -15,7 +15,7 @@ from .recipe import Plan
 from .schedule import Position
 
 FORMAT = 2
-"""Format 1 lacks `plan.correlation` and `stepping.stencil`, whose defaults are what it did."""
+"""Format 1 lacks `plan.correlation`, `stepping.stencil` and the network's `damping`, whose defaults are what it did."""
 KEEP = 2
 _GROUPS = ("weights", "frozen", "optimizer")
 

@@ -27,8 +27,11 @@ START_WEIGHT = 0.35
 LEAST_DECAY = 0.7
 MOSTLY_NOISE = 0.22
 """A correlation of δ below this."""
-EARLY_STEPS = 300
-EARLY_BOOST = 4.0
+BOOST = 3.0
+"""How many times its base the rate gains while the targets have little noise, if the network is pooled.
+
+Weights that belong to one coordinate see too little signal: they keep the jitter of a high rate.
+"""
 MOST_STENCIL_AXES = 4
 EASED_SHARE = 0.55
 
@@ -51,7 +54,9 @@ def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.
     starts = first_starts(problem, settings, template.device)
     grid = make_grid(problem.dim, starts, settings.batch.paths or 1, template.device)
     unit = float(network.units[2])
-    return network, Plan(grid, replace(stepping, stiff=easing < 1), unit, 20 * unit, easing=easing)
+    return network, Plan(
+        grid, replace(stepping, stiff=easing < 1), unit, 20 * unit, easing=easing, correlation=0.5 * easing
+    )
 
 
 class TunedRecipe(Recipe[Sweep]):
@@ -69,14 +74,16 @@ class TunedRecipe(Recipe[Sweep]):
         return self.plan.stepping.count + 4
 
     def rate(self, progress: float) -> float:
-        peak = self.settings.optimizer.rate or (4e-3 if self.settings.optimizer_name == "soap" else 3e-3)
-        if (
-            self.settings.optimizer.rate is None
-            and self.settings.optimizer_name == "soap"
-            and not self.plan.stepping.stiff
-        ):
-            peak *= 1 + EARLY_BOOST / (1 + (self._first_step / EARLY_STEPS) ** 2)  # while errors dwarf the noise
+        given, soap = self.settings.optimizer.rate, self.settings.optimizer_name == "soap"
+        pooled = self.frozen.spec["pooled"]  # type: ignore[index]
+        boost = 1 + BOOST * self._error_share if pooled and not self.plan.stepping.stiff else 1.0
+        peak = given or (4e-3 * boost if soap else 3e-3)
         return peak * self.plan.brake * ((1 - progress) ** 1.2 + 1e-3)
+
+    @property
+    def _error_share(self) -> float:
+        """About how much of δ is the network's error, and not noise."""
+        return min(1.0, max(0.0, 1.5 * self.plan.correlation))
 
     def begin(self, first_step: int, progress: float) -> None:
         super().begin(first_step, progress)
@@ -89,8 +96,7 @@ class TunedRecipe(Recipe[Sweep]):
         While δ is mostly the network's error, a target should lean on the network as little as it can, since
         an error that grows feeds on itself. What is left late in a run cannot be fitted, and acts as noise.
         """
-        error_share = min(1.0, max(0.0, 1.5 * self.plan.correlation)) * (1 - self._progress**2)
-        return LEAST_DECAY + (1 - LEAST_DECAY) * error_share
+        return LEAST_DECAY + (1 - LEAST_DECAY) * self._error_share * (1 - self._progress**2)
 
     def _chunk_rows(self, most: int) -> int:
         """A graph is compiled for one shape, so a batch that has doubled goes in chunks of the first size."""
