@@ -91,7 +91,6 @@ def test_a_diffusion_that_is_an_operator_and_depends_on_u_is_solved():
 
 
 def test_an_error_that_grows_with_little_noise_to_smooth_it_is_held():
-    """With a fixed short lookahead, this run ends more than 100% off."""
     case = benchmarks.case("qlp-2b", dim=100)
     assert score(case, solve(case.problem, steps=300))["t=0"] < 0.08
 

@@ -3,6 +3,7 @@
 Ingredients that are no setting are patched out here, so that the solver carries no switch for them.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -27,8 +28,12 @@ PROBLEMS: dict[str, tuple[str, dict[str, Any]]] = {
     "manufactured 3, d = 20": ("manufactured", {"seed": 3, "dim": 20}),
     "manufactured 4, d = 150": ("manufactured", {"seed": 4, "dim": 150}),
     "qlp-2b, d = 100": ("qlp-2b", {"dim": 100}),
+    "hjb-1, d = 100": ("hjb-1", {"dim": 100}),
+    "burgers-200d": ("burgers-200d", {}),
+    "hjb-lq, λ = 40, rate 0.05": ("hjb-lq", {"strength": 40}),
 }
-LOW, RIPPLED, STIFF, UNLIKE, WIDE, GROWING = PROBLEMS
+LOW, RIPPLED, STIFF, UNLIKE, WIDE, GROWING, ROUND, CARRIED, HASTY = PROBLEMS
+SETTINGS = {HASTY: {"optimizer.rate": 0.05}}
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class Removal:
     problems: tuple[str, ...]
     keys: dict[str, Any] = field(default_factory=dict)
     patch: Callable[[], AbstractContextManager[Any]] = nullcontext
+    steps: int = 1200
+    """Fewer for an ingredient that acts early in a run."""
 
 
 def _replaced(owner: Any, name: str, value: Any) -> Callable[[], AbstractContextManager[Any]]:
@@ -54,16 +61,18 @@ def _silenced(layer: Any) -> Callable[[], AbstractContextManager[Any]]:
 REMOVALS = {
     "SOAP": Removal((UNLIKE, RIPPLED), {"optimizer.name": "adam"}),
     "control variate": Removal((UNLIKE,), patch=_replaced(Step, "control", lambda self, along, *rest: 0 * along)),
-    "its curvature term": Removal((STIFF, RIPPLED), patch=_replaced(Step, "control", lambda self, along, *rest: along)),
+    "its curvature term": Removal(
+        (STIFF, RIPPLED, ROUND), patch=_replaced(Step, "control", lambda self, along, *rest: along)
+    ),
     "stencil": Removal((LOW,), patch=_replaced(tuned, "MOST_STENCIL_AXES", 0)),
     "adaptive lookahead": Removal(
-        (GROWING,), patch=_replaced(tuned.TunedRecipe, "_decay", lambda _: tuned.LEAST_DECAY)
+        (GROWING, CARRIED), steps=200, patch=_replaced(tuned.TunedRecipe, "_decay", lambda _: tuned.LEAST_DECAY)
     ),
-    "adaptive rate": Removal((RIPPLED,), patch=_replaced(tuned, "BOOST", 0.0)),
+    "adaptive rate": Removal((RIPPLED, CARRIED), steps=200, patch=_replaced(tuned, "BOOST", 0.0)),
     "adaptive time step": Removal((LOW,), {"scheme.nodes": pilot.NODES}),
-    "steered paths": Removal((LOW, STIFF), patch=_replaced(Step, "_tamed", lambda *_: None)),
+    "steered paths": Removal((LOW, STIFF, CARRIED), patch=_replaced(Step, "_tamed", lambda *_: None)),
     "easing": Removal((STIFF,), patch=_replaced(pilot, "STIFF", float("inf"))),
-    "brake": Removal((STIFF, GROWING), patch=_replaced(tuned.TunedRecipe, "_brake", lambda *_: None)),
+    "brake": Removal((STIFF, HASTY), patch=_replaced(tuned.TunedRecipe, "_brake", lambda *_: None)),
     "doubling of the batch": Removal((RIPPLED,), patch=_replaced(tuned, "DOUBLINGS", ())),
     "pooling": Removal((RIPPLED,), {"network.symmetry": False}),
     "moved g": Removal((UNLIKE, RIPPLED), patch=_silenced(Transport)),
@@ -76,27 +85,25 @@ REMOVALS = {
 }
 
 
-def _run(label: str, keys: dict[str, Any]) -> tuple[float | None, float | None]:
-    """The root mean square of the errors at t = 0 and T/2, and the seconds; or nothing, if it diverges."""
+def _error(label: str, keys: dict[str, Any]) -> float:
+    """The root mean square of the errors at t = 0 and T/2."""
     name, parameters = PROBLEMS[label]
     case = built_in(name, **parameters)
     try:
-        solution = finished(case.problem, Settings.from_keys(keys))
+        errors = score(case, finished(case.problem, Settings.from_keys(SETTINGS.get(label, {}) | keys))).values()
     except DivergenceError:
-        return None, None
-    errors = score(case, solution).values()
-    return (sum(error**2 for error in errors) / len(errors)) ** 0.5, solution.summary["seconds"]
+        return math.inf
+    return math.hypot(*errors) / len(errors) ** 0.5
 
 
 def ablation(keys: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    whole: dict[str, tuple[float | None, float | None]] = {}
+    """A budget in `keys` replaces that of each removal."""
+    whole: dict[tuple[str, int], float] = {}
     for ingredient, removal in REMOVALS.items():
+        own = keys if keys.keys() & {"seconds", "steps"} else keys | {"steps": removal.steps}
         for label in removal.problems:
-            error, seconds = whole[label] = whole.get(label) or _run(label, keys)
+            error = whole[label, removal.steps] = whole.get((label, removal.steps)) or _error(label, own)
             with removal.patch():
-                without, their_seconds = _run(label, keys | removal.keys)
-            row = {"ingredient": ingredient, "problem": label, "with": error, "without": without or "diverged"}
-            yield row | {
-                "error ratio": without and error and without / error,
-                "time ratio": their_seconds and seconds and their_seconds / seconds,
-            }
+                without = _error(label, own | removal.keys)
+            row = {"ingredient": ingredient, "problem": label, "steps": own.get("steps")}
+            yield row | {"with": error, "without": without, "ratio": without / error}

@@ -22,7 +22,7 @@ Learner = tuple[Callable[[float], Any], Callable[[], Field]]
 """A function that takes one step at a given progress, and one that gives the present network."""
 TRIAL_SHARE = 1 / 15
 RATES = (3e-3, 1e-3, 1e-2)
-SHARES = (1 / 120, 1 / 60, 1 / 30, 1 / 10)
+SHARES = (1 / 120, 1 / 60, 1 / 30, 1 / 15, 1 / 6)
 """Our budgets, as shares of a peer's."""
 
 

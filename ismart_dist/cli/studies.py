@@ -14,10 +14,6 @@ Rows = Iterator[dict[str, Any]]
 RACES = ("burgers-1d", "burgers-200d", "hjb-2a")
 
 
-def _budgeted(keys: Keys, default: Keys) -> Keys:
-    return keys if keys.keys() & {"seconds", "steps"} else keys | default
-
-
 def _dimensions(keys: Keys, *defaults: int) -> list[int]:
     return [keys["problem.dim"]] if "problem.dim" in keys else list(defaults)
 
@@ -44,10 +40,6 @@ def _drdm(keys: Keys) -> Rows:
         ours = race.run_ours(job.case, job.settings, budgets)
         row = {"problem": f"{run['problem']}, d = {run['dim']}", "peer": "DRDM", **race.compared(run["curve"], ours)}
         yield row | {"curve": run["curve"], "ours": ours, "recorded on": record["machine"]}
-
-
-def _ablation(keys: Keys) -> Rows:
-    return ablation.ablation(_budgeted(keys, {"steps": 1000}))
 
 
 def _roofline(keys: Keys) -> Rows:
@@ -78,7 +70,7 @@ def _gradient(keys: Keys) -> Rows:
 STUDIES: dict[str, Callable[[Keys], Rows]] = {
     "peers": _peers,
     "drdm": _drdm,
-    "ablation": _ablation,
+    "ablation": ablation.ablation,
     "roofline": _roofline,
     "dimension": _dimension,
     "gradient": _gradient,

@@ -54,8 +54,11 @@ class Draws(NamedTuple):
 
 
 class Pace(NamedTuple):
+    """All that a step needs of `Stepping` and that changes in a run."""
+
     share: Tensor
     """Of the time left to T; or, for a stationary problem, of the step that is allowed."""
+    refinement: Tensor
     easing: Tensor | None
 
 
@@ -84,7 +87,7 @@ class Step:
         problem, walls, start = self.problem, self.problem.walls, state.here
         sigma = problem.diffusion.at(start.t, start.x, start.u)
         gap = None if walls is None else clearance(problem, walls, start.x, sigma)
-        t = self._next_time(state, gap, pace.share)
+        t = self._next_time(state, gap, pace)
         h = t - start.t
         steering = self._tamed(start.steering, h)
         x, kick, noise = self._move(start, sigma, h, steering, draws.noises)
@@ -115,20 +118,20 @@ class Step:
         """∇u·σΔB + ½·c·(|ΔB|² − q·h). Its mean is zero, since c is the mean curvature seen on earlier steps."""
         return along + curvature * excess / 2
 
-    def _next_time(self, state: State, gap: tuple[Tensor, Tensor] | None, share: Tensor) -> Tensor:
+    def _next_time(self, state: State, gap: tuple[Tensor, Tensor] | None, pace: Pace) -> Tensor:
         problem, stepping, here = self.problem, self.stepping, state.here
         speed = torch.maximum(state.stiffness, here.growth.abs())
         if problem.jumps is not None:
             speed = torch.maximum(speed, problem.jumps.rate(here.t, here.x).nan_to_num(0.0))
-        h = torch.minimum(state.longest, 1 / (stepping.refinement * speed))
+        h = torch.minimum(state.longest, 1 / (pace.refinement * speed))
         if gap is not None:  # solve a·√h + v·h = reach, so that a step rarely overshoots by much
             reach = 0.7 * gap[0].clamp(min=stepping.wall_gap)
             root = 2 * reach / (gap[1].sqrt() + (gap[1] + 4 * stepping.wall_speed * reach).sqrt() + _tiny(h))
-            h = torch.minimum(h, root.square() / stepping.refinement) * (state.alive > 0)
+            h = torch.minimum(h, root.square() / pace.refinement) * (state.alive > 0)
         if problem.horizon is None:
-            return here.t + h * share
+            return here.t + h * pace.share
         left = problem.horizon - here.t
-        return (problem.horizon - (left - torch.minimum(h, left * share))).clamp(min=here.t)
+        return (problem.horizon - (left - torch.minimum(h, left * pace.share))).clamp(min=here.t)
 
     def _tamed(self, steering: Tensor | None, h: Tensor) -> Tensor | None:
         if steering is None:

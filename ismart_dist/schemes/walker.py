@@ -77,7 +77,7 @@ class Walker:
         share = stepping.share(self.steps)
         if problem.horizon is None:  # a short first step measures the curvature for the later ones
             share = 0.2 if self.steps < stepping.refinement else 1.0
-        pace = Pace(before.new_full((), share), self._easing)
+        pace = Pace(before.new_full((), share), before.new_full((), stepping.refinement), self._easing)
         self.state, delta, carry = self._step(self.state, Draws(noises, probe), pace, weights)
         self.steps += 1
         return delta, carry if problem.jumps is None else carry * self._jump(self.here.t - before)

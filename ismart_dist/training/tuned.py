@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -33,6 +33,8 @@ BOOST = 3.0
 Weights that belong to one coordinate see too little signal: they keep the jitter of a high rate.
 """
 MOST_STENCIL_AXES = 4
+LATEST_STENCIL = 0.7
+"""Later, the rate is too low to gain from one, and compiling for it could overrun the budget."""
 EASED_SHARE = 0.55
 
 
@@ -53,17 +55,14 @@ def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.
     easing = pilot.fit(network, stepping, paths)
     starts = first_starts(problem, settings, template.device)
     grid = make_grid(problem.dim, starts, settings.batch.paths or 1, template.device)
-    unit = float(network.units[2])
-    return network, Plan(
-        grid, replace(stepping, stiff=easing < 1), unit, 20 * unit, easing=easing, correlation=0.5 * easing
-    )
+    stepping, unit = replace(stepping, stiff=easing < 1), float(network.units[2])
+    return network, Plan(grid, stepping, unit, 20 * unit, easing=easing, correlation=0.5 * easing)
 
 
 class TunedRecipe(Recipe[Sweep]):
     """Each step takes one later node of every path, and the starts of half the paths."""
 
     _totals: Tensor
-    _fused: tuple[Stepping, TakeStep] | None = None
 
     @property
     def period(self) -> int:
@@ -102,33 +101,28 @@ class TunedRecipe(Recipe[Sweep]):
         """A graph is compiled for one shape, so a batch that has doubled goes in chunks of the first size."""
         if self.compiler is None:
             return most
-        rows = -(
-            -first_starts(self.problem, self.settings, self.template.device) * self.plan.grid.paths // self.world.size
-        )
+        starts = first_starts(self.problem, self.settings, self.template.device)
+        rows = math.ceil(starts * self.plan.grid.paths / self.world.size)
         while rows > most:
-            rows = -(-rows // 2)
+            rows = math.ceil(rows / 2)
         return rows
 
+    @cached_property
     def _fused_step(self) -> TakeStep | None:
+        """Jumps draw their own random numbers, and many substeps would unroll into a long graph."""
         if self.compiler is None or self.problem.jumps is not None or self.plan.stepping.substeps > MOST_SUBSTEPS:
             return None
-        # What a step reads of these is in its arguments, so a change in them needs no new graph.
-        stepping = replace(self.plan.stepping, nodes=0, easing=1.0)
-        if self._fused is None or self._fused[0] != stepping:
 
-            def step(weights: dict[str, Tensor], *arguments: Any) -> Any:
-                return Step(self.problem, field_with(self.frozen, weights), stepping)(*arguments)
+        def step(weights: dict[str, Tensor], *arguments: Any) -> Any:
+            return Step(self.problem, field_with(self.frozen, weights), self.plan.stepping)(*arguments)
 
-            weights = dict(self.frozen.named_parameters()) | dict(self.frozen.named_buffers())
-            self._fused = stepping, partial(self.compiler.fuse("step of the paths", step), weights)
-        return self._fused[1]
+        weights = dict(self.frozen.named_parameters()) | dict(self.frozen.named_buffers())
+        return partial(self.compiler.fuse("step of the paths", step), weights)
 
     def _draw(self, blocks: list[Block]) -> Sweep:
         t, x = self._starts(blocks, lambda streams: draw_starts(self.problem, streams))
-        stepping = replace(self.plan.stepping, easing=self.plan.easing)
-        paths = sweep(
-            self.problem, self.frozen, stepping, t, x, self._path_streams(blocks), self._decay(), self._fused_step()
-        )
+        stepping, streams = replace(self.plan.stepping, easing=self.plan.easing), self._path_streams(blocks)
+        paths = sweep(self.problem, self.frozen, stepping, t, x, streams, self._decay(), self._fused_step)
         limit = self.plan.error_limit  # keeps one wild path from throwing the network; a NaN passes
         paths.error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)
         return paths
@@ -173,7 +167,8 @@ class TunedRecipe(Recipe[Sweep]):
         if plan.stepping.stencil or not passed:
             return
         smooth = problem.walls is None and problem.jumps is None
-        if smooth and problem.diffusion.noise_dim <= MOST_STENCIL_AXES and plan.correlation < MOSTLY_NOISE:
+        fits = smooth and problem.diffusion.noise_dim <= MOST_STENCIL_AXES
+        if fits and plan.correlation < MOSTLY_NOISE and self._progress < LATEST_STENCIL:
             plan.stepping, starts = replace(plan.stepping, stencil=True), first_starts(problem, self.settings, device)
         else:
             starts = plan.grid.starts * (2 if passed[-1] > 0 and self.settings.batch.starts is None else 1)
