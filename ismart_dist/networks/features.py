@@ -152,7 +152,9 @@ class Histogram(nn.Module):
         rows, dim = index.shape
         if dim <= 2 * self.GROUP:
             return values.new_zeros(rows, self.BINS).scatter_add_(1, index, values)
-        groups = -(-dim // self.GROUP)
-        first_bin = torch.arange(dim, device=index.device) // self.GROUP * self.BINS
-        sums = values.new_zeros(rows, groups * self.BINS).scatter_add_(1, index + first_bin, values)
-        return sums.view(rows, groups, self.BINS).sum(1)
+        least = -(-dim // self.GROUP)
+        groups = min(range(least, 2 * least), key=lambda count: dim % count)
+        if rest := dim % groups:
+            return self._binned(index[:, rest:], values[:, rest:]) + self._binned(index[:, :rest], values[:, :rest])
+        index, values = (part.reshape(rows * groups, -1) for part in (index, values))
+        return self._binned(index, values).view(rows, groups, self.BINS).sum(1)

@@ -134,7 +134,8 @@ class TunedRecipe(Recipe[Sweep]):
         node = 1 + (first + own + offset * later // self.period) % later
         at = torch.cat([node, torch.zeros_like(half)]), torch.cat([own, half])
         weight = paths.alive[at] * torch.where(at[0] > 0, 1 - START_WEIGHT, 2 * START_WEIGHT)
-        samples = Samples(paths.t[at], paths.x[at], paths.u[at] + paths.error[at], weight)
+        points = paths.x.flatten(0, 1).index_select(0, at[0] * len(own) + at[1])  # faster than paths.x[at]
+        samples = Samples(paths.t[at], points, paths.u[at] + paths.error[at], weight)
         if offset == self.period - 1:
             unfinished = paths.walker.running * paths.carry.prod(0).clamp(max=1)
             delta = paths.delta.clamp(-self.plan.error_limit, self.plan.error_limit)
