@@ -15,6 +15,7 @@ from torch import Tensor
 from ..errors import DivergenceError
 from ..networks import default, features
 from ..networks.transport import Transport
+from ..schemes import newton
 from ..schemes.increment import Step
 from ..training import Settings, pilot, tuned
 from . import case as built_in
@@ -31,8 +32,9 @@ PROBLEMS: dict[str, tuple[str, dict[str, Any]]] = {
     "hjb-1, d = 100": ("hjb-1", {"dim": 100}),
     "burgers-200d": ("burgers-200d", {}),
     "hjb-lq, λ = 40, rate 0.05": ("hjb-lq", {"strength": 40}),
+    "qlp-2b, d = 10,000": ("qlp-2b", {}),
 }
-LOW, RIPPLED, STIFF, UNLIKE, WIDE, GROWING, ROUND, CARRIED, HASTY = PROBLEMS
+LOW, RIPPLED, STIFF, UNLIKE, WIDE, GROWING, ROUND, CARRIED, HASTY, VAST = PROBLEMS
 SETTINGS = {HASTY: {"optimizer.rate": 0.05}}
 
 
@@ -68,6 +70,7 @@ REMOVALS = {
     "adaptive lookahead": Removal(
         (GROWING, CARRIED), steps=200, patch=_replaced(tuned.TunedRecipe, "_decay", lambda _: tuned.LEAST_DECAY)
     ),
+    "full lookahead where errors grow": Removal((VAST,), steps=900, patch=_replaced(newton, "GROWTH_POWER", 0)),
     "adaptive rate": Removal((RIPPLED, CARRIED), steps=200, patch=_replaced(tuned, "BOOST", 0.0)),
     "adaptive time step": Removal((LOW,), {"scheme.nodes": pilot.NODES}),
     "steered paths": Removal((LOW, STIFF, CARRIED), patch=_replaced(Step, "_tamed", lambda *_: None)),

@@ -11,6 +11,9 @@ from .stepping import Stepping
 from .streams import Streams
 from .walker import TakeStep, Walker
 
+GROWTH_POWER = 4
+"""Where errors grow, leaning on the network hands them on enlarged. There, `decay` gains this power of carry."""
+
 
 @dataclass
 class Sweep:
@@ -53,8 +56,9 @@ def sweep(
         rows.append((here.t, here.u, alive, *walker.advance()))
     times, values, alive, deltas, carries = (torch.stack(column) for column in zip(*rows))
     errors = deltas.clone()
+    reach = carries * (decay * carries.clamp(min=1) ** GROWTH_POWER).clamp(max=1)
     for k in reversed(range(stepping.count - 1)):
-        errors[k].addcmul_(carries[k], errors[k + 1], value=decay)
+        errors[k].addcmul_(reach[k], errors[k + 1])
     return Sweep(times, points, values, errors, alive, carries, deltas, walker)
 
 
