@@ -2,11 +2,12 @@
 
 import pytest
 import torch
-from helpers import quick, small_problem
+from helpers import quick, small_problem, streams
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ismart_dist import IsmartWarning, Jumps, Problem, benchmarks, domains, regions, solve
+from ismart_dist.networks.features import Histogram
 from ismart_dist.parallel import threads
 from ismart_dist.training import Settings, tuned
 from ismart_dist.training.trainer import first_checkpoint
@@ -52,6 +53,16 @@ def test_a_pooled_solution_is_symmetric_and_pooling_can_be_refused():
     assert not start_of(alike(), **{"network.symmetry": False}).spec["pooled"]
 
 
+@given(st.integers(1, 300))
+def test_a_long_row_binned_in_groups_gives_the_same_histogram(dim):
+    histogram, z = Histogram(6).double(), streams(5).normal(dim).requires_grad_()
+    histogram.fit(z, 5.0)
+    whole, histogram.GROUP = histogram(z), 8
+    grouped = histogram(z)
+    torch.testing.assert_close(grouped, whole)
+    torch.testing.assert_close(*(torch.autograd.grad(part.sum(), z)[0] for part in (grouped, whole)))
+
+
 def test_only_a_stiff_control_is_eased_in_and_it_ends_whole():
     mild, stiff = (benchmarks.build("hjb-lq", dim=20, strength=strength) for strength in (0.2, 20))
     assert (start_of(mild).plan.easing, start_of(stiff).plan.easing) == (1, 0)
@@ -72,7 +83,7 @@ def test_a_stencil_comes_in_for_few_noises_once_noise_dominates(monkeypatch):
         problem = Problem(dim, 1.0, lambda x: x.sin().sum(-1), diffusion=1.0, **more)
         return quick(problem, steps=24, scheme={"nodes": 4}).summary["plan"]
 
-    assert plan(2)["stepping"]["stencil"] and not plan(5)["stepping"]["stencil"]
+    assert plan(2)["stepping"]["stencil"] and not plan(3)["stepping"]["stencil"]
     assert not plan(2, domain=domains.Ball(1.0), boundary=0.0)["stepping"]["stencil"]
     all_error = plan(2, source=100.0)
     assert all_error["correlation"] > 0.5 and not all_error["stepping"]["stencil"]

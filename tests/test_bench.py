@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import quick, small_exact, small_problem, streams
 
-from ismart_dist import benchmarks
+from ismart_dist import Problem, benchmarks, regions
 from ismart_dist.benchmarks import ablation, martnet, race, references, split
 from ismart_dist.benchmarks.case import Case
 from ismart_dist.benchmarks.work import Tally
@@ -91,9 +91,14 @@ def test_every_removal_applies_and_is_undone(tmp_path, monkeypatch):
 
 
 def test_the_split_finds_the_bias_of_a_coarse_step():
-    problem = small_problem(sigma=1e-6)
-    solutions = [quick(problem, steps=300, seed=seed, scheme={"nodes": 2}) for seed in (0, 1)]
-    parts = split.split_error(Case(problem, small_exact), small_exact, solutions)
+    def exact(t, x):
+        return x[:, 0] + math.exp(5 * t - 5)
+
+    problem = Problem(
+        1, 1.0, lambda x: exact(1, x), diffusion=0.1, source=lambda t: 5 * (5 * t - 5).exp(), region=regions.Box(-1, 1)
+    )
+    solutions = [quick(problem, steps=200, seed=seed, scheme={"nodes": 2}) for seed in (0, 1)]
+    parts = split.split_error(Case(problem, exact), exact, solutions)
     total = parts.pop("error")
     assert math.hypot(*parts.values()) == pytest.approx(total) and max(parts, key=parts.get) == "time step"
 

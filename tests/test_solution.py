@@ -101,11 +101,11 @@ def test_the_solver_ignores_a_problems_name():
     assert torch.equal(quick(named, steps=12)(0.0, X), quick(typed, steps=12)(0.0, X))
 
 
-@pytest.mark.parametrize("method", ["auto", "pooled", "III"])
-def test_format_1_still_opens_and_resumes(method, tmp_path):
-    """The folders in tests/stored were written by the first release. They are never regenerated."""
+@pytest.mark.parametrize("name", ["1-auto", "1-pooled", "1-III", "2-stencil", "2-damped"])
+def test_each_format_still_opens_and_resumes(name, tmp_path):
+    """The folders in tests/stored were written by the release of their format. They are never regenerated."""
 
-    folder = shutil.copytree(ROOT / "tests" / "stored" / f"format-1-{method}", tmp_path / "run")
+    folder = shutil.copytree(ROOT / "tests" / "stored" / f"format-{name}", tmp_path / "run")
     solution, known = load(folder), json.loads((folder / "values.json").read_text())
     np.testing.assert_allclose(solution(0.3, known["x"]), known["u"], rtol=1e-4)
     settings = json.loads((folder / "run.json").read_text())["settings"]

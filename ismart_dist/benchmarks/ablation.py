@@ -15,7 +15,6 @@ from torch import Tensor
 from ..errors import DivergenceError
 from ..networks import default, features
 from ..networks.transport import Transport
-from ..schemes import newton
 from ..schemes.increment import Step
 from ..training import Settings, pilot, tuned
 from . import case as built_in
@@ -70,7 +69,7 @@ REMOVALS = {
     "adaptive lookahead": Removal(
         (GROWING, CARRIED), steps=200, patch=_replaced(tuned.TunedRecipe, "_decay", lambda _: tuned.LEAST_DECAY)
     ),
-    "full lookahead where errors grow": Removal((VAST,), steps=900, patch=_replaced(newton, "GROWTH_POWER", 0)),
+    "full lookahead where errors grow": Removal((VAST,), steps=900, patch=_replaced(tuned, "GROWTH_POWER", 0)),
     "adaptive rate": Removal((RIPPLED, CARRIED), steps=200, patch=_replaced(tuned, "BOOST", 0.0)),
     "adaptive time step": Removal((LOW,), {"scheme.nodes": pilot.NODES}),
     "steered paths": Removal((LOW, STIFF, CARRIED), patch=_replaced(Step, "_tamed", lambda *_: None)),

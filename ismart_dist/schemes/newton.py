@@ -11,9 +11,6 @@ from .stepping import Stepping
 from .streams import Streams
 from .walker import TakeStep, Walker
 
-GROWTH_POWER = 4
-"""Where errors grow, leaning on the network hands them on enlarged. There, `decay` gains this power of carry."""
-
 
 @dataclass
 class Sweep:
@@ -46,8 +43,12 @@ def sweep(
     streams: Streams,
     decay: float = 1.0,
     step: TakeStep | None = None,
+    power: float = 0.0,
 ) -> Sweep:
-    """e_k = δ_k + decay·carry_k·e_{k+1} along fresh paths. The target at node k is u_θ + e_k."""
+    """e_k = δ_k + decay·carry_k·e_{k+1} along fresh paths. The target at node k is u_θ + e_k.
+
+    Where errors grow, `decay` is raised towards one by this `power` of carry.
+    """
     walker = Walker(problem, field, stepping, t, x, streams, step=step)
     points, rows = x.new_empty(stepping.count, *x.shape), []
     for point in points:
@@ -56,7 +57,7 @@ def sweep(
         rows.append((here.t, here.u, alive, *walker.advance()))
     times, values, alive, deltas, carries = (torch.stack(column) for column in zip(*rows))
     errors = deltas.clone()
-    reach = carries * (decay * carries.clamp(min=1) ** GROWTH_POWER).clamp(max=1)
+    reach = carries * (decay * carries.clamp(min=1) ** power).clamp(max=1)
     for k in reversed(range(stepping.count - 1)):
         errors[k].addcmul_(reach[k], errors[k + 1])
     return Sweep(times, points, values, errors, alive, carries, deltas, walker)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from ..errors import InputError, suggestion
 
-COMPILE_SECONDS = 120
+COMPILE_SECONDS = 150
 COMPILE_STEPS = 8000
 
 

@@ -25,6 +25,9 @@ DOUBLINGS = (500, 1800)
 """Steps at which the batch doubles: early on more steps help most, and later less noise does."""
 START_WEIGHT = 0.35
 LEAST_DECAY = 0.7
+GROWTH_POWER = 4
+QUIET = 0.015
+"""A noise of the targets below this share of u − g."""
 MOSTLY_NOISE = 0.22
 """A correlation of δ below this."""
 BOOST = 3.0
@@ -32,7 +35,8 @@ BOOST = 3.0
 
 Weights that belong to one coordinate see too little signal: they keep the jitter of a high rate.
 """
-MOST_STENCIL_AXES = 4
+MOST_STENCIL_AXES = 2
+"""With more, its 2q + 1 points gain less than a larger batch does."""
 LATEST_STENCIL = 0.7
 """Later, the rate is too low to gain from one, and compiling for it could overrun the budget."""
 EASED_SHARE = 0.55
@@ -97,6 +101,14 @@ class TunedRecipe(Recipe[Sweep]):
         """
         return LEAST_DECAY + (1 - LEAST_DECAY) * self._error_share * (1 - self._progress**2)
 
+    def _growth_power(self) -> float:
+        """Where errors grow, a target that leans on the network hands them on enlarged.
+
+        Looking further ahead there enlarges the noise instead, so it is done in so far as that is small.
+        """
+        quiet = QUIET * self.plan.unit
+        return GROWTH_POWER * (quiet / max(quiet, self.plan.noise)) ** 2
+
     def _chunk_rows(self, most: int) -> int:
         """A graph is compiled for one shape, so a batch that has doubled goes in chunks of the first size."""
         if self.compiler is None:
@@ -122,7 +134,8 @@ class TunedRecipe(Recipe[Sweep]):
     def _draw(self, blocks: list[Block]) -> Sweep:
         t, x = self._starts(blocks, lambda streams: draw_starts(self.problem, streams))
         stepping, streams = replace(self.plan.stepping, easing=self.plan.easing), self._path_streams(blocks)
-        paths = sweep(self.problem, self.frozen, stepping, t, x, streams, self._decay(), self._fused_step)
+        decay, power = self._decay(), self._growth_power()
+        paths = sweep(self.problem, self.frozen, stepping, t, x, streams, decay, self._fused_step, power)
         limit = self.plan.error_limit  # keeps one wild path from throwing the network; a NaN passes
         paths.error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)
         return paths
