@@ -97,4 +97,9 @@ def test_our_roll_is_torchs(length, shift, dim):
     ],
 )
 def test_only_a_long_run_compiles(keys, done, compiles):
-    assert Settings.from_keys(keys).compiles(*done) == compiles
+    assert Settings.from_keys(keys).compiles(100, *done) == compiles
+
+
+def test_a_small_problem_compiles_only_when_told():
+    assert not Settings.from_keys({"seconds": 300}).compiles(20, 0, 0)
+    assert Settings.from_keys({"seconds": 300, "compile": "always"}).compiles(20, 0, 0)

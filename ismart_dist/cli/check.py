@@ -21,6 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not all(world.gather(world.all_reduce_works())):
         raise InputError("An all-reduce gave a wrong sum. Check the network settings of NCCL or gloo.")
     cost = forecast(job.case.problem, settings, world)
+    compiles = settings.compiles(job.case.problem.dim, 0, 0.0)
     lines = {
         "functions": "finite on trial paths",
         "launcher": f"{world.launch.launcher}, {world.size} rank{'s' * (world.size > 1)}",
@@ -31,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
         "batch": f"{cost.grid.starts} starts × {cost.grid.paths} paths, in {len(cost.grid.blocks)} blocks",
         "memory": f"up to {cost.path_gb:.2g} GiB for paths (budget {cost.budget_gb:.3g}), {cost.network_gb:.2g} GiB "
         f"for the network and optimiser, {cost.replica_gb:.2g} GiB for the replica that builds targets, per rank",
-        "time": f"about {cost.step_seconds * 1e3:.3g} ms per step" + ", before compiling" * settings.compiles(0, 0.0),
+        "time": f"about {cost.step_seconds * 1e3:.3g} ms per step" + ", before compiling" * compiles,
     }
     if world.rank == 0:
         print(job.case.problem, *(f"{name:<14} {text}" for name, text in lines.items()), sep="\n")

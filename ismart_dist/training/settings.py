@@ -11,6 +11,8 @@ from ..errors import InputError, suggestion
 
 COMPILE_SECONDS = 150
 COMPILE_STEPS = 8000
+COMPILE_DIM = 32
+"""Below this, a batch that has doubled runs as fast in one plain chunk as in several compiled ones."""
 
 
 def _within(default: Any, low: float, high: float = math.inf) -> Any:
@@ -117,7 +119,7 @@ class Settings:
             return self.seconds
         return 60.0 if self.tolerance is None else 600.0
 
-    def compiles(self, steps_done: int, seconds_used: float) -> bool:
+    def compiles(self, dim: int, steps_done: int, seconds_used: float) -> bool:
         """Whether to compile. It takes a fixed time, which only a run that is sure to be long wins back.
 
         A run of `steps` decides by its whole length, so that resuming changes no bit.
@@ -127,7 +129,7 @@ class Settings:
         long = (self.time_limit or math.inf) - seconds_used >= COMPILE_SECONDS
         if self.steps is not None:
             long = long and self.steps >= COMPILE_STEPS and steps_done < self.steps
-        return long and self.method == "auto" and self.tolerance is None
+        return long and dim >= COMPILE_DIM and self.method == "auto" and self.tolerance is None
 
     @property
     def allows_tf32(self) -> bool:

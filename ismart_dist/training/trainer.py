@@ -44,7 +44,8 @@ class Trainer:
         self.frozen = restore_network(problem, start.spec, start.frozen or start.weights)
         self.frozen.to(world.device).requires_grad_(False)
         kind = tuned.TunedRecipe if settings.method == "auto" else paper.PaperRecipe
-        self.compiler = Compiler(self.notify) if settings.compiles(self.position.step, self.position.seconds) else None
+        compiles = settings.compiles(problem.dim, self.position.step, self.position.seconds)
+        self.compiler = Compiler(self.notify) if compiles else None
         self.recipe: Recipe = kind(problem, settings, self.plan, world, self.frozen, self.compiler)
         network = restore_network(problem, start.spec, start.weights).to(world.device)
         optimizer = Soap if settings.optimizer_name == "soap" else torch.optim.Adam
