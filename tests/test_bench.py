@@ -12,8 +12,11 @@ from ismart_dist.benchmarks import ablation, martnet, race, references, split
 from ismart_dist.benchmarks.case import Case
 from ismart_dist.benchmarks.work import Tally
 from ismart_dist.cli import main, studies
+from ismart_dist.problem.regions import Point
 from ismart_dist.schemes.euler import even_times
 from ismart_dist.training import Settings
+from ismart_dist.training.paper import draw_beta_starts
+from ismart_dist.training.settings import Scheme
 
 SMALL = ["--set", "network.width=8", "--set", "batch.starts=16", "--set", "scheme.nodes=3"]
 
@@ -47,12 +50,30 @@ def test_a_lucky_short_run_wins_no_race():
     assert race.compared(peer, [(1, 0.05), (2, math.nan)])["speed-up"] is None
 
 
+def test_a_peer_that_diverges_late_gets_a_second_run(monkeypatch):
+    def curve(case, peer, settings, seconds, marks):
+        if marks == 1:
+            return [(seconds, 1e-3 / settings.optimizer.rate)]
+        return [(seconds, math.inf if settings.optimizer.rate > 5e-3 else 0.05)]
+
+    monkeypatch.setattr(race, "_curve", curve)
+    result = race.run_peer(None, "paper recipe", Settings(), 60)
+    assert result["curve"] == [(60, 0.05)] and result["choice"] == "32 × 16, 0.001, paths"
+
+
+def test_starts_along_paths_spread_as_the_paths_do():
+    problem = Problem(dim=2, horizon=1.0, terminal=lambda x: x.sum(-1), drift=3.0, diffusion=2.0, region=Point(1.0))
+    t, x = draw_beta_starts(problem, Scheme(sampler="paths"), streams(20_000), 1.0)
+    noise = (x - 1 - 3 * t[:, None]) / t[:, None].sqrt()
+    assert abs(noise.mean()) < 0.04 and noise.std() == pytest.approx(2, rel=0.02)
+
+
 def test_races_give_curves_and_a_picture(tmp_path, monkeypatch):
     monkeypatch.setattr(studies, "RACES", ("burgers-1d",))
     monkeypatch.setattr(race, "SHARES", (0.5,))
     found = bench(tmp_path, "peers", "--seconds", "0.2", *SMALL, "--plot", str(tmp_path / "race.png"))
     assert [row["peer"] for row in found["peers"]] == ["paper recipe", "DeepMartNet"]
-    assert all(row["error"] == row["curve"][-1][1] > 0 and len(row["trials"]) == 5 for row in found["peers"])
+    assert all(row["error"] == row["curve"][-1][1] > 0 and len(row["trials"]) == 6 for row in found["peers"])
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
     runs = bench(tmp_path, "drdm", "--seconds", "0.2", *SMALL)["drdm"]
     assert [row["problem"] for row in runs] == ["qlp-1, d = 100", "qlp-2a, d = 100"]

@@ -16,7 +16,7 @@ from ..schemes.field import Field
 from ..schemes.linearise import hamiltonian, has_free_drift
 from ..schemes.streams import Streams
 from ..training import Settings
-from ..training.paper import draw_beta_starts, falling_rate
+from ..training.paper import draw_beta_starts, falling_rate, leap_ahead
 
 
 def increments(problem: Problem, field: Field, times: Tensor, x: Tensor, streams: Streams) -> Tensor:
@@ -53,10 +53,9 @@ class DeepMartNet:
         t, x = (part.repeat_interleave(paths, 0) for part in draw_beta_starts(problem, scheme, few, progress))
         times = even_times(problem, t, scheme.lookahead or self.horizon / 4, scheme.nodes or 20)
         loss = increments(problem, self, times, x, many).view(starts, paths).mean(1).square().mean()
-        # The penalty stands where the paths would be at T, in one Euler step.
-        still, rest = Motion(problem.mu(t, x) if has_free_drift(problem) else None), torch.full_like(t, self.horizon)
-        *_, last = walk(problem, torch.stack([t, rest]), x, lambda t, x: still, many)
-        (loss + (self(rest, last.x) - problem.g(last.x)).square().mean()).backward()
+        end = torch.full_like(t, self.horizon)
+        last = leap_ahead(problem, t, end, x, many)
+        (loss + (self(end, last) - problem.g(last)).square().mean()).backward()
         self.optimizer.param_groups[0]["lr"] = falling_rate(settings, progress)
         self.optimizer.step()
         self.optimizer.zero_grad()

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ Learner = tuple[Callable[[float], Any], Callable[[], Field]]
 """A function that takes one step at a given progress, and one that gives the present network."""
 TRIAL_SHARE = 1 / 15
 RATES = (3e-3, 1e-3, 1e-2)
+DIVERGED = 1.5
+"""A long run that ends at this many times the error of its trial."""
 SHARES = (1 / 120, 1 / 60, 1 / 30, 1 / 15, 1 / 6)
 """Our budgets, as shares of a peer's."""
 
@@ -37,7 +39,7 @@ def _martnet(case: Case, settings: Settings) -> Learner:
 
 
 PEERS = {  # with the batches, as starts × paths, among which each may choose
-    "paper recipe": (_paper, [(32, 1), (128, 1), (32, 16)]),
+    "paper recipe": (_paper, [(128, 1), (32, 4), (32, 16)]),
     "DeepMartNet": (_martnet, [(8, 4), (8, 16), (16, 32)]),
 }
 
@@ -68,23 +70,39 @@ def _curve(case: Case, peer: str, settings: Settings, seconds: float, marks: int
     return curve
 
 
+class Choice(NamedTuple):
+    starts: int
+    paths: int
+    rate: float = RATES[0]
+    sampler: Literal["region", "paths"] = "paths"
+
+    def within(self, preset: Settings) -> Settings:
+        batch = replace(preset.batch, starts=self.starts, paths=self.paths)
+        optimizer, scheme = replace(preset.optimizer, rate=self.rate), replace(preset.scheme, sampler=self.sampler)
+        return replace(preset, batch=batch, optimizer=optimizer, scheme=scheme)
+
+
 def run_peer(case: Case, peer: str, preset: Settings, seconds: float) -> dict[str, Any]:
-    """Short trials, judged by the true error and not charged, choose the batch and then the rate."""
-    trials: dict[tuple[int, int, float], float] = {}
+    """Short trials, judged by the true error and not charged, choose the batch, the rate and the sampler.
 
-    def settings(starts: int, paths: int, rate: float) -> Settings:
-        batch, optimizer = replace(preset.batch, starts=starts, paths=paths), replace(preset.optimizer, rate=rate)
-        return replace(preset, batch=batch, optimizer=optimizer, scheme=replace(preset.scheme, sampler="region"))
+    A long run can diverge where its trial did not. It is then run once more, with less noise and a lower rate.
+    """
+    trials: dict[Choice, float] = {}
 
-    def best(choices: list[tuple[int, int, float]]) -> tuple[int, int, float]:
+    def best(choices: list[Choice]) -> Choice:
         for choice in choices:
-            trials[choice] = _curve(case, peer, settings(*choice), TRIAL_SHARE * seconds, 1)[-1][1]
+            trials[choice] = _curve(case, peer, choice.within(preset), TRIAL_SHARE * seconds, 1)[-1][1]
         return min(trials, key=trials.__getitem__)
 
-    starts, paths, _ = best([(*batch, RATES[0]) for batch in PEERS[peer][1]])
-    choice = best([(starts, paths, rate) for rate in RATES[1:]])
-    curve = _curve(case, peer, settings(*choice), seconds, 14)
-    return {"choice": "{} × {}, rate {:g}".format(*choice), "curve": curve, "trials": list(trials.items())}
+    choice = best([Choice(*batch) for batch in PEERS[peer][1]])
+    choice = best([choice._replace(rate=rate) for rate in RATES[1:]])
+    choice = best([choice._replace(sampler="region")])
+    curves = {choice: _curve(case, peer, choice.within(preset), seconds, 14)}
+    if curves[choice][-1][1] > DIVERGED * trials[choice]:
+        careful = Choice(*PEERS[peer][1][-1], min(RATES))
+        curves[careful] = _curve(case, peer, careful.within(preset), seconds, 14)
+    choice = min(curves, key=lambda choice: curves[choice][-1][1])
+    return {"choice": "{} × {}, {:g}, {}".format(*choice), "curve": curves[choice], "trials": list(trials.items())}
 
 
 def run_ours(case: Case, settings: Settings, budgets: list[float]) -> list[tuple[float, float]]:

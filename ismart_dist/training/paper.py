@@ -12,7 +12,8 @@ from ..networks.paper import PaperNetwork
 from ..parallel import Block, Samples
 from ..problem import Problem
 from ..problem.regions import Shells
-from ..schemes.euler import Node
+from ..schemes.euler import Motion, Node, walk
+from ..schemes.linearise import has_free_drift
 from ..schemes.method1 import MethodI
 from ..schemes.method2 import MethodII
 from ..schemes.method3 import MethodIII
@@ -60,7 +61,18 @@ def draw_beta_starts(problem: Problem, scheme: Scheme, streams: Streams, progres
     """t ~ T·Beta(α, 1), which is T·U^(1/α), with α falling from 10 to 1."""
     law = Shells(radius=scheme.radius) if scheme.sampler == "shells" else problem.region
     x = streams.each(law.draw, streams.blank(problem.dim))
-    return (problem.horizon or 0.0) * streams.uniform(1)[:, 0] ** (1 / max(1, 10 * (1 - progress))), x
+    t = (problem.horizon or 0.0) * streams.uniform(1)[:, 0] ** (1 / max(1, 10 * (1 - progress)))
+    if scheme.sampler == "paths" and problem.horizon is not None:
+        x = leap_ahead(problem, torch.zeros_like(t), t, x, streams)
+    return t, x
+
+
+def leap_ahead(problem: Problem, start: Tensor, end: Tensor, x: Tensor, streams: Streams) -> Tensor:
+    """About where paths from x are at `end`: one Euler step that needs no network, since g stands in for u."""
+    drift = problem.mu(start, x) if has_free_drift(problem) else None
+    motion = Motion(drift, problem.g(x) if problem.diffusion.uses("u") else None)
+    *_, last = walk(problem, torch.stack([start, end]), x, lambda t, x: motion, streams)
+    return last.x
 
 
 class PaperRecipe(Recipe[Paths]):

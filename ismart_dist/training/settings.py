@@ -46,7 +46,7 @@ class Scheme:
     time_step: float | None = _positive()
     alpha: float = _within(0.5, 1e-9, 1 - 1e-9)
     gradient: Literal["autograd", "difference"] = "autograd"
-    sampler: Literal["region", "shells"] = "region"
+    sampler: Literal["region", "paths", "shells"] = "region"
     radius: float = _positive(3.0)
 
 
