@@ -48,6 +48,7 @@ def test_a_lucky_short_run_wins_no_race():
     peer = [(1, 0.5), (60, 0.1)]
     assert race.compared(peer, [(1, 0.05), (2, 0.2), (4, 0.09), (8, 0.01)])["speed-up"] == 15
     assert race.compared(peer, [(1, 0.05), (2, math.nan)])["speed-up"] is None
+    assert race.compared([*peer, (120, 1e6)], [(1, 0.2), (4, 0.09)])["speed-up"] == 30
 
 
 def test_a_peer_that_diverges_late_gets_a_second_run(monkeypatch):
@@ -73,7 +74,7 @@ def test_races_give_curves_and_a_picture(tmp_path, monkeypatch):
     monkeypatch.setattr(race, "SHARES", (0.5,))
     found = bench(tmp_path, "peers", "--seconds", "0.2", *SMALL, "--plot", str(tmp_path / "race.png"))
     assert [row["peer"] for row in found["peers"]] == ["paper recipe", "DeepMartNet"]
-    assert all(row["error"] == row["curve"][-1][1] > 0 and len(row["trials"]) == 6 for row in found["peers"])
+    assert all(row["error"] in [error for _, error in row["curve"]] and len(row["trials"]) == 6 for row in found["peers"])
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
     runs = bench(tmp_path, "drdm", "--seconds", "0.2", *SMALL)["drdm"]
     assert [row["problem"] for row in runs] == ["qlp-1, d = 100", "qlp-2a, d = 100"]

@@ -112,8 +112,13 @@ def run_ours(case: Case, settings: Settings, budgets: list[float]) -> list[tuple
 
 
 def compared(theirs: list[tuple[float, float]], ours: list[tuple[float, float]]) -> dict[str, Any]:
-    """Our time is that of the shortest run from which on every run is as accurate as the peer's last point."""
+    """Our time is that of the shortest run from which on every run is as accurate as the peer's last point.
+
+    A peer that ends worse than it began is judged by its best point.
+    """
     (seconds, error), matched = theirs[-1], None
+    if error > theirs[0][1]:
+        error = min(reached for _, reached in theirs)
     for used, reached in sorted(ours, reverse=True):
         if not reached <= error:
             break

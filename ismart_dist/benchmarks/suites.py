@@ -20,7 +20,7 @@ SUITES: dict[str, list[Entry]] = {
     ],
     "boundaries": _plain("committor", "nonlinear-ball", "elliptic-allen-cahn", "barrier"),
     "jumps": [("merton", {"problem.dim": dim}) for dim in (1, 100)],
-    # The defaults were tuned on seeds below 100.
+    # The defaults were tuned on seeds below 100, and checked for regressions on these.
     "unseen": [("manufactured", {"problem.seed": seed}) for seed in range(100, 108)],
     "quasilinear": _plain("qlp-1", "qlp-2a", "qlp-2b"),
 }
