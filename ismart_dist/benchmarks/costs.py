@@ -7,7 +7,7 @@ from typing import Any
 
 from ..problem import Problem
 from ..training import Settings
-from ..training.process import peak_memory_gb, tuned_process
+from ..training.process import peak_memory_gb, status_gb, tuned_process
 from . import build
 from .runs import fresh_trainer
 
@@ -28,16 +28,8 @@ def step_cost(problem: Problem, settings: Settings, steps: int) -> dict[str, Any
         "weights": sum(parameter.numel() for parameter in trainer.frozen.parameters()),
         "ms per step": 1e3 * seconds,
         "peak GiB": max(world.gather(peak_memory_gb(world.device))),
-        "held GiB": _held_gb(),
+        "held GiB": status_gb("VmRSS"),
     }
-
-
-def _held_gb() -> float | None:
-    try:
-        with open("/proc/self/status") as file:
-            return next(int(line.split()[1]) for line in file if line.startswith("VmRSS")) / 2**20
-    except OSError:
-        return None
 
 
 def _built_cost(name: str, dim: int, settings: Settings, steps: int) -> dict[str, Any]:

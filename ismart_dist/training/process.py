@@ -20,10 +20,21 @@ def tuned_process() -> Iterator[None]:
         yield
 
 
+def status_gb(field: str) -> float | None:
+    """A size that Linux keeps for this process."""
+    try:
+        with open("/proc/self/status", errors="replace") as file:
+            return next((int(line.split()[1]) / 2**20 for line in file if line.startswith(field)), None)
+    except OSError:
+        return None
+
+
 def peak_memory_gb(device: torch.device) -> float:
     """The most memory that this process has held on `device`; zero where the system does not say."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device) / 2**30
+    if (peak := status_gb("VmHWM")) is not None:  # Linux's getrusage would start from the parent's peak
+        return peak
     if sys.platform == "win32":
         return 0.0
     import resource
