@@ -74,7 +74,9 @@ def test_races_give_curves_and_a_picture(tmp_path, monkeypatch):
     monkeypatch.setattr(race, "SHARES", (0.5,))
     found = bench(tmp_path, "peers", "--seconds", "0.2", *SMALL, "--plot", str(tmp_path / "race.png"))
     assert [row["peer"] for row in found["peers"]] == ["paper recipe", "DeepMartNet"]
-    assert all(row["error"] in [error for _, error in row["curve"]] and len(row["trials"]) == 6 for row in found["peers"])
+    assert all(
+        row["error"] in [error for _, error in row["curve"]] and len(row["trials"]) == 6 for row in found["peers"]
+    )
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
     runs = bench(tmp_path, "drdm", "--seconds", "0.2", *SMALL)["drdm"]
     assert [row["problem"] for row in runs] == ["qlp-1, d = 100", "qlp-2a, d = 100"]
