@@ -12,7 +12,6 @@ from ismart_dist.benchmarks import ablation, martnet, race, references, split
 from ismart_dist.benchmarks.case import Case
 from ismart_dist.benchmarks.work import Tally
 from ismart_dist.cli import main, studies
-from ismart_dist.problem.regions import Point
 from ismart_dist.schemes.euler import even_times
 from ismart_dist.training import Settings
 from ismart_dist.training.paper import draw_beta_starts
@@ -63,7 +62,7 @@ def test_a_peer_that_diverges_late_gets_a_second_run(monkeypatch):
 
 
 def test_starts_along_paths_spread_as_the_paths_do():
-    problem = Problem(dim=2, horizon=1.0, terminal=lambda x: x.sum(-1), drift=3.0, diffusion=2.0, region=Point(1.0))
+    problem = Problem(2, 1.0, lambda x: x.sum(-1), drift=3.0, diffusion=2.0, region=regions.Point(1.0))
     t, x = draw_beta_starts(problem, Scheme(sampler="paths"), streams(20_000), 1.0)
     noise = (x - 1 - 3 * t[:, None]) / t[:, None].sqrt()
     assert abs(noise.mean()) < 0.04 and noise.std() == pytest.approx(2, rel=0.02)
@@ -74,9 +73,10 @@ def test_races_give_curves_and_a_picture(tmp_path, monkeypatch):
     monkeypatch.setattr(race, "SHARES", (0.5,))
     found = bench(tmp_path, "peers", "--seconds", "0.2", *SMALL, "--plot", str(tmp_path / "race.png"))
     assert [row["peer"] for row in found["peers"]] == ["paper recipe", "DeepMartNet"]
-    assert all(
-        row["error"] in [error for _, error in row["curve"]] and len(row["trials"]) == 6 for row in found["peers"]
-    )
+    for row in found["peers"]:
+        errors = [error for _, error in row["curve"]]
+        assert row["error"] == (min(errors) if errors[-1] > errors[0] else errors[-1]) > 0
+        assert len(row["trials"]) == 6
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
     runs = bench(tmp_path, "drdm", "--seconds", "0.2", *SMALL)["drdm"]
     assert [row["problem"] for row in runs] == ["qlp-1, d = 100", "qlp-2a, d = 100"]
