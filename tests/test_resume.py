@@ -29,11 +29,11 @@ from helpers import (
 from ismart_dist.cli import main
 
 
-def slurm_tasks(words, ranks=2):
+def slurm_tasks(words, ranks=2, program=ISMART):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
     env = os.environ | address | {"SLURM_NTASKS": str(ranks), "SLURM_STEP_ID": "0"}
-    return [subprocess.Popen([*ISMART, *words], env=env | {"SLURM_PROCID": str(rank)}) for rank in range(ranks)]
+    return [subprocess.Popen([*program, *words], env=env | {"SLURM_PROCID": str(rank)}) for rank in range(ranks)]
 
 
 @pytest.mark.parametrize(("method", "steps", "kills"), [("auto", 200, 24), ("III", 110, 8)])
@@ -143,6 +143,11 @@ def test_divergence_ends_every_rank(tmp_path):
     tasks = slurm_tasks(solve_words(tmp_path, 60, method="II", optimizer__rate=1e12, batch__paths=1))
     assert [task.wait(200) for task in tasks] == [3, 3]
     assert not (tmp_path / "solution.safetensors").exists()
+
+
+def test_slow_gloo_workers_do_not_abort_a_finished_run(tmp_path):
+    tasks = slurm_tasks(solve_words(tmp_path, 2), program=[sys.executable, ROOT / "tests" / "starved.py"])
+    assert [task.wait(300) for task in tasks] == [0, 0]
 
 
 @pytest.mark.parametrize(

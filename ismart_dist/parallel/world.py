@@ -15,6 +15,7 @@ import torch.distributed as dist
 
 from ..errors import InputError, IsmartError, RankLost
 from .launchers import Launch, discover, open_store
+from .shutdown import wait_for_idle_workers
 
 T = TypeVar("T")
 _control_groups: dict[Any, Any] = {}
@@ -159,6 +160,8 @@ def connect(device: str = "auto", timeout_seconds: float = 300.0, needs_group: b
         backend = "nccl" if place.type == "cuda" else "gloo"
         dist.init_process_group(backend, store=store, rank=launch.rank, world_size=launch.size, timeout=timeout)
         atexit.register(_disconnect)
+    atexit.unregister(wait_for_idle_workers)  # once, however many runs there are
+    atexit.register(wait_for_idle_workers)
     if dist.get_backend() != "gloo" and dist.group.WORLD not in _control_groups:
         _control_groups[dist.group.WORLD] = dist.new_group(backend="gloo", timeout=timeout)
     control = _control_groups.get(dist.group.WORLD)
