@@ -62,6 +62,30 @@ def test_verify_finds_the_true_error(trained, stage):
     assert stage == "early" or check.reliable.all()
 
 
+def test_small_batches_estimate_the_error_over_the_whole_region():
+    """Four paths a batch, as at d = 1,000,000. The error lies in a fifth of the region, which two points miss."""
+    problem = Problem(1, 0.1, lambda x: 1 + 0 * x[:, 0], diffusion=0.01, source=bump, region=regions.Box(-1, 1))
+    x, ratios, covered = torch.linspace(-1, 1, 400)[:, None], [], 0
+    t = 0.1 * torch.linspace(-0.9, 0.9, 400).clamp(min=0)[torch.arange(400) * 151 % 400]
+    for seed in range(6):
+        solution = quick(problem, steps=1, seed=seed, settings={"batch.starts": 4})
+        estimate, true = solution.summary["estimate"], relative(solution(t, x), 1 - (0.1 - t) * bump(x))
+        assert estimate["points"] >= 16
+        ratios.append(estimate["relative"] / true)
+        covered += estimate["upper"] >= true
+    assert min(ratios) > 0.3 and covered >= 5
+
+
+def bump(x):
+    return torch.exp(-(x[:, 0] / 0.3).square())
+
+
+def test_an_estimate_from_few_points_meets_no_tolerance():
+    with pytest.warns(IsmartWarning, match="budget ran out"):
+        solution = quick(small_problem(), seconds=1e-3, tolerance=100.0, settings={"batch.starts": 4})
+    assert solution.summary["tolerance_met"] is False and "only 2 points" in str(solution)
+
+
 def test_verify_says_when_the_solution_is_too_poor():
     problem = Problem(3, 1.0, lambda x: (3 * x).sin().sum(-1), diffusion=0.5, source=lambda du: 3 * du.square().sum(-1))
     with pytest.warns(IsmartWarning, match="does not hold"):

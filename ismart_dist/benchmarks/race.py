@@ -98,8 +98,8 @@ def run_peer(case: Case, peer: str, preset: Settings, seconds: float) -> dict[st
     choice = best([choice._replace(rate=rate) for rate in RATES[1:]])
     choice = best([choice._replace(sampler="region")])
     curves = {choice: _curve(case, peer, choice.within(preset), seconds, 14)}
-    if curves[choice][-1][1] > DIVERGED * trials[choice]:
-        careful = Choice(*PEERS[peer][1][-1], min(RATES))
+    careful = Choice(*PEERS[peer][1][-1], min(RATES))
+    if choice != careful and curves[choice][-1][1] > DIVERGED * trials[choice]:
         curves[careful] = _curve(case, peer, careful.within(preset), seconds, 14)
     choice = min(curves, key=lambda choice: curves[choice][-1][1])
     return {"choice": "{} × {}, {:g}, {}".format(*choice), "curve": curves[choice], "trials": list(trials.items())}

@@ -18,7 +18,7 @@ from ..schemes.stepping import Stepping
 from ..schemes.streams import Purpose
 from . import storage
 from .sizing import rows_at_once
-from .verify import Tally, Verification, follow_until_clear
+from .verify import FEWEST_POINTS, Tally, Verification, follow_until_clear
 
 REASONS = {
     "outside_time": "lie outside [0, T]",
@@ -162,4 +162,6 @@ def describe_estimate(summary: dict[str, Any]) -> str:
     if estimate is None:
         return "no error estimate, since the run was stopped early; use verify()"
     text = f"estimated relative L2 error {estimate['relative']:.1e}, at most about {estimate['upper']:.1e}"
+    if estimate["points"] < FEWEST_POINTS:
+        return text + f" (unreliable: it saw only {estimate['points']} points; use verify() at yours)"
     return text if estimate["reliable"] else text + " (unreliable: the solution is still too poor)"

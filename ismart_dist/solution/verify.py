@@ -17,6 +17,8 @@ from .sizing import copies, rows_at_once
 
 MOST_WORK = 2e9
 """About two minutes on two cores."""
+FEWEST_POINTS = 16
+"""Fewer say little about a region, since most of an error often lies in a small part of it."""
 
 
 @dataclass(frozen=True)

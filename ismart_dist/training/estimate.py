@@ -1,6 +1,7 @@
 """The error over the region, estimated by all ranks together."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +10,10 @@ from ..parallel import Grid, World
 from ..problem import Problem
 from ..schemes.streams import Key
 from ..solution.sizing import rows_at_once
-from ..solution.verify import Tally
+from ..solution.verify import FEWEST_POINTS, Tally
 from .recipe import Plan
+
+MOST_POINTS = 48
 
 
 @dataclass(frozen=True)
@@ -31,28 +34,50 @@ class Size:
 
 
 class Survey:
-    """Fixed points of the region, half at t = 0 and half spread over the interval."""
+    """Points of the region, half at t = 0 and half spread over the interval.
+
+    In high dimension a batch holds few of them. Each batch then takes the next group, and starts over after the last.
+    """
 
     def __init__(self, problem: Problem, network: nn.Module, plan: Plan, world: World, key: Key) -> None:
         template = next(network.parameters())
         block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * rows_at_once(problem, network, plan.stepping)))
-        points = max(2, min(48, block // 2))
+        size = max(2, min(MOST_POINTS, block // 2))
+        self.world, self.key, self.batches, self._groups = world, key, 0, MOST_POINTS // size
+        self.grid, points = Grid(size, 2 * block // size, block), size * self._groups
         x = problem.region.sample(points, problem.dim, seed=key[-1], dtype=template.dtype).to(template.device)
-        t = (torch.linspace(-0.9, 0.9, points).clamp(min=0) * (problem.horizon or 0.0)).to(x)
-        self.world, self.key, self.batches = world, key, 0
-        self.grid = Grid(points, 2 * block // points, block)
+        order = (torch.arange(self._groups) * 0.618 % 1).argsort().argsort()  # the first few span the interval
+        shares = torch.linspace(-0.9, 0.9, points).clamp(min=0).view(size, -1).T[order].flatten()
+        t = (shares * (problem.horizon or 0.0)).to(x)
         self._own, self.tally = (Tally(problem, network, plan.stepping, t, x) for _ in range(2))
-        with torch.no_grad():
-            self.scale = float(network(t, x).square().mean().sqrt()) or 1.0
+        self._values = x.new_empty(0)
 
     def extend(self) -> None:
         """Follow one more batch of paths, which costs about six rounds' targets."""
+        own, first = self._own, self.batches % self._groups * self.grid.starts
         for chunk in self.grid.chunks(self.world.rank, self.world.size, 1):
             for block in chunk:
-                self._own.add(block, (*self.key, self.batches))
+                own.add(replace(block, first_start=first + block.first_start), (*self.key, self.batches))
+        if self.batches < self._groups:
+            group = slice(first, first + self.grid.starts)
+            with torch.no_grad():
+                self._values = torch.cat([self._values, own.network(own.t[group], own.x[group])])
         self.batches += 1
-        sums = self.world.sum(self._own.sums.flatten().tolist())
-        self.tally.sums = torch.tensor(sums, dtype=torch.float64).view_as(self._own.sums)
+        sums = torch.tensor(self.world.sum(own.sums.flatten().tolist()), dtype=torch.float64).view_as(own.sums)
+        self.tally.t, self.tally.x, self.tally.sums = own.t[: self.points], own.x[: self.points], sums[:, : self.points]
+
+    @property
+    def points(self) -> int:
+        """Those reached so far."""
+        return len(self._values)
+
+    @property
+    def has_all_points(self) -> bool:
+        return self.batches >= self._groups
+
+    @property
+    def scale(self) -> float:
+        return float(self._values.square().mean().sqrt()) or 1.0
 
     @property
     def error(self) -> Size:
@@ -62,12 +87,21 @@ class Survey:
     def bias(self) -> Size:
         return Size.of(*self.tally.bias(), self.scale)
 
+    def _upper(self) -> float:
+        """The bound for the region: that at these points, widened by how much the points differ."""
+        error, (mean, stderr) = self.error, self.tally.error()
+        noise = stderr.square()
+        squares = mean.square() - noise
+        scatter = squares.var() - (2 * noise.square() + 4 * noise * squares.clamp(min=0)).mean()
+        doubt = 2 * (float(scatter.clamp(min=0)) / self.points) ** 0.5 / self.scale**2
+        return (error.best**2 + math.hypot(error.upper**2 - error.best**2, doubt)) ** 0.5
+
     def summary(self) -> dict[str, float | bool | int]:
         return {
             "relative": self.error.best,
-            "upper": self.error.upper,
+            "upper": self._upper(),
             "time_step_bias": self.bias.best,
-            "reliable": bool(self.tally.reliable().double().mean() >= 0.75),
-            "points": self.grid.starts,
+            "reliable": self.points >= FEWEST_POINTS and bool(self.tally.reliable().double().mean() >= 0.75),
+            "points": self.points,
             "paths": self.tally.paths,
         }

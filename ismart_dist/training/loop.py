@@ -10,6 +10,7 @@ from ..files import write_json
 from ..parallel import Threads, World, connect, naming_lost_ranks
 from ..problem import Problem
 from ..solution import Solution, storage
+from ..solution.verify import FEWEST_POINTS
 from .checkpoints import Checkpoint
 from .folder import RunFolder
 from .monitor import Monitor
@@ -144,7 +145,9 @@ class Run:
                 late = position.seconds + 1.2 * (position.seconds - before) + 0.2 > (settings.time_limit or 1e30)
                 error = survey.error
                 undecided = settings.tolerance is not None and error.lower < settings.tolerance < error.upper
-                if late or error.upper < 1.15 * error.best or survey.batches >= batches * (1 + 9 * undecided):
+                clear = survey.has_all_points and error.upper < 1.15 * error.best
+                used_up = survey.points >= FEWEST_POINTS and survey.batches >= batches * (1 + 9 * undecided)
+                if late or clear or used_up:
                     break
             if not error.upper < 1e30:
                 trainer.explain_failure()
