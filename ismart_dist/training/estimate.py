@@ -16,6 +16,13 @@ from .recipe import Plan
 MOST_POINTS = 48
 
 
+def _squares(mean: Tensor, stderr: Tensor) -> tuple[Tensor, Tensor]:
+    """At each point, mean² − stderr², which is unbiased for the square, and its Monte Carlo variance."""
+    noise = stderr.square()
+    squares = mean.square() - noise
+    return squares, 2 * noise.square() + 4 * noise * squares.clamp(min=0)
+
+
 @dataclass(frozen=True)
 class Size:
     """The relative L2 norm of a quantity that is known up to Monte Carlo noise."""
@@ -26,9 +33,9 @@ class Size:
 
     @classmethod
     def of(cls, mean: Tensor, stderr: Tensor, scale: float) -> "Size":
-        """mean² − stderr² is unbiased for the square. The bounds are two standard deviations."""
-        square, noise = float((mean.square() - stderr.square()).mean()), stderr.square()
-        doubt = float((2 * noise.square() + 4 * noise * (mean.square() - noise).clamp(min=0)).sum().sqrt()) / len(mean)
+        """The bounds are two standard deviations."""
+        squares, variances = _squares(mean, stderr)
+        square, doubt = float(squares.mean()), float(variances.sum().sqrt()) / len(mean)
         best, upper = max(square, doubt / 2), max(square, 0.0) + 2 * doubt
         return cls(*(value**0.5 / scale for value in (best, max(square - 2 * doubt, 0.0), upper)))
 
@@ -89,10 +96,8 @@ class Survey:
 
     def _upper(self) -> float:
         """The bound for the region: that at these points, widened by how much the points differ."""
-        error, (mean, stderr) = self.error, self.tally.error()
-        noise = stderr.square()
-        squares = mean.square() - noise
-        scatter = squares.var() - (2 * noise.square() + 4 * noise * squares.clamp(min=0)).mean()
+        error, (squares, variances) = self.error, _squares(*self.tally.error())
+        scatter = squares.var() - variances.mean()
         doubt = 2 * (float(scatter.clamp(min=0)) / self.points) ** 0.5 / self.scale**2
         return (error.best**2 + math.hypot(error.upper**2 - error.best**2, doubt)) ** 0.5
 
