@@ -18,7 +18,7 @@ GENERAL = {"network.symmetry": False}
 LARGE = {"method": "II", "network.width": 3072, "network.depth": 8, "batch.paths": 1, "scheme.nodes": 2}
 ZERO = [{"parallel.engine": "deepspeed", "parallel.zero_stage": stage} for stage in range(4)]
 TABLES: dict[str, list[tuple[str, dict[str, Any], int, int]]] = {  # what, settings, steps, ranks
-    "presets": [("paper/hjb-2a", {}, 2, 0)],
+    "presets": [("literal/hjb-2a", {}, 2, 0)],
     "ranks": [("hjb-2a", GENERAL | batch, 55, n) for batch in ({}, {"batch.starts": 2048}) for n in (1, 2)],
     "zero": [("burgers-200d", LARGE | engine, 2, 2) for engine in [{}, *ZERO]],
 }

@@ -15,6 +15,8 @@ from .errors import (
 from .problem import Jumps, Operator, Problem
 from .solution import Solution, Verification
 
+__version__ = "0.1.0"
+
 __all__ = [
     "DivergenceError",
     "InputError",

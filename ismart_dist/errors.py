@@ -5,7 +5,9 @@ from collections.abc import Iterable
 
 
 class IsmartError(Exception):
-    """Base class. The command line prints these without a traceback."""
+    """Base class. The command line prints these without a traceback, and exits with `exit_code`."""
+
+    exit_code = 2
 
 
 class ProblemError(IsmartError, ValueError):
@@ -23,13 +25,19 @@ class StorageError(IsmartError, OSError):
 class DivergenceError(IsmartError, ArithmeticError):
     """Training left the range of finite numbers."""
 
+    exit_code = 3
+
 
 class RankLost(IsmartError, RuntimeError):
     """Another rank died or stopped answering."""
 
+    exit_code = 4
+
 
 class Interrupted(IsmartError):
     """A scheduler's signal stopped the run after a checkpoint; the same call resumes it."""
+
+    exit_code = 75
 
 
 class IsmartWarning(UserWarning):

@@ -1,6 +1,8 @@
 """What several test files share. `problem` is also what the command line is pointed at."""
 
 import json
+import os
+import socket
 import subprocess
 import sys
 import time
@@ -58,13 +60,26 @@ def flags(**keys):
 
 
 def solve_words(out, steps=20, **keys):
-    small = {"batch__starts": 40, "network__width": 16, "output__progress": "false"}
+    small = {"device": "cpu", "batch__starts": 40, "network__width": 16, "output__progress": "false"}
     return ["solve", WHAT, "--out", str(out), "--steps", str(steps), *flags(**small | keys)]
 
 
 def torchrun(ranks, *options):
     loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     return [sys.executable, "-m", "torch.distributed.run", f"--nproc_per_node={ranks}", *loopback, *options]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def slurm_tasks(words, program=ISMART, own=({}, {}), **options):
+    """Ranks as srun starts them, each with the variables of its entry in `own`."""
+    env = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    env |= {"SLURM_NTASKS": str(len(own)), "SLURM_STEP_ID": "0"}
+    places = [{"SLURM_PROCID": str(rank), "SLURM_LOCALID": str(rank)} | more for rank, more in enumerate(own)]
+    return [subprocess.Popen([*program, *words], env=env | place, **options) for place in places]
 
 
 def run(command, code=0, **options):

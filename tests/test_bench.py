@@ -47,18 +47,17 @@ def test_a_lucky_short_run_wins_no_race():
     peer = [(1, 0.5), (60, 0.1)]
     assert race.compared(peer, [(1, 0.05), (2, 0.2), (4, 0.09), (8, 0.01)])["speed-up"] == 15
     assert race.compared(peer, [(1, 0.05), (2, math.nan)])["speed-up"] is None
-    assert race.compared([*peer, (120, 1e6)], [(1, 0.2), (4, 0.09)])["speed-up"] == 30
 
 
-def test_a_peer_that_diverges_late_gets_a_second_run(monkeypatch):
-    def curve(case, peer, settings, seconds, marks):
-        if marks == 1:
-            return [(seconds, 1e-3 / settings.optimizer.rate)]
-        return [(seconds, math.inf if settings.optimizer.rate > 5e-3 else 0.05)]
+def test_a_speed_up_is_quoted_at_a_peers_first_converged_run_and_never_without_one(monkeypatch):
+    def error(case, peer, settings, seconds):
+        return (0.1 if peer == "paper recipe" else 10.0) / seconds * 1e-3 / settings.optimizer.rate
 
-    monkeypatch.setattr(race, "_curve", curve)
-    result = race.run_peer(None, "paper recipe", Settings(), 60)
-    assert result["curve"] == [(60, 0.05)] and result["choice"] == "32 × 16, 0.001, paths"
+    monkeypatch.setattr(race, "_run", error)
+    monkeypatch.setattr(race, "run_ours", lambda *_: [(1, 0.1), (2, 1e-4)])
+    paper, martnet = race.race(Case(small_problem(), published=(1e-3,)), Settings(), Settings(), 64)
+    assert (paper["converged"], paper["seconds"], paper["speed-up"]) == (True, 16, 8) and "0.003" in paper["choice"]
+    assert (martnet["converged"], martnet["seconds"], martnet["speed-up"]) == (False, 64, None)
 
 
 def test_starts_along_paths_spread_as_the_paths_do():
@@ -71,11 +70,11 @@ def test_starts_along_paths_spread_as_the_paths_do():
 def test_races_give_curves_and_a_picture(tmp_path, monkeypatch):
     monkeypatch.setattr(studies, "RACES", ("burgers-1d",))
     monkeypatch.setattr(race, "SHARES", (0.5,))
+    monkeypatch.setattr(race, "OUR_SHARES", (0.5,))
     found = bench(tmp_path, "peers", "--seconds", "0.2", *SMALL, "--plot", str(tmp_path / "race.png"))
     assert [row["peer"] for row in found["peers"]] == ["paper recipe", "DeepMartNet"]
     for row in found["peers"]:
-        errors = [error for _, error in row["curve"]]
-        assert row["error"] == (min(errors) if errors[-1] > errors[0] else errors[-1]) > 0
+        assert row["error"] == row["curve"][-1][1] > 0 and not row["converged"]
         assert len(row["trials"]) == 6
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
     runs = bench(tmp_path, "drdm", "--seconds", "0.2", *SMALL)["drdm"]

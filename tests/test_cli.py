@@ -10,7 +10,7 @@ from helpers import ROOT, WHAT, flags, small_problem, solve_words
 
 from ismart_dist import load
 from ismart_dist.cli import main
-from ismart_dist.cli.sources import presets, resolve
+from ismart_dist.cli.sources import resolve
 
 POINTS = np.array([[0.5, -0.25, 0.125], [0.0, 0.75, -1.0]])
 CONFIG = '# Größe\nproblem = "hjb-1"\nsteps = 3\n\n[network]\nwidth = 8\n'
@@ -96,13 +96,6 @@ def test_a_config_saved_on_windows(encoding, tmp_path):
     (tmp_path / "a.toml").write_bytes(CONFIG.replace("\n", "\r\n").encode(encoding))
     settings = resolve(str(tmp_path / "a.toml"), {}).settings
     assert (settings.steps, settings.network.width) == (3, 8)
-
-
-@pytest.mark.parametrize("preset", presets())
-def test_each_preset_takes_a_step(preset, tmp_path):
-    small = flags(problem__dim=2, batch__starts=2, batch__paths=2, network__width=8)
-    assert main(["solve", preset, "--steps", "1", "--out", str(tmp_path), *small]) == 0
-    assert load(tmp_path).summary["settings"]["method"] != "auto"
 
 
 def test_list_check_and_bench(tmp_path, capsys):

@@ -74,6 +74,15 @@ def test_a_graph_that_computes_something_else_is_dropped(monkeypatch):
     assert torch.equal(Compiler(said.append).fuse("sine", torch.sin)(x), x.sin()) and "differ" in said[0]
 
 
+def test_a_small_output_is_not_judged_by_a_large_one(monkeypatch):
+    def step(x):
+        return x + 1, 1e-3 * x.sin()
+
+    monkeypatch.setattr(compiler, "_build", lambda *_: lambda leaves: (leaves[0] + 1, 2e-3 * leaves[0].sin()))
+    said, x = [], torch.linspace(95, 105, 9)
+    assert torch.equal(Compiler(said.append).fuse("step", step)(x)[1], step(x)[1]) and "differ" in said[0]
+
+
 @given(st.integers(1, 6), st.integers(-9, 9), st.sampled_from([None, 0, 1, -1]))
 def test_our_roll_is_torchs(length, shift, dim):
     x = torch.arange(3 * length).view(3, length)

@@ -2,12 +2,10 @@
 
 import os
 import shutil
-import socket
-import subprocess
 import sys
 
 import pytest
-from helpers import ISMART, ROOT, relative, run, solve_words, summary_of, torchrun, values_of
+from helpers import ISMART, ROOT, relative, run, slurm_tasks, solve_words, summary_of, torchrun, values_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -74,16 +72,14 @@ def test_a_users_script_matches_one_process(ranks, cases, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
-def test_mpirun_matches(alone, tmp_path):
-    run([*MPIRUN, *ISMART, *solve_words(tmp_path)])
+@pytest.mark.parametrize("engine", ["ddp", "deepspeed"])
+def test_mpirun_matches(engine, alone, tmp_path):
+    run([*MPIRUN, *ISMART, *solve_words(tmp_path, parallel__engine=engine)])
     assert relative(values_of(tmp_path), alone) < 1e-3 and summary_of(tmp_path)["ranks"] == 2
 
 
 def test_slurms_variables_match(alone, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
-    env = os.environ | address | {"SLURM_NTASKS": "2", "SLURM_STEP_ID": "0"}
-    tasks = [subprocess.Popen([*ISMART, *solve_words(tmp_path)], env=env | {"SLURM_PROCID": r}) for r in "01"]
+    tasks = slurm_tasks(solve_words(tmp_path))
     assert [task.wait(200) for task in tasks] == [0, 0]
     assert relative(values_of(tmp_path), alone) < 1e-3 and summary_of(tmp_path)["ranks"] == 2
 

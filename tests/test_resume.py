@@ -4,7 +4,6 @@ import errno
 import os
 import random
 import signal
-import socket
 import subprocess
 import sys
 
@@ -19,6 +18,7 @@ from helpers import (
     metrics_of,
     relative,
     run,
+    slurm_tasks,
     solve_words,
     summary_of,
     torchrun,
@@ -27,13 +27,6 @@ from helpers import (
 )
 
 from ismart_dist.cli import main
-
-
-def slurm_tasks(words, ranks=2, program=ISMART):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
-    env = os.environ | address | {"SLURM_NTASKS": str(ranks), "SLURM_STEP_ID": "0"}
-    return [subprocess.Popen([*program, *words], env=env | {"SLURM_PROCID": str(rank)}) for rank in range(ranks)]
 
 
 @pytest.mark.parametrize(("method", "steps", "kills"), [("auto", 200, 24), ("III", 110, 8)])
@@ -151,14 +144,26 @@ def test_slow_gloo_workers_do_not_abort_a_finished_run(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("status", "state", "requeued"), [(75, "RUNNING", True), (75, "CANCELLED", False), (3, "RUNNING", False)]
+    ("srun", "state", "status", "requeued"),
+    [
+        ("exit 75", "RUNNING", 75, True),
+        ("exit 75", "CANCELLED", 75, False),
+        ("exit 3", "RUNNING", 3, False),
+        ("exit 143", "RUNNING", 143, False),
+        ('touch "$ISMART_REQUEUE_MARKER"; exit 143', "RUNNING", 75, True),
+    ],
 )
-def test_the_batch_script_requeues_only_after_a_warning(status, state, requeued, tmp_path):
+def test_the_batch_script_requeues_only_after_a_warning(srun, state, status, requeued, tmp_path):
     (tools := tmp_path / "bin").mkdir()
-    (tools / "srun").write_text(f"#!/bin/sh\nexit {status}\n")
+    (tools / "srun").write_text(f"#!/bin/sh\n{srun}\n")
     (tools / "scontrol").write_text(f'#!/bin/sh\necho JobState={state} "$@"\n')
     for tool in tools.iterdir():
         tool.chmod(0o755)
-    env = os.environ | {"VENV": str(tmp_path), "SLURM_SUBMIT_DIR": str(ROOT), "SLURM_JOB_ID": "7"}
+    env = os.environ | {
+        "VENV": str(tmp_path),
+        "ISMART": str(ROOT),
+        "SLURM_SUBMIT_DIR": str(tmp_path),
+        "SLURM_JOB_ID": "7",
+    }
     done = run(["bash", ROOT / "slurm" / "multi-node.sbatch", WHAT], status, env=env)
-    assert ("requeue 7" in done.stdout) == requeued
+    assert ("requeue 7" in done.stdout) == requeued and not any(tmp_path.glob(".ismart-*"))

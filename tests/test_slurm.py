@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, WHAT, has_checkpoint, run, solve_words, summary_of, values_of, wait_for
+from helpers import ROOT, WHAT, free_port, has_checkpoint, run, solve_words, summary_of, values_of, wait_for
 
 pytestmark = pytest.mark.slurm
 
@@ -36,11 +36,6 @@ NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]} CPUs=2
 NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} CPUs=2
 PartitionName=all Nodes=n1,n2 Default=YES State=UP
 """
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 @pytest.fixture(scope="module")
@@ -109,6 +104,22 @@ def test_a_job_on_two_nodes_is_warned_then_pre_empted_and_loses_nothing(cluster,
     finish(cluster, submit(cluster, tmp_path, "one-node.sbatch", ["--ntasks-per-node=2"], words("whole")))
     assert summary_of(tmp_path / "run")["ranks"] == 2
     assert torch.equal(values_of(tmp_path / "run"), values_of(tmp_path / "whole"))
+
+
+def test_a_job_is_requeued_although_a_rank_is_slow_to_exit(cluster, tmp_path):
+    """As one that closes NCCL is. srun kills it, and then reports that signal and not the others' 75."""
+    (tmp_path / "slow.py").write_text(f"""
+import atexit, os, sys, time
+sys.path.insert(0, {str(ROOT / "tests")!r})
+from helpers import small_problem as problem
+if os.environ["SLURM_PROCID"] == "1" and "SLURM_RESTART_COUNT" not in os.environ:
+    atexit.register(time.sleep, 100)
+""")
+    words = [tmp_path / "slow.py", *solve_words(tmp_path / "run", 400, output__checkpoint_steps=20)[2:]]
+    job = submit(cluster, tmp_path, "multi-node.sbatch", ["--ntasks-per-node=1"], words)
+    wait_for(lambda: has_checkpoint(tmp_path / "run"))
+    run(["scancel", "--signal=USR1", job], env=cluster)
+    assert "Restarts=1" in finish(cluster, job) and summary_of(tmp_path / "run")["steps"] == 400
 
 
 def test_one_task_and_an_array(cluster, tmp_path):

@@ -1,7 +1,7 @@
 """A built-in problem with its reference, which the solver never sees."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ class Case:
     published: tuple[float, ...] = ()
     """Relative errors at t = 0 and T/2, as their authors give them."""
     norm: int = 2
+    published_by_method: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    """Those of the paper's other method, where it ran two."""
 
 
 def at_point(problem: Problem, reference: Reference, x: Tensor | float) -> Case:

@@ -10,9 +10,10 @@ from ..training import Settings
 from ..training.process import peak_memory_gb, status_gb, tuned_process
 from . import build
 from .runs import fresh_trainer
+from .work import count_launches
 
 
-def step_cost(problem: Problem, settings: Settings, steps: int) -> dict[str, Any]:
+def step_cost(problem: Problem, settings: Settings, steps: int, launches: bool = False) -> dict[str, Any]:
     """More than 20 `steps` are timed after a round of warming up. Every rank must call this."""
     with tuned_process():
         trainer = fresh_trainer(problem, settings)
@@ -22,8 +23,9 @@ def step_cost(problem: Problem, settings: Settings, steps: int) -> dict[str, Any
         for _ in range(steps):
             trainer.step(0.0)
         trainer.end_round()  # waits for a GPU
-    seconds, world, grid = (time.perf_counter() - began) / steps, trainer.world, trainer.plan.grid
-    return {
+        seconds, world, grid = (time.perf_counter() - began) / steps, trainer.world, trainer.plan.grid
+        counted = {"launches": count_launches(trainer)} if launches else {}
+    return counted | {
         "paths": grid.starts * grid.paths,
         "weights": sum(parameter.numel() for parameter in trainer.frozen.parameters()),
         "ms per step": 1e3 * seconds,

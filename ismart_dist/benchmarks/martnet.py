@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..networks.paper import PaperNetwork
 from ..problem import Problem
 from ..schemes.euler import Motion, Node, even_times, trapezoid_target, walk
 from ..schemes.field import Field
 from ..schemes.linearise import hamiltonian, has_free_drift
-from ..schemes.streams import Streams
+from ..schemes.streams import MirroredStreams, Streams
 from ..training import Settings
-from ..training.paper import draw_beta_starts, falling_rate, leap_ahead
+from ..training.paper import draw_beta_starts, falling_rate, leap_ahead, make_network
 
 
 def increments(problem: Problem, field: Field, times: Tensor, x: Tensor, streams: Streams) -> Tensor:
@@ -37,10 +36,10 @@ class DeepMartNet:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         if problem.horizon is None or problem.domain or problem.jumps or problem.diffusion.uses("u"):
             raise InputError("Our DeepMartNet needs a horizon, a σ free of u, and no domain or jumps.")
-        self.problem, self.settings, self.horizon, shape = problem, settings, problem.horizon, settings.network
+        self.problem, self.settings, self.horizon = problem, settings, problem.horizon
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
-            self.layers = PaperNetwork(problem, shape.width or 256, shape.depth or 4, shape.layer_norm, 0.0).layers
+            self.layers = make_network(problem, settings.network).layers
         self.optimizer, self.steps = torch.optim.Adam(self.layers.parameters()), 0
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
@@ -50,6 +49,7 @@ class DeepMartNet:
         problem, settings, scheme = self.problem, self.settings, self.settings.scheme
         starts, paths = settings.batch.starts or 20, settings.batch.paths or 64
         few, many = (Streams((settings.seed, self.steps, k), [(0, starts * paths**k)], torch.empty(0)) for k in (0, 1))
+        many = MirroredStreams(many, [paths]) if settings.batch.antithetic else many
         t, x = (part.repeat_interleave(paths, 0) for part in draw_beta_starts(problem, scheme, few, progress))
         times = even_times(problem, t, scheme.lookahead or self.horizon / 4, scheme.nodes or 20)
         loss = increments(problem, self, times, x, many).view(starts, paths).mean(1).square().mean()

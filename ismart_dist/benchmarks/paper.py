@@ -29,8 +29,8 @@ def linear(speed: float, dim: int = 200) -> Case:
     return Case(problem, reference, published=(5e-2, 5e-2) if dim == 200 else ())
 
 
-def burgers(reach: float, published: dict[int, tuple[float, float]], dim: int) -> Case:
-    """Burgers' equation with a manufactured source."""
+def burgers(reach: float, published: dict[int, tuple[tuple[float, float], ...]], dim: int) -> Case:
+    """Burgers' equation with a manufactured source. `published` has the errors of Methods I and II, by dimension."""
 
     def source(t: Tensor, x: Tensor) -> Tensor:
         mean, growth = x.mean(-1), torch.exp(1 - t)
@@ -45,7 +45,10 @@ def burgers(reach: float, published: dict[int, tuple[float, float]], dim: int) -
         source=source,
         region=Line(-reach, reach),
     )
-    return Case(problem, lambda t, x: x.mean(-1).sin() * math.exp(1 - t), published=published.get(dim, ()))
+    first, second = published.get(dim, ((), ()))
+    return Case(
+        problem, lambda t, x: x.mean(-1).sin() * math.exp(1 - t), published=first, published_by_method={"II": second}
+    )
 
 
 def log_cost(x: Tensor) -> Tensor:
@@ -76,8 +79,8 @@ def hjb(rippled: bool, drift: float, delta: float, published: tuple[float, float
 CASES = {
     "linear-c1": partial(linear, 1.0),
     "linear-c5": partial(linear, 5.0),
-    "burgers-1d": partial(burgers, math.pi, {1: (2.98e-3, 1.75e-3)}, dim=1),
-    "burgers-200d": partial(burgers, 1.0, {200: (2.77e-2, 9.55e-3)}, dim=200),
+    "burgers-1d": partial(burgers, math.pi, {1: ((2.98e-3, 1.75e-3), (3.75e-3, 3.33e-3))}, dim=1),
+    "burgers-200d": partial(burgers, 1.0, {200: ((2.77e-2, 9.55e-3), (2.95e-2, 9.88e-3))}, dim=200),
     "hjb-1": partial(hjb, False, 0.0, 1.0, (3.67e-3, 3.32e-3)),
     "hjb-2a": partial(hjb, False, 1.0, 0.1, (1.62e-3, 1.50e-3)),
     "hjb-2b": partial(hjb, False, 1.0, 0.01, (1.73e-3, 1.20e-3)),

@@ -1,15 +1,18 @@
-"""Error against wall time: the default recipe, the paper's, and DeepMartNet, on one machine and one region."""
+"""Error against wall time: the default recipe, the paper's, and DeepMartNet, on one machine and one region.
+
+A speed-up is quoted only over a peer that has converged, and at the shortest of its runs that did.
+"""
 
 import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..errors import DivergenceError
+from ..errors import DivergenceError, InputError
 from ..schemes.field import Field
 from ..training import Settings
 from ..training.process import tuned_process
@@ -20,12 +23,18 @@ from .scoring import score
 
 Learner = tuple[Callable[[float], Any], Callable[[], Field]]
 """A function that takes one step at a given progress, and one that gives the present network."""
-TRIAL_SHARE = 1 / 15
-RATES = (3e-3, 1e-3, 1e-2)
-DIVERGED = 1.5
-"""A long run that ends at this many times the error of its trial."""
+Curve = list[tuple[float, float]]
+"""Seconds and errors."""
+TRIAL_SHARE = 1 / 16
+PEER_SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
+"""A peer's whole runs, as shares of its longest."""
+OUR_SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4)
 SHARES = (1 / 120, 1 / 60, 1 / 30, 1 / 15, 1 / 6)
-"""Our budgets, as shares of a peer's."""
+"""Our budgets against a recorded curve, as shares of its length."""
+RATES = (1e-3, 3e-3, 3e-4)
+FEW_NODES = 2
+CONVERGED = 3
+"""A peer has converged within this many times the paper's published error."""
 
 
 def _paper(case: Case, settings: Settings) -> Learner:
@@ -39,8 +48,8 @@ def _martnet(case: Case, settings: Settings) -> Learner:
 
 
 PEERS = {  # with the batches, as starts × paths, among which each may choose
-    "paper recipe": (_paper, [(128, 1), (32, 4), (32, 16)]),
-    "DeepMartNet": (_martnet, [(8, 4), (8, 16), (16, 32)]),
+    "paper recipe": (_paper, [(32, 1), (128, 1), (64, 2)]),
+    "DeepMartNet": (_martnet, [(32, 2), (16, 8), (128, 2)]),
 }
 
 
@@ -53,72 +62,65 @@ def _error(case: Case, field: Field) -> float:
     return error if math.isfinite(error) else math.inf
 
 
-def _curve(case: Case, peer: str, settings: Settings, seconds: float, marks: int) -> list[tuple[float, float]]:
-    """(seconds, error) at `marks` times up to `seconds`. The clock stands still for set-up and scoring."""
-    (step, field), used = PEERS[peer][0](case, settings), 0.0
-    curve: list[tuple[float, float]] = []
+def _run(case: Case, peer: str, settings: Settings, seconds: float) -> float:
+    """The error after a run whose schedules span `seconds`. The clock stands still for set-up and scoring."""
+    step, field = PEERS[peer][0](case, settings)
     with tuned_process():
-        for mark in reversed(range(marks)):
-            while used < seconds * 0.7**mark:
-                began = time.perf_counter()
-                try:
-                    step(used / seconds)
-                except DivergenceError:
-                    return [*curve, (used, math.inf)]
-                used += time.perf_counter() - began
-            curve.append((used, _error(case, field())))
-    return curve
+        began = time.perf_counter()
+        while (used := time.perf_counter() - began) < seconds:
+            try:
+                step(used / seconds)
+            except DivergenceError:
+                return math.inf
+        return _error(case, field())
 
 
 class Choice(NamedTuple):
     starts: int
     paths: int
+    nodes: int
     rate: float = RATES[0]
-    sampler: Literal["region", "paths"] = "paths"
 
     def within(self, preset: Settings) -> Settings:
-        batch = replace(preset.batch, starts=self.starts, paths=self.paths)
-        optimizer, scheme = replace(preset.optimizer, rate=self.rate), replace(preset.scheme, sampler=self.sampler)
+        batch = replace(preset.batch, starts=self.starts, paths=self.paths, antithetic=True)
+        optimizer, scheme = replace(preset.optimizer, rate=self.rate), replace(preset.scheme, nodes=self.nodes)
         return replace(preset, batch=batch, optimizer=optimizer, scheme=scheme)
 
 
-def run_peer(case: Case, peer: str, preset: Settings, seconds: float) -> dict[str, Any]:
-    """Short trials, judged by the true error and not charged, choose the batch, the rate and the sampler.
+def run_peer(case: Case, peer: str, preset: Settings, seconds: float, goal: float) -> dict[str, Any]:
+    """Whole runs of doubling length, until one ends within `goal`.
 
-    A long run can diverge where its trial did not. It is then run once more, with less noise and a lower rate.
+    Both peers have the preset's network, first weights, sampler and schedules. Short trials, judged by the true
+    error and not charged, choose the batch, the rate and the nodes of a path.
     """
     trials: dict[Choice, float] = {}
 
     def best(choices: list[Choice]) -> Choice:
         for choice in choices:
-            trials[choice] = _curve(case, peer, choice.within(preset), TRIAL_SHARE * seconds, 1)[-1][1]
+            trials[choice] = _run(case, peer, choice.within(preset), TRIAL_SHARE * seconds)
         return min(trials, key=trials.__getitem__)
 
-    choice = best([Choice(*batch) for batch in PEERS[peer][1]])
+    nodes = min(preset.scheme.nodes or FEW_NODES, FEW_NODES)
+    choice = best([Choice(*batch, nodes) for batch in PEERS[peer][1]])
     choice = best([choice._replace(rate=rate) for rate in RATES[1:]])
-    choice = best([choice._replace(sampler="region")])
-    curves = {choice: _curve(case, peer, choice.within(preset), seconds, 14)}
-    careful = Choice(*PEERS[peer][1][-1], min(RATES))
-    if choice != careful and curves[choice][-1][1] > DIVERGED * trials[choice]:
-        curves[careful] = _curve(case, peer, careful.within(preset), seconds, 14)
-    choice = min(curves, key=lambda choice: curves[choice][-1][1])
-    return {"choice": "{} × {}, {:g}, {}".format(*choice), "curve": curves[choice], "trials": list(trials.items())}
+    choice = best([choice._replace(nodes=2 * nodes)])
+    curve: Curve = []
+    for share in PEER_SHARES:
+        curve.append((share * seconds, _run(case, peer, choice.within(preset), share * seconds)))
+        if curve[-1][1] <= goal:
+            break
+    return {"choice": "{} × {}, {}, {:g}".format(*choice), "curve": curve, "trials": list(trials.items())}
 
 
-def run_ours(case: Case, settings: Settings, budgets: list[float]) -> list[tuple[float, float]]:
+def run_ours(case: Case, settings: Settings, budgets: list[float]) -> Curve:
     """One whole solve for each budget, with its set-up and its closing estimate on the clock."""
     solutions = (finished(case.problem, replace(settings, seconds=budget)) for budget in budgets)
     return [(solution.summary["seconds"], score(case, solution)["t=0"]) for solution in solutions]
 
 
-def compared(theirs: list[tuple[float, float]], ours: list[tuple[float, float]]) -> dict[str, Any]:
-    """Our time is that of the shortest run from which on every run is as accurate as the peer's last point.
-
-    A peer that ends worse than it began is judged by its best point.
-    """
+def compared(theirs: Curve, ours: Curve) -> dict[str, Any]:
+    """Our time is that of the shortest run from which on every run is as accurate as the peer's last point."""
     (seconds, error), matched = theirs[-1], None
-    if error > theirs[0][1]:
-        error = min(reached for _, reached in theirs)
     for used, reached in sorted(ours, reverse=True):
         if not reached <= error:
             break
@@ -127,7 +129,12 @@ def compared(theirs: list[tuple[float, float]], ours: list[tuple[float, float]])
 
 
 def race(case: Case, default: Settings, preset: Settings, seconds: float) -> Iterator[dict[str, Any]]:
-    peers = {peer: run_peer(case, peer, preset, seconds) for peer in PEERS}
-    ours = run_ours(case, default, [seconds * share for share in SHARES])
+    if not case.published:
+        raise InputError("A peer's convergence is judged by the published error, so leave `problem.dim` as it is.")
+    goal = CONVERGED * case.published[0]
+    peers = {peer: run_peer(case, peer, preset, seconds, goal) for peer in PEERS}
+    ours = run_ours(case, default, [seconds * share for share in OUR_SHARES])
     for peer, result in peers.items():
-        yield {"peer": peer, **compared(result["curve"], ours), **result, "ours": ours}
+        row = compared(result["curve"], ours)
+        verdict = {"converged": True} if row["error"] <= goal else {"converged": False, "speed-up": None}
+        yield {"peer": peer, **row, **verdict, **result, "ours": ours}

@@ -63,9 +63,19 @@ def score_verification(case: Case, solution: Solution) -> dict[str, float] | Non
     return norms | {"reliable": float(check.reliable.double().mean()), "paths": check.paths}
 
 
-def score_gradient(case: Case, solution: Solution) -> float | None:
+def score_shape(case: Case, solution: Solution) -> float | None:
+    """std(error) / std(u) over the region at t = 0, which a large constant part of u cannot hide."""
+    x = scoring_points(case.problem)
+    if case.reference is None or len(x) < 2:
+        return None
+    exact = case.reference(0.0, x)
+    with warnings.catch_warnings(action="ignore"):
+        return float((solution(0.0, x) - exact).std() / exact.std())
+
+
+def score_gradient(case: Case, solution: Solution, most_dim: int = 200) -> float | None:
     """The relative L2 error of ∇u at t = 0, where autograd can follow the reference."""
-    if case.reference is None or case.problem.dim > 200:
+    if case.reference is None or case.problem.dim > most_dim:
         return None
     x = scoring_points(case.problem)
     try:

@@ -13,7 +13,7 @@ def _plain(*names: str) -> list[Entry]:
 
 SUITES: dict[str, list[Entry]] = {
     "paper": _plain(*paper.CASES),
-    "presets": [(f"paper/{name}", {"batch.paths": 16}) for name in paper.CASES],
+    "presets": _plain(*(f"paper/{name}" for name in sorted([*paper.CASES, "burgers-1d-ii", "burgers-200d-ii"]))),
     "standard": [
         *(("hjb-lq", {"problem.strength": strength}) for strength in (1, 10, 40)),
         *_plain("allen-cahn", "default-risk", "barenblatt", "basket", "hjb-mixture"),

@@ -54,3 +54,15 @@ def count_round(trainer: Trainer) -> dict[str, float]:
         for _ in range(steps):
             trainer.step(0.0)
     return {name: count / steps for name, count in tally.counts.items()}
+
+
+def count_launches(trainer: Trainer) -> float:
+    """For each step of one round: the kernels and copies that a GPU runs, or the operations of a CPU."""
+    if trainer.world.device.type == "cpu":
+        return count_round(trainer)["operations"]
+    steps = trainer.recipe.period
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CUDA]) as profile:
+        for _ in range(steps):
+            trainer.step(0.0)
+        torch.cuda.synchronize()
+    return sum(event.device_type == torch.autograd.DeviceType.CUDA for event in profile.events()) / steps

@@ -5,20 +5,19 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Any
 
-from ..errors import DivergenceError, Interrupted, IsmartError, IsmartWarning, RankLost
+from .. import __version__
+from ..errors import Interrupted, IsmartError, IsmartWarning, RankLost
 from ..parallel import is_leader
 from . import bench, check, evaluate, listing, report, solve
 
-BAD_INPUT, CTRL_C = 2, 130
-EXIT_CODES = {DivergenceError: 3, RankLost: 4, Interrupted: 75}
+CTRL_C = 130
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ismart", description="Solve very high-dimensional PDEs.")
-    parser.add_argument("--version", action="version", version=version("ismart-dist"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     modules: dict[str, Any] = {
         "solve": solve,
@@ -51,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except IsmartError as error:
         if is_leader() or isinstance(error, RankLost):
             print(error if isinstance(error, Interrupted) else f"error: {error}", file=sys.stderr)
-        return EXIT_CODES.get(type(error), BAD_INPUT)
+        return error.exit_code
     except KeyboardInterrupt:
         return CTRL_C
     except BrokenPipeError:  # as in `ismart eval ... | head`

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from ..benchmarks.runs import finished
-from ..benchmarks.scoring import score, score_gradient, score_on_paths, score_verification, scoring_points
+from ..benchmarks.scoring import score, score_gradient, score_on_paths, score_shape, score_verification, scoring_points
 from ..benchmarks.split import split_error
 from ..benchmarks.suites import SUITES
 from ..errors import InputError
@@ -22,6 +22,7 @@ from ..files import write_atomically, write_json
 from ..parallel import is_leader
 from ..parallel.launchers import discover
 from ..solution import Solution
+from . import gpu
 from .sources import Job, add_setting_flags, flag_keys, resolve
 from .studies import STUDIES
 
@@ -30,13 +31,14 @@ RACES = ("peers", "drdm")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    kinds = f"problems; suites: {', '.join(SUITES)}; or studies: {', '.join(STUDIES)}"
+    kinds = f"problems; suites: {', '.join(SUITES)}; studies: {', '.join(STUDIES)}; or gpu"
     parser.add_argument("names", nargs="*", metavar="NAME", help=kinds)
     add_setting_flags(parser)
     parser.add_argument("--seeds", type=int, nargs="+", metavar="N", help="run each problem with each of these")
     parser.add_argument("--verify", action="store_true", help="also score `verify` against the reference")
     parser.add_argument("--split", action="store_true", help="split each error by its cause; needs several seeds")
     parser.add_argument("--json", type=Path, metavar="FILE", help="write every figure there too")
+    parser.add_argument("--all-presets", action="store_true", help="with `gpu`, run every preset at full size")
     parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw `peers` and `drdm` there")
 
 
@@ -44,7 +46,9 @@ class Record:
     """All figures so far. The file is written after each, so that a stopped benchmark loses none."""
 
     def __init__(self, path: Path | None) -> None:
-        machine = {"processor": platform.machine(), "cores": os.cpu_count(), "torch": torch.__version__}
+        machine: dict[str, Any] = {"processor": platform.machine(), "cores": os.cpu_count(), "torch": torch.__version__}
+        if torch.cuda.is_available():
+            machine["gpus"] = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
         self.path = path
         self.tables: dict[str, Any] = {"machine": machine, "runs": []}
         self._write()
@@ -58,8 +62,10 @@ class Record:
             write_json(self.path, _finite(self.tables))
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     names, keys = arguments.names or ["paper"], flag_keys(arguments)
+    if "gpu" in names or arguments.all_presets:
+        return _check_gpu(arguments, keys)
     studies = [name for name in names if name in STUDIES]
     groups = _jobs([name for name in names if name not in STUDIES], keys, arguments.seeds)
     _check(arguments, studies, groups)
@@ -77,15 +83,36 @@ def run(arguments: argparse.Namespace) -> None:
             png := io.BytesIO(), dpi=130
         )
         write_atomically(arguments.plot, png.getvalue())
+    return 0
+
+
+def _check_gpu(arguments: argparse.Namespace, keys: dict[str, Any]) -> int:
+    """Returns 1 if any check failed."""
+    others = arguments.seeds or arguments.verify or arguments.split or arguments.plot
+    if arguments.names != ["gpu"] or others or discover().size > 1:
+        raise InputError("Run `gpu` alone and without a launcher: ismart bench gpu [--all-presets] [--json FILE]")
+    gpu.check_keys(keys)
+    record, columns, widths = Record(arguments.json), ("check", "case", "status", "result"), (11, 24, 8, 60)
+    _print(columns, widths)
+    _print(["---"] * len(columns), widths)
+    for row in gpu.run_checks(keys, arguments.all_presets):
+        record.add("gpu", row)
+        _print([row[name] for name in columns], widths)
+    failed = [row for row in record.tables["gpu"] if row["status"] == "FAILED"]
+    for row in failed:
+        print(f"\nFAILED: {row['check']}, {row['case']}: {row['result']}", *row["log"], sep="\n  ")
+    return int(bool(failed))
 
 
 def _jobs(names: list[str], keys: dict[str, Any], seeds: list[int] | None) -> list[list[Job]]:
-    """For each problem, a job for each seed."""
-    if not keys.keys() & {"seconds", "steps"}:
-        keys = keys | {"seconds": 150.0}
+    """For each problem, a job for each seed. One without a budget of its own, or from the flags, gets 150 s."""
+
+    def job(name: str, keys: dict[str, Any]) -> Job:
+        found = resolve(name, keys)
+        return found if found.settings.seconds or found.settings.steps else resolve(name, keys | {"seconds": 150.0})
+
     entries = [entry for name in names for entry in SUITES.get(name, [(name, {})])]
-    seeds = seeds or [keys.get("seed", 0)]
-    return [[resolve(name, own | keys | {"seed": seed}) for seed in seeds] for name, own in entries]
+    return [[job(name, own | keys | {"seed": s}) for s in seeds or [keys.get("seed", 0)]] for name, own in entries]
 
 
 def _check(arguments: argparse.Namespace, studies: list[str], groups: list[list[Job]]) -> None:
@@ -166,13 +193,14 @@ def _measure(job: Job, solution: Solution, verify: bool) -> dict[str, Any]:
         "problem": " ".join([job.name, *(f"{k}={v:g}" for k, v in parameters.items() if k != "dim")]),
         "dim": problem.dim,
         "errors": score(case, solution),
-        "published": case.published,
+        "published": job.published,
         "on_paths": score_on_paths(case, solution),
+        "shape": score_shape(case, solution),
         "gradient": score_gradient(case, solution),
         "first_value": value,
         "summary": solution.summary,
     }
-    errors, published = row["errors"], [*case.published, None, None]
+    errors, published = row["errors"], [*job.published, None, None]
     figures = [errors.get("t=0"), published[0], errors.get("t=T/2"), published[1], row["on_paths"]]
     figures.append(solution.summary["estimate"]["relative"])
     facts = [row["problem"], row["dim"], job.settings.seed, round(solution.summary["seconds"])]

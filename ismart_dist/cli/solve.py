@@ -10,7 +10,7 @@ from ..files import write_json
 from ..parallel import is_leader
 from ..solution.solution import describe_estimate
 from ..training import train
-from .sources import add_job_arguments, flag_keys, resolve
+from .sources import add_job_arguments, as_begun, flag_keys, resolve
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     job = resolve(arguments.what, flag_keys(arguments))
     problem, out = job.case.problem, arguments.out or Path("runs", job.name)
+    job = as_begun(job, arguments.what, flag_keys(arguments), out)
     if is_leader():
         print(problem, flush=True)
     solution = train(problem, job.settings, out)

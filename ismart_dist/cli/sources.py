@@ -6,17 +6,19 @@ import runpy
 import sys
 import tomllib
 import traceback
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .. import benchmarks
 from ..benchmarks import Case
-from ..errors import InputError, IsmartError, suggestion
+from ..errors import InputError, IsmartError, IsmartWarning, suggestion
 from ..files import encoding_of
 from ..problem import Origin, Problem
 from ..training import Settings
-from ..training.settings import flatten
+from ..training.folder import read_description
+from ..training.settings import first_conflict, flatten
 
 LARGEST_CONFIG = 2**20
 _PACKAGE = Path(__file__).parents[1]
@@ -28,6 +30,11 @@ class Job:
     name: str
     case: Case
     settings: Settings
+
+    @property
+    def published(self) -> tuple[float, ...]:
+        """The paper's errors for this method where it gives several, and else its best."""
+        return self.case.published_by_method.get(self.settings.method, self.case.published)
 
 
 def add_setting_flags(parser: argparse.ArgumentParser) -> None:
@@ -43,8 +50,9 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
     add_setting_flags(parser)
 
 
-def presets() -> list[str]:
-    return sorted(path.relative_to(PRESETS).with_suffix("").as_posix() for path in PRESETS.rglob("*.toml"))
+def presets(family: str = "*") -> list[str]:
+    """The `paper` family converges. The `literal` one reads the paper to the letter."""
+    return sorted(path.relative_to(PRESETS).with_suffix("").as_posix() for path in PRESETS.glob(f"{family}/*.toml"))
 
 
 def flag_keys(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -73,8 +81,8 @@ def resolve(what: str, overrides: dict[str, Any]) -> Job:
     if what.lower().endswith(".toml") or preset in presets():
         path = PRESETS / f"{preset}.toml" if preset in presets() and not Path(what).is_file() else Path(what)
         keys, base = read_config(path), path.parent
-        name = f"paper-{path.stem}" if preset in presets() else path.stem
-    elif what.startswith("paper/"):
+        name = preset.replace("/", "-") if preset in presets() else path.stem
+    elif what.startswith(("paper/", "literal/")):
         raise InputError(f"There is no preset {what!r}. {suggestion(what, presets())}")
     if overrides.keys() & {"seconds", "steps"}:  # a budget on the command line replaces the config's
         keys = {key: value for key, value in keys.items() if key not in ("seconds", "steps")}
@@ -88,6 +96,19 @@ def resolve(what: str, overrides: dict[str, Any]) -> Job:
         return Job(name, benchmarks.case(source, **parameters), settings)
     name = Path(source.rpartition(".py")[0]).name if name == source else name
     return Job(name, Case(import_problem(source, parameters, base)), settings)
+
+
+def as_begun(job: Job, what: str, overrides: dict[str, Any], folder: Path) -> Job:
+    """The job that goes on with the run in `folder`. Earlier releases gave the name paper/… to the literal presets."""
+    literal = f"literal/{Path(what).stem}"
+    if Path(what).parent.name != "paper" or literal not in presets() or not (folder / "run.json").is_file():
+        return job
+    stored, earlier = Settings.from_keys(read_description(folder)["settings"]), resolve(literal, overrides)
+    if first_conflict(stored, job.settings) is None or first_conflict(stored, earlier.settings) is not None:
+        return job
+    message = f"{folder} was begun with the settings of {literal}, and goes on with them. For {what}, give a new --out."
+    warnings.warn(message, IsmartWarning, stacklevel=2)
+    return earlier
 
 
 def read_config(path: Path) -> dict[str, Any]:

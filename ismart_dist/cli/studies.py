@@ -62,7 +62,7 @@ def _gradient(keys: Keys) -> Rows:
     for dim in _dimensions(keys, 1, 200, 10_000):
         for way in ("autograd", "difference"):
             own = {"problem.dim": dim, "scheme.gradient": way, "batch.paths": 4}
-            job = resolve("paper/burgers-200d", own | keys)
+            job = resolve("literal/burgers-200d", own | keys)
             cost = costs.step_cost(job.case.problem, job.settings, keys.get("steps", 30))
             yield {"d": dim, "μ·∇u by": way, "ms per step": cost["ms per step"]}
 

@@ -11,6 +11,12 @@ def project(z: Tensor, weight: Tensor) -> Tensor:
     return nn.functional.linear(z, weight.T.contiguous())
 
 
+def on_fixed_point(values: Tensor) -> Tensor:
+    """`values` in float64, rounded to multiples of 2⁻³², with a slope of one. Sums below 2²¹ are then exact."""
+    shift = 1.5 * 2.0**20  # whose last bit is worth 2⁻³²
+    return values.to(torch.float64, copy=True).add_(shift).sub_(shift)
+
+
 class Ridges(nn.Module):
     """Learned projections w·z and their squares: rotations, couplings and quadratic forms."""
 
@@ -143,9 +149,13 @@ class Histogram(nn.Module):
         # Each coordinate interpolates `basis` linearly; summing the weights first makes that O(d + BINS).
         position = torch.addcmul(self.grid[1], z, self.grid[0])
         index = position.detach().long().clamp_(0, self.BINS - 1)
-        counts, upper = self._binned(index, z.new_ones(()).expand_as(z)), self._binned(index, position - index)
+        counts, upper = self._binned(index, z.new_ones(()).expand_as(z)), self._shares(index, position - index)
         weights = nn.functional.pad(counts - upper, (0, 1)) + nn.functional.pad(upper, (1, 0))
         return torch.addmm(self.mean, weights, self.basis, beta=-1, alpha=1 / z.shape[1])
+
+    def _shares(self, index: Tensor, shares: Tensor) -> Tensor:
+        """A GPU adds to a bin in an order that changes from run to run, so there the sums are made exact."""
+        return self._binned(index, shares if shares.is_cpu else on_fixed_point(shares)).to(shares.dtype)
 
     def _binned(self, index: Tensor, values: Tensor) -> Tensor:
         """Sums by bin. Long rows go in groups: a running float32 sum of a million like terms is 1% off."""

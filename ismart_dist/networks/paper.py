@@ -1,5 +1,7 @@
 """The paper's network: a SiLU perceptron under an exponential blend with g."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -23,6 +25,17 @@ class PaperNetwork(nn.Module):
         for size in [inputs] + [width] * (depth - 1):
             layers += [nn.Linear(size, width), *([nn.LayerNorm(width)] * layer_norm), nn.SiLU()]
         self.layers = nn.Sequential(*layers, nn.Linear(width, 1))
+
+    @torch.no_grad()
+    def spread_time(self, scale: float) -> None:
+        """Draw the first layer's biases and its weights on t anew, uniform in ±`scale`.
+
+        They start at ±1/√d like the weights on x. But along the diagonal all d of those act together, and Adam moves
+        their sum d times as fast. The network would then be all but blind to t for thousands of steps.
+        """
+        first: Any = self.layers[0]
+        first.weight[:, 0].uniform_(-scale, scale)
+        first.bias.uniform_(-scale, scale)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         domain, horizon = self.problem.domain, self.problem.horizon

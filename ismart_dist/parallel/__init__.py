@@ -1,7 +1,7 @@
 """Ranks, shards and engines. The only importer of torch.distributed, deepspeed and mpi4py."""
 
 from .compiler import Compiler
-from .engines import Engine, make_engine
+from .engines import Engine, MakeOptimizer, make_engine
 from .launchers import is_leader
 from .precision import tensor_cores
 from .regression import Samples, field_with
@@ -14,6 +14,7 @@ __all__ = [
     "Compiler",
     "Engine",
     "Grid",
+    "MakeOptimizer",
     "Samples",
     "Threads",
     "World",

@@ -20,11 +20,16 @@ from ..problem.functions import is_watching
 
 MOST_SHAPES = 3
 """Shapes are fixed in a graph. Inputs of further shapes go to the plain function."""
-_OPTIONS = {"size_asserts": False, "assert_indirect_indexing": False, "compile_threads": 1}
+SLACK = 0.02
+"""The share by which an output may differ in any case: rounding can put a few points beyond a kink."""
+_OPTIONS = {"size_asserts": False, "assert_indirect_indexing": False}
 _CPU_OPTIONS = {
     "cpp_wrapper": True,  # one C++ file for a graph compiles several times faster than one for each kernel
     "cpp.dynamic_threads": True,  # see threads.py
+    "compile_threads": 1,  # there is only that one file
 }
+_GPU_OPTIONS = {"deterministic": True}
+"""Else kernels are chosen by timing them, and the order of a sum changes from run to run."""
 
 
 class Compiler:
@@ -56,7 +61,7 @@ class Compiler:
         try:
             with _quiet():
                 graph = _build(function, arguments, expected)
-                _check(graph(pytree.tree_leaves(arguments)), expected)
+                _check(graph(pytree.tree_leaves(arguments)), expected, function(*_jittered(arguments)))
         except Exception as error:
             self._refused.add(name)
             self.report(
@@ -101,7 +106,7 @@ def _build(function: Callable[..., Any], arguments: Any, result: Any) -> Callabl
     traced = make_fx(flat, rolls, tracing_mode="fake", _allow_non_fake_inputs=True)(*examples)
     if any(torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()) for node in traced.graph.nodes):
         raise ValueError("a function draws random numbers of its own")
-    kernels = _inductor.compile(traced, examples, _OPTIONS | (_CPU_OPTIONS if examples[0].is_cpu else {}))
+    kernels = _inductor.compile(traced, examples, _OPTIONS | (_CPU_OPTIONS if examples[0].is_cpu else _GPU_OPTIONS))
     return lambda leaves: as_result(kernels(*_tensors(leaves)))
 
 
@@ -115,12 +120,33 @@ def _roll(x: Tensor, shifts: list[int], dims: list[int] | None = None) -> Tensor
     return x
 
 
-def _check(found: Any, expected: Any) -> None:
-    """Fusing changes the rounding, which differences of nearby values magnify. More than that is a fault."""
-    ours, theirs = ([part.nan_to_num(0, 0, 0) for part in _tensors(pytree.tree_leaves(n))] for n in (found, expected))
-    sizes = [float(part.double().square().mean().sqrt()) for part in theirs]
-    for a, b, size in zip(ours, theirs, sizes):
-        if (a - b).double().square().mean().sqrt() > 0.1 * size + 1e-4 * max(sizes):
+def _jittered(arguments: Any) -> Any:
+    """`arguments` with each real number moved in its last bits."""
+
+    def jitter(tensor: Tensor) -> Tensor:
+        if not tensor.is_floating_point():
+            return tensor
+        wave = torch.arange(1, tensor.numel() + 1, device=tensor.device).view(tensor.shape).sin()
+        return tensor.detach() * (1 + 4 * torch.finfo(tensor.dtype).eps * wave.to(tensor.dtype))
+
+    return pytree.tree_map_only(Tensor, jitter, arguments)
+
+
+def _check(found: Any, expected: Any, jittered: Any) -> None:
+    """Fusing changes the rounding, which differences of nearby values magnify. More than that is a fault.
+
+    Each output is judged by its own size, and by how far `jittered`, the result of rounded inputs, has moved it.
+    """
+
+    def size(values: Tensor) -> float:
+        return float(values.double().square().mean().sqrt())
+
+    parts = [
+        [part.nan_to_num(0, 0, 0) for part in _tensors(pytree.tree_leaves(n))] for n in (found, expected, jittered)
+    ]
+    last_bit = max(size(part) * torch.finfo(part.dtype).eps for part in parts[1])
+    for ours, theirs, moved in zip(*parts):
+        if size(ours - theirs) > SLACK * size(theirs) + 10 * size(moved - theirs) + last_bit:
             raise ArithmeticError("its results differ from the plain ones")
 
 

@@ -38,6 +38,11 @@ class Engine(ABC):
     @abstractmethod
     def _update(self, rate: float) -> None: ...
 
+    def align(self) -> None:
+        """Take rank 0's weights. All ranks get the same gradients, but unlike processors round their updates apart."""
+        for parameter in self.network.parameters():
+            self.world.take_leaders(parameter.detach())
+
     def weights(self) -> dict[str, Tensor]:
         """The whole network's state. Every rank must call this."""
         return dict(self.network.state_dict())

@@ -1,12 +1,16 @@
 """Finding out which launcher started this process, and where the ranks meet."""
 
+import json
 import os
 import re
 import socket
 import subprocess
+import time
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import Any
 
 import torch.distributed as dist
 
@@ -67,7 +71,7 @@ def _slurm_address(env: Mapping[str, str]) -> tuple[str, int]:
     return address[1] if address else host, port
 
 
-def _mpi_store(launch: Launch, timeout: timedelta) -> dist.Store:
+def _mpi_store(launch: Launch, timeout: timedelta) -> dist.TCPStore:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -84,12 +88,46 @@ def _mpi_store(launch: Launch, timeout: timedelta) -> dist.Store:
     return store or dist.TCPStore(host, port, launch.size, False, timeout)
 
 
-def open_store(launch: Launch, timeout: timedelta) -> dist.Store:
-    """The key-value store through which the ranks find each other."""
+def _attempt(store: dist.Store, launch: Launch, timeout: timedelta) -> str:
+    """A name that the ranks of this attempt share, and that no earlier attempt had.
+
+    torchrun's store outlives a restart, and the dead attempt's addresses in it would be dialled again. Its count of
+    restarts is no such name: each node counts only its own failures. So every rank posts a fresh token, and rank 0
+    answers each token that it sees, stale ones too, until all ranks have confirmed.
+    """
+    token = uuid.uuid4().hex
+    if launch.rank:
+        store.set(f"token/{launch.rank}", token)
+        name = store.get(f"answer/{token}").decode()
+        store.set(f"{name}/confirmed/{launch.rank}", "")
+        return name
+    waiting, deadline = list(range(1, launch.size)), time.monotonic() + timeout.total_seconds()
+    while waiting := [rank for rank in waiting if not store.check([f"{token}/confirmed/{rank}"])]:
+        if time.monotonic() > deadline:
+            raise dist.DistStoreError(f"rank {waiting[0]} never came")
+        for rank in waiting:
+            if store.check([f"token/{rank}"]):
+                store.set(f"answer/{store.get(f'token/{rank}').decode()}", token)
+        time.sleep(0.01)
+    return token
+
+
+def open_store(launch: Launch, timeout: timedelta) -> tuple[dist.Store, str]:
+    """The key-value store through which the ranks find each other, and its host."""
     if launch.launcher == "mpirun":
-        return _mpi_store(launch, timeout)
+        return (own := _mpi_store(launch, timeout)), own.host
     if launch.launcher == "srun":
-        return dist.TCPStore(*_slurm_address(os.environ), launch.size, launch.rank == 0, timeout)
-    # torchrun's store outlives a restart, and the dead attempt's addresses in it would be dialled again.
+        return (own := dist.TCPStore(*_slurm_address(os.environ), launch.size, launch.rank == 0, timeout)), own.host
     store, _, _ = next(dist.rendezvous("env://", launch.rank, launch.size, timeout=timeout))
-    return dist.PrefixStore(f"attempt-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+    return dist.PrefixStore(_attempt(store, launch, timeout), store), os.environ["MASTER_ADDR"]
+
+
+def exchange(store: dist.Store, launch: Launch, value: Any) -> list[Any]:
+    """Every rank's `value`, through JSON, before there is a process group."""
+    store.set(f"seat/{launch.rank}", json.dumps(value))
+    values = [json.loads(text) for text in store.multi_get([f"seat/{rank}" for rank in range(launch.size)])]
+    if store.add("seats read", 1) == launch.size:
+        store.set("all seats read", "")
+    if launch.rank == 0:  # the store may live in this process, which is free to fail once this returns
+        store.wait(["all seats read"])
+    return values

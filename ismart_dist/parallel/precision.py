@@ -1,23 +1,29 @@
-"""TF32, for the matrix products whose rounding is lost in sampling noise."""
+"""The precision of float32 matrix products, whatever the process or its container has chosen."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
 
 @contextmanager
 def tensor_cores(allowed: bool) -> Iterator[None]:
-    """Inside, CUDA may round the factors of a float32 product to ten bits. A CPU is not affected."""
-    matmul = torch.backends.cuda.matmul
-    try:
-        switch = allowed and not matmul.allow_tf32
-    except RuntimeError:  # the user has chosen through torch's newer switch, which cannot be mixed with this
-        switch = False
-    if switch:
-        matmul.allow_tf32 = True
+    """Inside, CUDA may round the factors of a product to TF32's ten bits only if `allowed`, and a CPU never rounds.
+
+    torch has an older switch for all devices and a newer one for each, and raises where they disagree. So all are
+    set together, and all are put back.
+    """
+    switches: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    newer = [switch.fp32_precision for switch in switches]
+    for switch in switches:
+        switch.fp32_precision = "ieee"  # agrees with any state of the older switch, which can then be read
+    older = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    torch.backends.cuda.matmul.allow_tf32 = allowed
     try:
         yield
     finally:
-        if switch:
-            matmul.allow_tf32 = False
+        torch.set_float32_matmul_precision(older)
+        for switch, value in zip(switches, newer):
+            switch.fp32_precision = value

@@ -4,21 +4,28 @@ import atexit
 import os
 import re
 import socket
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from ..errors import InputError, IsmartError, RankLost
-from .launchers import Launch, discover, open_store
+from . import interfaces
+from .devices import Seat, check_seats, choose_backend, gpu_identity, pick_device
+from .launchers import Launch, discover, exchange, open_store
+from .lifeline import LOST, Lifeline
 from .shutdown import wait_for_idle_workers
 
 T = TypeVar("T")
-_control_groups: dict[Any, Any] = {}
+_side_groups: dict[tuple[Any, str], Any] = {}
+_lost: set[Any] = set()
+"""Groups that have lost a rank."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,7 @@ class World:
     """The ranks that share this host's memory, this one included."""
     control: Any = None
     """A gloo group for decisions, so that agreeing never waits for a GPU."""
+    timeout: timedelta = timedelta(seconds=300)
 
     @property
     def rank(self) -> int:
@@ -75,6 +83,17 @@ class World:
         result: Any = self.together(lambda: work() if self.rank == 0 else None)
         return self.broadcast(result)
 
+    def take_leaders(self, tensor: Tensor) -> None:
+        """Overwrite `tensor` with rank 0's, over the group that carries the gradients."""
+        if self.size > 1:
+            dist.broadcast(tensor, 0)
+
+    def lifeline(self) -> AbstractContextManager[None]:
+        """Inside, a rank on a GPU does not outlive another. On a CPU, gloo's own errors see to that."""
+        if self.size == 1 or self.device.type == "cpu":
+            return nullcontext()
+        return Lifeline(_side_group("lifeline", self.timeout))
+
     def all_reduce_works(self) -> bool:
         """Sum a number over the group that carries the gradients."""
         probe = torch.ones(1, device=self.device)
@@ -97,24 +116,6 @@ class World:
         return min(limits) // self.neighbours
 
 
-def _pick_device(wanted: str, local_rank: int) -> torch.device:
-    if wanted == "auto":
-        wanted = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        device = torch.device(wanted)
-    except RuntimeError:
-        device = None
-    if device is None or device.type not in ("cpu", "cuda"):
-        raise InputError(f"`device` is {wanted!r}. Use auto, cpu, cuda or cuda:N.")
-    if device.type == "cuda":
-        if (device.index or 0) >= torch.cuda.device_count():
-            raise InputError(f"`device` is {wanted!r}, but torch sees no such GPU here. Use device=cpu.")
-        if device.index is None:  # a scheduler may show each rank only its own GPU
-            device = torch.device("cuda", local_rank % torch.cuda.device_count())
-        torch.cuda.set_device(device)
-    return device
-
-
 def _share_cores(world: World) -> int:
     """Give each rank its share of the cores that it may use, and count the ranks on this host."""
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
@@ -135,16 +136,44 @@ def naming_lost_ranks() -> Iterator[None]:
         if isinstance(error, IsmartError) or not (isinstance(error, dist.DistError) or "gloo" in str(error).lower()):
             raise
         cause = re.sub(r"^\[.*?] ", "", str(error)).partition("\n")[0].partition(". ")[0]
-        raise RankLost(
-            "Another rank has died, or has not answered within `parallel.timeout`. Its own output says why. "
-            f"The same command resumes from the last checkpoint. ({cause})"
-        ) from error
+        _lost.add(dist.group.WORLD)
+        raise RankLost(f"{LOST} ({cause})") from error
+
+
+def _side_group(purpose: str, timeout: timedelta) -> Any:
+    """A gloo group of all ranks, made once for each purpose."""
+    key = (dist.group.WORLD, purpose)
+    if key not in _side_groups:
+        _side_groups[key] = dist.new_group(backend="gloo", timeout=timeout)
+    return _side_groups[key]
 
 
 def _disconnect() -> None:
-    _control_groups.clear()
-    if dist.is_initialized():
+    """An orderly end waits for NCCL's pending collectives, which never finish once a rank has failed."""
+    _side_groups.clear()
+    if not dist.is_initialized():
+        return
+    if dist.get_backend() == "nccl" and (dist.group.WORLD in _lost or hasattr(sys, "last_value")):
+        dist.distributed_c10d._abort_process_group()
+    else:
         dist.destroy_process_group()
+
+
+def _start_group(launch: Launch, device: str, timeout: timedelta) -> None:
+    """The ranks first tell each other their devices, since a group of unlike ones would hang."""
+    store, meeting_host = open_store(launch, timeout) if launch.size > 1 else (dist.HashStore(), "localhost")
+    seat = Seat(socket.gethostname(), interfaces.address_towards(meeting_host))
+    try:
+        seat = replace(seat, gpu=gpu_identity(pick_device(device, launch.local_rank)))
+    except InputError as error:
+        seat = replace(seat, failure=str(error))
+    seats = [Seat(**facts) for facts in exchange(store, launch, vars(seat))]
+    check_seats(seats)
+    if interface := interfaces.reachable_interface(seats, launch.rank):
+        os.environ[interfaces.VARIABLE] = interface  # gloo reads it for every new group
+    backend = choose_backend(seats)
+    dist.init_process_group(backend, store=store, rank=launch.rank, world_size=launch.size, timeout=timeout)
+    atexit.register(_disconnect)
 
 
 def connect(device: str = "auto", timeout_seconds: float = 300.0, needs_group: bool = False) -> World:
@@ -152,17 +181,13 @@ def connect(device: str = "auto", timeout_seconds: float = 300.0, needs_group: b
     launch, timeout = discover(), timedelta(seconds=timeout_seconds)
     if dist.is_available() and dist.is_initialized():
         launch = Launch(launch.launcher, dist.get_rank(), dist.get_world_size(), launch.local_rank)
-    place = _pick_device(device, launch.local_rank)
     if launch.size == 1 and not needs_group:
-        return World(launch, place)
+        return World(launch, pick_device(device, launch.local_rank))
     if not dist.is_initialized():
-        store = open_store(launch, timeout) if launch.size > 1 else dist.HashStore()
-        backend = "nccl" if place.type == "cuda" else "gloo"
-        dist.init_process_group(backend, store=store, rank=launch.rank, world_size=launch.size, timeout=timeout)
-        atexit.register(_disconnect)
+        _start_group(launch, device, timeout)
     atexit.unregister(wait_for_idle_workers)  # once, however many runs there are
     atexit.register(wait_for_idle_workers)
-    if dist.get_backend() != "gloo" and dist.group.WORLD not in _control_groups:
-        _control_groups[dist.group.WORLD] = dist.new_group(backend="gloo", timeout=timeout)
-    control = _control_groups.get(dist.group.WORLD)
-    return World(launch, place, _share_cores(World(launch, place, 1, control)), control)
+    control = None if dist.get_backend() == "gloo" else _side_group("control", timeout)
+    world = World(launch, torch.device("cpu"), 1, control, timeout)
+    place = world.together(lambda: pick_device(device, launch.local_rank))
+    return replace(world, device=place, neighbours=_share_cores(world))

@@ -5,6 +5,7 @@ import io
 import logging
 import os
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from .regression import Samples, squared_error
 from .world import World
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
+_MPI_RANK = "OMPI_COMM_WORLD_LOCAL_RANK"
 
 
 def _import_deepspeed(device: torch.device) -> Any:
@@ -32,6 +34,17 @@ def _import_deepspeed(device: torch.device) -> Any:
     warnings.filterwarnings("ignore", ".*(all_gather_into|reduce_scatter)_tensor", FutureWarning)  # its own calls
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False  # would compile for minutes at first start
     return deepspeed
+
+
+@contextlib.contextmanager
+def _without_mpi_rank() -> Iterator[None]:
+    """DeepSpeed takes LOCAL_RANK for the number of the device, yet asserts that it equals Open MPI's local rank."""
+    hidden = os.environ.pop(_MPI_RANK, None)
+    try:
+        yield
+    finally:
+        if hidden is not None:
+            os.environ[_MPI_RANK] = hidden
 
 
 class DeepSpeedEngine(Engine):
@@ -61,7 +74,11 @@ class DeepSpeedEngine(Engine):
         with contextlib.redirect_stdout(io.StringIO()):
             backend = torch.distributed.get_backend()
             self.deepspeed.init_distributed(backend, auto_mpi_discovery=False, verbose=False)
-            self.engine = self.deepspeed.initialize(model=network, optimizer=self.optimizer, config=config)[0]
+            groups = self.deepspeed.utils.groups
+            if groups._WORLD_GROUP is None:  # its own copy of the group would wait for half an hour
+                groups._WORLD_GROUP = torch.distributed.new_group(timeout=world.timeout)
+            with _without_mpi_rank():
+                self.engine = self.deepspeed.initialize(model=network, optimizer=self.optimizer, config=config)[0]
 
     def _accumulate(self, samples: Samples, last: bool) -> Tensor:
         self.engine.set_gradient_accumulation_boundary(last)
@@ -75,6 +92,10 @@ class DeepSpeedEngine(Engine):
         for group in self.optimizer.param_groups:
             group["lr"] = rate
         self.engine.step()
+
+    def align(self) -> None:
+        if self.stage == 0:  # from stage 1 on, one rank updates each weight
+            super().align()
 
     def weights(self) -> dict[str, Tensor]:
         if self.stage < 3:

@@ -124,6 +124,14 @@ class Shell(_Round):
         return [(1 - share, center + self.inner * direction), (share, center + self.outer * direction)]
 
 
+def _product(factors: Tensor) -> Tensor:
+    """Of each row, by halving. The backward pass of `prod` looks for zeros, which waits for a GPU."""
+    while (count := factors.shape[1]) > 1:
+        factors = torch.nn.functional.pad(factors, (0, 1), value=1.0) if count % 2 else factors
+        factors = torch.mul(*factors.chunk(2, 1))
+    return factors[:, 0]
+
+
 class Box(regions.Box, Bounded):
     """low < x < high. A side may be infinite, as for a barrier; such a box needs a `region`."""
 
@@ -142,7 +150,7 @@ class Box(regions.Box, Bounded):
 
     def bubble(self, x: Tensor, length: Tensor) -> Tensor:
         gaps = (x - like(self.low, x), like(self.high, x) - x)
-        return (torch.tanh(gaps[0] / length) * torch.tanh(gaps[1] / length)).prod(-1)
+        return _product(torch.tanh(gaps[0] / length) * torch.tanh(gaps[1] / length))
 
     def project(self, x: Tensor) -> Tensor:
         return super().project(x).clamp(like(self.low, x), like(self.high, x))

@@ -97,7 +97,9 @@ class Coefficient:
             return like(self.value, x)
         arguments = {name: x if name == "x" else others[name] for name in self.parameters}
         result = self._invoke(arguments, x)
-        if not isinstance(result, Tensor):
+        if isinstance(result, int | float):
+            result = x.new_full((), result)  # a copy from the host would wait for a GPU
+        elif not isinstance(result, Tensor):
             result = torch.as_tensor(result, dtype=x.dtype)
         result = result.to(x.device, x.dtype)
         if is_watching():

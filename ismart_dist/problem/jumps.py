@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..errors import ProblemError
 from .functions import Coefficient, is_watching, show_point
@@ -21,6 +22,20 @@ class Jumps:
 
     rate: Any
     displacement: Callable[..., Tensor]
+
+
+class _DrawingOn(TorchFunctionMode):
+    """Sends a draw of a given size to the generator's device. `torch.device` misses torch.normal(0., 1., size)."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if "generator" in kwargs and not any(isinstance(value, Tensor) for value in (*args, *kwargs.values())):
+            kwargs = kwargs | {"device": self.device}
+        return func(*args, **kwargs)
 
 
 class JumpLaw:
@@ -60,7 +75,7 @@ class JumpLaw:
     def draw(self, t: Tensor, x: Tensor, generator: torch.Generator | None) -> Tensor:
         if x.device.type == "cpu":
             return self._displacement(x, t=t, generator=generator)
-        with torch.device(x.device):  # so that torch.randn(shape, generator=generator) lands beside x
+        with torch.device(x.device), _DrawingOn(x.device):
             return self._displacement(x, t=t, generator=generator)
 
     def __str__(self) -> str:

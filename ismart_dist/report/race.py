@@ -18,7 +18,8 @@ def race_figure(rows: list[dict[str, Any]]) -> Figure:
         own = [row for row in rows if row["problem"] == problem]
         axes.loglog(*zip(*sorted(own[0]["ours"])), "o-", color="#1b9e77", lw=2, label="ismart-dist")
         for row in own:
-            axes.loglog(*zip(*row["curve"]), color=_COLOURS.get(row["peer"]), label=row["peer"])
+            style = "-" if row["peer"] == "DRDM" else "o-"  # one long run, or a whole run for each point
+            axes.loglog(*zip(*row["curve"]), style, color=_COLOURS.get(row["peer"]), label=row["peer"])
         axes.set_ylim(top=min(axes.get_ylim()[1], 2.0))  # a peer that diverges leaves through the top
         axes.set_ylim(bottom=min(error for row in own for _, error in [*row["ours"], *row["curve"]]) / 2)
         axes.set_title(problem, fontsize=10, parse_math=False)

@@ -34,6 +34,8 @@ class MethodIII:
     alpha: float
     difference: bool = False
     """Take μ·∇u from a difference instead of autograd, unless μ or f asks for ∇u itself."""
+    fresh: bool = False
+    """The paths serve one step, so the targets' network is the frozen one, and its values can be handed on."""
 
     def objection(self) -> str | None:
         if self.problem.diffusion.uses("u"):
@@ -46,14 +48,19 @@ class MethodIII:
         def motion_at(t: Tensor, x: Tensor) -> Motion:  # μ_n − α·φ_n
             u, du = evaluate(frozen, t, x, problem.uses_gradient)
             mu = problem.mu(t, x, u, du)
-            return Motion(mu if du is None else mu - self.alpha * phi(problem, t, x, u, du))
+            if du is None:
+                return Motion(mu)
+            drift = mu - self.alpha * phi(problem, t, x, u, du)
+            return Motion(drift, u, du) if self.fresh else Motion(drift)
 
         return walk(problem, even_times(problem, t, self.lookahead, self.intervals), x, motion_at, streams)
 
     def targets(self, field: Field, nodes: Iterable[Node]) -> Tensor:
         def integrand(node: Node) -> tuple[Tensor, Tensor]:  # f̃ = f − α·φ_n·∇u − (μ − μ_n)·∇u
             assert node.motion.drift is not None
-            u, du = evaluate(field, node.t, node.x, self.problem.uses_gradient or not self.difference)
+            u, du = node.motion.u, node.motion.du
+            if u is None:
+                u, du = evaluate(field, node.t, node.x, self.problem.uses_gradient or not self.difference)
             missing = self.problem.mu(node.t, node.x, u, du) - node.motion.drift
             return u, self.problem.f(node.t, node.x, u, du) - slope_along(field, node.t, node.x, missing, du)
 

@@ -7,15 +7,28 @@ For Z ~ N(0, I) in q dimensions, a random orthonormal basis e_i and a radius wit
 for every φ, and the bracket is exact for a cubic. The noise that is left in δ is of order h², not h.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from .field import dot
 from .streams import Streams
 
 
 def stencil_size(noise_dim: int) -> int:
     """The path's own step, the centre, and two points on each axis."""
     return 2 * noise_dim + 2
+
+
+def _orthonormal(vectors: Sequence[Tensor]) -> Tensor:
+    """(q, B, q) by Gram–Schmidt on all rows at once. CUDA's batched QR makes one call for each matrix."""
+    basis: list[Tensor] = []
+    for vector in vectors:
+        for axis in 2 * basis:  # a second pass removes the rounding of the first
+            vector = vector - dot(vector, axis)[:, None] * axis
+        basis.append(torch.nn.functional.normalize(vector, dim=1))
+    return torch.stack(basis)
 
 
 def spread_over_stencil(noises: list[Tensor], streams: Streams) -> tuple[list[Tensor], Tensor]:
@@ -26,8 +39,7 @@ def spread_over_stencil(noises: list[Tensor], streams: Streams) -> tuple[list[Te
     """
     (rows, size), root = noises[0].shape, len(noises) ** 0.5
     own = sum(noises[1:], noises[0]) / root
-    # The rule is even in each e_i, so the signs that QR leaves open do not matter.
-    basis = torch.linalg.qr(streams.normal(size * size).view(rows, size, size)).Q.permute(2, 0, 1)
+    basis = _orthonormal(streams.normal(size * size).view(rows, size, size).unbind(2))
     square = streams.normal(size + 2).square().sum(1)
     arms, nothing = basis * square.sqrt()[:, None], torch.zeros_like(own)
     moves = (torch.cat([own[None], nothing[None], arms, -arms]) - own) / root

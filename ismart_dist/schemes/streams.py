@@ -75,3 +75,20 @@ class Streams:
         raw = [bits.random_raw(-(-n // 4)).view(np.uint16)[:n] for bits, n in zip(self._bits, counts)]
         index = torch.from_numpy(np.concatenate(raw)).view(-1, columns).long()
         return _normal_table(self.template.dtype).expand(len(index), -1).gather(1, index)
+
+
+class MirroredStreams(Streams):
+    """Antithetic paths: of the paths from one start, every second takes the negated normals of the one before."""
+
+    def __init__(self, plain: Streams, paths: Sequence[int]) -> None:
+        """`paths` holds, for each block, the rows that share a start."""
+        super().__init__(plain._key, plain._blocks, plain.template)
+        self._paths = paths
+
+    def normal(self, columns: int) -> Tensor:
+        numbers = super().normal(columns)
+        alike = len(set(self._paths)) == 1  # as is usual, and then one operation serves all blocks
+        for block, paths in zip([numbers] if alike else numbers.split(self.sizes), self._paths):
+            by_start = block.view(-1, paths, columns)
+            by_start[:, 1::2] = -by_start[:, :-1:2]
+        return numbers

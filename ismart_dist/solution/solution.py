@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import InputError, IsmartWarning
-from ..parallel import is_leader
+from ..parallel import is_leader, tensor_cores
 from ..problem import Problem
 from ..problem.functions import show_point
 from ..schemes.field import slopes
@@ -72,7 +72,7 @@ class Solution:
         t, x, like_input = self._query(t, x)
         if not len(x):
             return Verification(like_input(t), like_input(t), like_input(t), like_input(t), like_input(t > 0), 0)
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), tensor_cores(False):
             t, x = t.detach().clone(), x.detach().clone()
             tally, flags = Tally(self.problem, self.network, self.stepping, t, x), self._flags(t, x)
             follow_until_clear(tally, (seed, Purpose.VERIFY), paths)
@@ -106,7 +106,8 @@ class Solution:
 
     def _in_batches(self, work: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
         rows = rows_at_once(self.problem, self.network)
-        return torch.cat([work(*batch) for batch in zip(t.split(rows), x.split(rows))])
+        with tensor_cores(False):
+            return torch.cat([work(*batch) for batch in zip(t.split(rows), x.split(rows))])
 
     @torch.no_grad()
     def _flags(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:

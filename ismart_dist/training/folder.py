@@ -2,6 +2,9 @@
 
 import json
 import os
+import sys
+import tempfile
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,13 +12,13 @@ from typing import Any
 import filelock
 import tomli_w
 
-from ..errors import InputError, StorageError
+from ..errors import InputError, IsmartWarning, StorageError
 from ..files import check_format, write_atomically, write_json
 from ..problem import Problem
 from ..problem.identity import changed_parts
 from ..solution import storage
 from . import checkpoints
-from .settings import Settings, may_change_on_resume
+from .settings import Settings, first_conflict
 
 FORMAT = 2
 """Format 1 lacks the setting `compile`."""
@@ -31,7 +34,11 @@ class RunFolder:
         self._check_free()
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire(timeout=2)
+            if _can_lock(self.path):
+                self._lock.acquire(timeout=2)
+            else:
+                message = f"The file system of {self.path} has no locks. See to it that no other run uses this folder."
+                warnings.warn(message, IsmartWarning, stacklevel=2)
         except filelock.Timeout as error:
             raise StorageError(
                 f"Another process is solving in {self.path}. Let it end, or choose a new folder."
@@ -63,13 +70,12 @@ class RunFolder:
                 f"{self.path} holds a run of another problem: it differs in {', '.join(changed)}. "
                 "Choose a new folder, or restore the problem."
             )
-        before, now = Settings.from_keys(stored["settings"]).dotted(), settings.dotted()
-        for key in before | now:
-            if before.get(key) != now.get(key) and not may_change_on_resume(key):
-                raise InputError(
-                    f"{self.path} holds a run with {key} = {before.get(key, 'its default')}, not "
-                    f"{now.get(key, 'the default')}. Choose a new folder, or use the same setting."
-                )
+        before = Settings.from_keys(stored["settings"])
+        if key := first_conflict(before, settings):
+            raise InputError(
+                f"{self.path} holds a run with {key} = {before.dotted().get(key, 'its default')}, not "
+                f"{settings.dotted().get(key, 'the default')}. Choose a new folder, or use the same setting."
+            )
 
     def _describe(self, problem: Problem, settings: Settings) -> None:
         description = {"format": FORMAT, "settings": settings.dotted(), "fingerprint": problem.fingerprint()}
@@ -93,6 +99,20 @@ class RunFolder:
             os.fsync(file.fileno())
             checkpoint.metrics_bytes = file.tell()
         checkpoints.write(self.checkpoints, checkpoint)
+
+
+def _can_lock(folder: Path) -> bool:
+    """Lustre and NFS may refuse flock. A lock that is only a file would outlive a killed run, and block its resume."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 def _without_none(tables: dict[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from .monitor import Monitor
 from .process import peak_memory_gb, tuned_process
 from .schedule import ESTIMATE_SHARE
 from .settings import Settings
-from .signals import StopRequests
+from .signals import StopRequests, ask_for_requeue
 from .trainer import Trainer, first_checkpoint
 
 
@@ -27,7 +27,7 @@ def train(problem: Problem, settings: Settings, out: Path | None) -> Solution:
     with StopRequests() as requests, tuned_process(), naming_lost_ranks():
         world = connect(settings.device, settings.parallel.timeout, settings.parallel.engine == "deepspeed")
         try:
-            with Threads(world.device, adapt=settings.steps is None) as threads:
+            with world.lifeline(), Threads(world.device, adapt=settings.steps is None) as threads:
                 start = world.lead(lambda: _starting_point(problem, settings, world, folder))
                 run = Run(Trainer(problem, settings, world, start), folder, requests, threads, began, start.estimate)
                 del start
@@ -73,6 +73,7 @@ class Run:
         solution = self._solution()
         if self._stop == "scheduler":
             kept = "The same command goes on from there." if self.folder else "Give `out` to keep checkpoints."
+            self.world.lead(ask_for_requeue)
             raise Interrupted(f"Stopped by a signal at step {position.step}. {kept}")
         if solution.summary["tolerance_met"] is False:
             self.trainer.notify(f"The budget ran out before the estimated error fell to {self.settings.tolerance:g}.")
@@ -171,6 +172,7 @@ class Run:
 
     def _solution(self) -> Solution:
         trainer, position, folder = self.trainer, self.position, self.folder
+        trainer.engine.align()
         trainer.freeze()
         spent = dict(position.spent)
         spent["regression"] = spent.pop("steps", 0.0) - spent.get("targets", 0.0)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor, nn
@@ -11,16 +11,16 @@ from ..errors import InputError
 from ..networks.paper import PaperNetwork
 from ..parallel import Block, Samples
 from ..problem import Problem
-from ..problem.regions import Shells
+from ..problem.regions import Line, Region, Shells
 from ..schemes.euler import Motion, Node, walk
 from ..schemes.linearise import has_free_drift
 from ..schemes.method1 import MethodI
 from ..schemes.method2 import MethodII
 from ..schemes.method3 import MethodIII
-from ..schemes.streams import Streams
+from ..schemes.streams import MirroredStreams, Streams
 from .pilot import Pilot
 from .recipe import Plan, Recipe, make_grid
-from .settings import Scheme, Settings
+from .settings import Network, Scheme, Settings
 
 Method = MethodI | MethodII | MethodIII
 Paths = tuple[Tensor, Tensor, Iterable[Node]]
@@ -34,18 +34,24 @@ def choose_method(problem: Problem, settings: Settings, span: float) -> Method:
     methods: dict[str, Method] = {
         "I": MethodI(problem, lookahead, intervals, difference),
         "II": MethodII(problem, scheme.lookahead or whole, scheme.time_step or whole / (scheme.nodes or 50)),
-        "III": MethodIII(problem, lookahead, intervals, scheme.alpha, difference),
+        "III": MethodIII(problem, lookahead, intervals, scheme.alpha, difference, settings.batch.reuse == 1),
     }
     if (reason := methods[settings.method].objection()) is not None:
         raise InputError(f"Method {settings.method} does not fit this problem: {reason}. Method II or auto does.")
-    if scheme.sampler == "shells" and problem.walls is not None:
-        raise InputError("scheme.sampler = 'shells' would draw points outside the domain. Use 'region'.")
+    if scheme.sampler in ("shells", "diagonal") and problem.walls is not None:
+        raise InputError(f"scheme.sampler = {scheme.sampler!r} would draw points outside the domain. Use 'region'.")
     return methods[settings.method]
 
 
+def make_network(problem: Problem, shape: Network) -> PaperNetwork:
+    network = PaperNetwork(problem, shape.width or 256, shape.depth or 4, shape.layer_norm, shape.gamma)
+    if shape.time_scale is not None:
+        network.spread_time(shape.time_scale)
+    return network
+
+
 def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.Module, Plan]:
-    shape = settings.network
-    network = PaperNetwork(problem, shape.width or 256, shape.depth or 4, shape.layer_norm, shape.gamma).to(template)
+    network = make_network(problem, settings.network).to(template)
     stepping, _ = Pilot(problem, settings.seed, template).measure(network.frame, None)
     choose_method(problem, settings, stepping.span)
     grid = make_grid(problem.dim, settings.batch.starts or 20, settings.batch.paths or 64, template.device)
@@ -53,17 +59,32 @@ def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.
 
 
 def falling_rate(settings: Settings, progress: float) -> float:
-    """Constant for half the run, then falling to a hundredth."""
-    return (settings.optimizer.rate or 1e-3) * 0.01 ** max(0.0, 2 * progress - 1)
+    """Constant for the share `optimizer.hold` of the run, then falling to a hundredth."""
+    hold = settings.optimizer.hold
+    return (settings.optimizer.rate or 1e-3) * 0.01 ** max(0.0, (progress - hold) / (1 - hold))
+
+
+@cache
+def _own_law(sampler: str, radius: float) -> Region | None:
+    """Made once, so that its constants go to a GPU once."""
+    return {"shells": Shells(radius=radius), "diagonal": Line(-radius, radius)}.get(sampler)
 
 
 def draw_beta_starts(problem: Problem, scheme: Scheme, streams: Streams, progress: float) -> tuple[Tensor, Tensor]:
-    """t ~ T·Beta(α, 1), which is T·U^(1/α), with α falling from 10 to 1."""
-    law = Shells(radius=scheme.radius) if scheme.sampler == "shells" else problem.region
+    """t ~ T·Beta(α, 1), which is T·U^(1/α). α falls evenly from 10, and is 1 from `scheme.uniform_from` on.
+
+    The share `scheme.moved` of the points is drawn for an earlier time and carried to t, so that the network also
+    learns u where the targets ask for it.
+    """
+    law = _own_law(scheme.sampler, scheme.radius) or problem.region
     x = streams.each(law.draw, streams.blank(problem.dim))
-    t = (problem.horizon or 0.0) * streams.uniform(1)[:, 0] ** (1 / max(1, 10 * (1 - progress)))
+    alpha = max(1, 10 * (1 - progress * (0.9 / scheme.uniform_from)))
+    t = (problem.horizon or 0.0) * streams.uniform(1)[:, 0] ** (1 / alpha)
     if scheme.sampler == "paths" and problem.horizon is not None:
         x = leap_ahead(problem, torch.zeros_like(t), t, x, streams)
+    elif scheme.moved and problem.horizon is not None:
+        coin, share = streams.uniform(2).unbind(1)
+        x = leap_ahead(problem, (share * t).where(coin < scheme.moved, t), t, x, streams)
     return t, x
 
 
@@ -107,7 +128,10 @@ class PaperRecipe(Recipe[Paths]):
         t, x = self._starts(
             blocks, partial(draw_beta_starts, self.problem, self.settings.scheme, progress=self._progress)
         )
-        nodes = self.method.paths(self.frozen, t, x, self._path_streams(blocks))
+        streams = self._path_streams(blocks)
+        if self.settings.batch.antithetic:
+            streams = MirroredStreams(streams, [block.paths for block in blocks])
+        nodes = self.method.paths(self.frozen, t, x, streams)
         return t, x, list(nodes) if self.keeps_paths and self.period > 1 else nodes
 
     def _regress(self, paths: Paths, blocks: list[Block], offset: int) -> Samples:

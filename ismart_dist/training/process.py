@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 import torch
 
+from ..parallel import tensor_cores
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -16,7 +18,7 @@ def tuned_process() -> Iterator[None]:
     if platform.libc_ver()[0] == "glibc":  # else each large temporary is mapped and faulted in afresh
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
         ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**29)
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), tensor_cores(False):
         yield
 
 

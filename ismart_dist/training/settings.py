@@ -30,6 +30,7 @@ class Network:
     symmetry: bool = True
     layer_norm: bool = False
     gamma: float = _positive(5.0)
+    time_scale: float | None = _positive()
 
 
 @dataclass(frozen=True)
@@ -37,23 +38,27 @@ class Batch:
     starts: int | None = _within(None, 1, 2**24)
     paths: int | None = _within(None, 1, 2**24)
     reuse: int = _positive(10)
+    antithetic: bool = False
 
 
 @dataclass(frozen=True)
 class Scheme:
-    nodes: int | None = _within(None, 2, 4096)
+    nodes: int | None = _within(None, 1, 4096)
     lookahead: float | None = _positive()
     time_step: float | None = _positive()
     alpha: float = _within(0.5, 1e-9, 1 - 1e-9)
     gradient: Literal["autograd", "difference"] = "autograd"
-    sampler: Literal["region", "paths", "shells"] = "region"
+    sampler: Literal["region", "paths", "shells", "diagonal"] = "region"
     radius: float = _positive(3.0)
+    moved: float = _within(0.0, 0, 1)
+    uniform_from: float = _within(0.9, 1e-9, 1)
 
 
 @dataclass(frozen=True)
 class Optimizer:
     name: Literal["auto", "soap", "adam"] = "auto"
     rate: float | None = _positive()
+    hold: float = _within(0.5, 0, 0.999)
 
 
 @dataclass(frozen=True)
@@ -98,6 +103,8 @@ class Settings:
             if key not in known:
                 raise InputError(f"There is no setting `{key}`. {suggestion(key, known)}")
         settings: Settings = _build(cls, flat, "")
+        if settings.method == "auto" and settings.scheme.nodes == 1:
+            raise InputError("`scheme.nodes` must be 2 or more for the default recipe, which regresses later nodes.")
         if settings.parallel.engine == "ddp" and settings.parallel.zero_stage:
             raise InputError("`parallel.zero_stage` needs DeepSpeed. Add parallel.engine=deepspeed.")
         if settings.parallel.engine == "deepspeed" and settings.dtype == "float64":
@@ -143,7 +150,13 @@ class Settings:
         return "soap" if self.method == "auto" and not self.parallel.zero_stage else "adam"
 
 
-def may_change_on_resume(key: str) -> bool:
+def first_conflict(stored: Settings, given: Settings) -> str | None:
+    """A key in which they differ, and which a run cannot change when it resumes."""
+    before, now = stored.dotted(), given.dotted()
+    return next((key for key in before | now if before.get(key) != now.get(key) and not _may_change(key)), None)
+
+
+def _may_change(key: str) -> bool:
     budget, machine = ("seconds", "steps", "tolerance"), ("device", "tf32", "compile", "memory_gb", "parallel")
     return key.split(".")[0] in (*budget, *machine, "output")
 

@@ -1,10 +1,23 @@
 """Signals that ask a run to stop. They are noted, and acted on between steps."""
 
+import os
 import signal
 import threading
 import time
+from pathlib import Path
 from types import FrameType
 from typing import Any
+
+from ..files import write_atomically
+
+
+def ask_for_requeue() -> None:
+    """Leave the marker that slurm/run.sh looks for. It must exist before any rank exits.
+
+    An exit code cannot carry the request: the first rank to exit has the others killed, and srun reports that signal.
+    """
+    if marker := os.environ.get("ISMART_REQUEUE_MARKER"):
+        write_atomically(Path(marker), b"")
 
 
 class StopRequests:

@@ -1,10 +1,13 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of each weight matrix's gradient covariances."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from ..parallel import World
 
 LONGEST_SIDE = 512
 """A longer side of a matrix is left unrotated, which keeps the cost linear in d."""
@@ -15,17 +18,22 @@ COVARIANCE_RATE = 0.08
 
 
 class Soap(torch.optim.Optimizer):
-    """A parameter with more than two axes is a stack of matrices."""
+    """A parameter with more than two axes is a stack of matrices.
 
-    def __init__(self, parameters: Iterable[nn.Parameter]) -> None:
+    Eigenvectors magnify rounding, so ranks that each found their own would drift apart. With a `world`, all take
+    those of rank 0.
+    """
+
+    def __init__(self, parameters: Iterable[nn.Parameter], world: World | None = None) -> None:
         super().__init__(parameters, {"lr": 0.0})
+        self.world = world
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
-                    _update(parameter, parameter.grad, self.state[parameter], group["lr"])
+                    _update(parameter, parameter.grad, self.state[parameter], group["lr"], self.world)
 
 
 def _start(state: dict[str, Tensor], gradient: Tensor) -> None:
@@ -44,7 +52,7 @@ def _rotate(state: dict[str, Tensor], matrix: Tensor, back: bool = False) -> Ten
     return matrix
 
 
-def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float) -> None:
+def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float, world: World | None) -> None:
     if not state:
         _start(state, gradient)
     step = int(state["step"].add_(1))
@@ -62,19 +70,29 @@ def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate:
         if "right" in state:
             state["right"].lerp_(gradient.mT @ gradient, COVARIANCE_RATE)
     if step >= FIRST_REFRESH and step % (12 if step < 600 else 24) == 0:
-        _refresh(state)
+        _refresh(state, world)
 
 
-def _refresh(state: dict[str, Tensor]) -> None:
+def _eigenbasis(covariance: Tensor, before: Tensor) -> Tensor:
+    """Found on the host: the matrices are small, and CUDA's solver can fail on one of low rank."""
+    covariance = covariance.cpu().nan_to_num(0, 0, 0)
+    covariance = covariance / covariance.amax((-2, -1), keepdim=True).clamp(min=1e-30)
+    covariance.diagonal(0, -2, -1).add_(torch.linspace(1e-7, 1e-6, covariance.shape[-1]))
+    with suppress(torch.linalg.LinAlgError):  # any orthonormal basis is valid, so the last one will do
+        return torch.linalg.eigh(covariance).eigenvectors.contiguous().to(before.device)
+    return before
+
+
+def _refresh(state: dict[str, Tensor], world: World | None) -> None:
     """Turn to the present eigenbases, and carry both moments over."""
     for side in ("left", "right"):
         if side not in state:
             continue
-        covariance = state[side].nan_to_num(0, 0, 0)
-        covariance = covariance / covariance.amax((-2, -1), keepdim=True).clamp(min=1e-30)
-        covariance.diagonal(0, -2, -1).add_(torch.linspace(1e-7, 1e-6, covariance.shape[-1], device=covariance.device))
-        basis = torch.linalg.eigh(covariance).eigenvectors.contiguous()
-        turn = basis.mT @ state[f"{side}_basis"]
+        before = state[f"{side}_basis"]
+        basis = _eigenbasis(state[side], before) if world is None or world.rank == 0 else torch.empty_like(before)
+        if world is not None:
+            world.take_leaders(basis)
+        turn = basis.mT @ before
         for name, factor in (("mean", turn), ("square", turn.square())):
             state[name] = factor @ state[name] if side == "left" else state[name] @ factor.mT
         state[f"{side}_basis"] = basis

@@ -5,13 +5,14 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..errors import DivergenceError, IsmartWarning
 from ..networks import restore_network
-from ..parallel import Compiler, Samples, World, make_engine, tensor_cores
+from ..parallel import Compiler, MakeOptimizer, Samples, World, make_engine, tensor_cores
 from ..problem import Problem
 from ..problem.functions import watch_values
 from ..schemes.streams import Purpose
@@ -24,6 +25,8 @@ from .settings import Settings
 from .soap import Soap
 
 WARM_UP = 40
+ALIGN_STEPS = 32
+"""Steps between two broadcasts of the weights: few enough that only rounding builds up, at 3% more traffic."""
 BIAS_CHECKS = (0.15, 0.3, 0.45, 0.6)
 
 
@@ -48,7 +51,7 @@ class Trainer:
         self.compiler = Compiler(self.notify) if compiles else None
         self.recipe: Recipe = kind(problem, settings, self.plan, world, self.frozen, self.compiler)
         network = restore_network(problem, start.spec, start.weights).to(world.device)
-        optimizer = Soap if settings.optimizer_name == "soap" else torch.optim.Adam
+        optimizer: MakeOptimizer = partial(Soap, world=world) if settings.optimizer_name == "soap" else torch.optim.Adam
         self.engine = make_engine(
             settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer, self.compiler
         )
@@ -104,6 +107,8 @@ class Trainer:
         with self.timing("steps"), tensor_cores(self.settings.allows_tf32 and self.world.device.type == "cuda"):
             self._loss = self._loss + self.engine.step(self._timed_samples(), len(recipe.chunks), rate).double()
         position.step += 1
+        if position.step % ALIGN_STEPS == 0:
+            self.engine.align()
         return rate
 
     def _timed_samples(self) -> Iterator[Samples]:
