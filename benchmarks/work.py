@@ -9,7 +9,7 @@ from ismart_dist.cli.sources import resolve
 
 RECIPES: dict[str, dict[str, Any]] = {
     "hjb-2a": {"network.symmetry": False, "batch.starts": 512},
-    "paper/hjb-2a": {"batch.starts": 16, "batch.paths": 32},
+    "literal/hjb-2a": {"batch.starts": 16, "batch.paths": 32},
 }
 
 

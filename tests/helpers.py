@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 
 from ismart_dist import Problem, load, regions, solve
+from ismart_dist.problem.constants import like
 from ismart_dist.schemes.streams import Streams
 
 ROOT = Path(__file__).parents[1]
@@ -39,7 +40,7 @@ def small_problem(sigma=0.7):
 
 
 def small_exact(t, x):
-    return torch.sin(x @ SLOPE.to(x) + t)
+    return torch.sin(x @ like(SLOPE, x) + t)
 
 
 def quick(problem, **settings):

@@ -8,15 +8,19 @@ import torch
 from helpers import quick, small_problem, streams
 from hypothesis import given
 from hypothesis import strategies as st
+from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from user_script import stopped
 
 from ismart_dist import InputError, IsmartWarning, Jumps, Problem, benchmarks, domains
+from ismart_dist.networks import restore_network
 from ismart_dist.networks.features import Histogram, on_fixed_point
-from ismart_dist.parallel import World, tensor_cores
+from ismart_dist.parallel import World, field_with, tensor_cores
 from ismart_dist.parallel.devices import Seat, check_seats, choose_backend, pick_device
 from ismart_dist.parallel.launchers import Launch
+from ismart_dist.schemes.method2 import MethodII
+from ismart_dist.schemes.newton import draw_starts
 from ismart_dist.schemes.stencil import spread_over_stencil
 from ismart_dist.schemes.streams import Streams
 from ismart_dist.training import Settings
@@ -92,6 +96,25 @@ def test_whole_steps_on_the_meta_device(method, name):
         trainer.step(0.1)
     moments = [value for key, value in trainer.engine.optimizer_state().items() if not key.endswith("step")]
     assert moments and all(moment.is_meta for moment in moments)
+
+
+@pytest.mark.skipif(torch.version.cuda is None, reason="needs a CUDA build of torch, but no GPU")
+@pytest.mark.parametrize("method", ["auto", "II"])
+@pytest.mark.parametrize("name", ["sized jumps", "nonlinear-ball", "burgers-200d", "linear-c5", "basket", "merton"])
+def test_paths_and_networks_on_fake_cuda_tensors(method, name, monkeypatch):
+    """These take the branches for CUDA, under torch's own rules for mixing devices. They have no backward pass."""
+    problem = sized_jumps() if name == "sized jumps" else benchmarks.build(name, dim=9)
+    settings = Settings.from_keys({"method": method})
+    start = first_checkpoint(problem, settings, torch.device("cpu"))
+    network = restore_network(problem, start.spec, start.weights)
+    monkeypatch.setattr(Streams, "generators", [None])
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        tensors = dict(network.named_parameters()) | dict(network.named_buffers())
+        field = field_with(network, {key: torch.empty(value.shape, device="cuda") for key, value in tensors.items()})
+        draws = Streams((0,), [(0, 4)], torch.empty(0, device="cuda"))
+        scheme = MethodII(problem, 0.2, 0.1)
+        targets = scheme.targets(field, scheme.paths(field, *draw_starts(problem, draws), draws))
+    assert targets.is_cuda and targets.shape == (4,)
 
 
 def test_the_stencil_waits_for_nothing():

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
+from ..problem.constants import like
 from ..problem.regions import Gaussian, Point
 from .case import Case, at_point, seeded, squared
 from .paper import log_cost
@@ -84,10 +85,11 @@ def hjb_mixture(dim: int = 100, seed: int = 0) -> Case:
     generator = seeded(seed)
     means = 2 * torch.rand(5, dim, generator=generator, dtype=torch.float64) - 1
     weights = torch.rand(5, generator=generator, dtype=torch.float64) + 0.2
+    log_weights = (weights / weights.sum()).log()
 
     def energy(x: Tensor, left: float) -> Tensor:
-        centers, variance = (means * math.exp(-left)).to(x), 0.5 + 1.5 * math.exp(-2 * left)
-        logits = (x @ centers.T - squared(centers) / 2) / variance + (weights / weights.sum()).log().to(x)
+        centers, variance = like(means, x) * math.exp(-left), 0.5 + 1.5 * math.exp(-2 * left)
+        logits = (x @ centers.T - squared(centers) / 2) / variance + like(log_weights, x)
         return squared(x) / (2 * variance) + dim / 2 * math.log(2 * math.pi * variance) - logits.logsumexp(-1)
 
     problem = Problem(

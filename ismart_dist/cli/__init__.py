@@ -7,7 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .. import __version__
+from ismart_dist import __version__
+
 from ..errors import Interrupted, IsmartError, IsmartWarning, RankLost
 from ..parallel import is_leader
 from . import bench, check, evaluate, listing, report, solve

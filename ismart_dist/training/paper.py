@@ -1,7 +1,9 @@
 """The paper's recipe: Beta times, its sampler and network, and one of its three methods."""
 
 import copy
+from collections import deque
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import torch
@@ -24,6 +26,8 @@ from .settings import Network, Scheme, Settings
 
 Method = MethodI | MethodII | MethodIII
 Paths = tuple[Tensor, Tensor, Iterable[Node]]
+MOVING_STEPS = 16
+"""One step would miss where a drift that varies in x takes paths, and targets from there would run away."""
 
 
 def choose_method(problem: Problem, settings: Settings, span: float) -> Method:
@@ -55,6 +59,8 @@ def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.
     stepping, _ = Pilot(problem, settings.seed, template).measure(network.frame, None)
     choose_method(problem, settings, stepping.span)
     grid = make_grid(problem.dim, settings.batch.starts or 20, settings.batch.paths or 64, template.device)
+    if settings.batch.antithetic:  # a pair must not be split between blocks
+        grid = replace(grid, block_rows=grid.block_rows + grid.block_rows % 2)
     return network, Plan(grid, stepping)
 
 
@@ -84,16 +90,20 @@ def draw_beta_starts(problem: Problem, scheme: Scheme, streams: Streams, progres
         x = leap_ahead(problem, torch.zeros_like(t), t, x, streams)
     elif scheme.moved and problem.horizon is not None:
         coin, share = streams.uniform(2).unbind(1)
-        x = leap_ahead(problem, (share * t).where(coin < scheme.moved, t), t, x, streams)
+        steps = MOVING_STEPS if has_free_drift(problem) and problem.drift.uses("x") else 1
+        x = leap_ahead(problem, (share * t).where(coin < scheme.moved, t), t, x, streams, steps)
     return t, x
 
 
-def leap_ahead(problem: Problem, start: Tensor, end: Tensor, x: Tensor, streams: Streams) -> Tensor:
-    """About where paths from x are at `end`: one Euler step that needs no network, since g stands in for u."""
-    drift = problem.mu(start, x) if has_free_drift(problem) else None
-    motion = Motion(drift, problem.g(x) if problem.diffusion.uses("u") else None)
-    *_, last = walk(problem, torch.stack([start, end]), x, lambda t, x: motion, streams)
-    return last.x
+def leap_ahead(problem: Problem, start: Tensor, end: Tensor, x: Tensor, streams: Streams, steps: int = 1) -> Tensor:
+    """About where paths from x are at `end`, by Euler steps that need no network, since g stands in for u."""
+
+    def motion_at(t: Tensor, x: Tensor) -> Motion:
+        drift = problem.mu(t, x) if has_free_drift(problem) else None
+        return Motion(drift, problem.g(x) if problem.diffusion.uses("u") else None)
+
+    shares = torch.linspace(0, 1, steps + 1, dtype=x.dtype, device=x.device)[:, None]
+    return deque(walk(problem, torch.lerp(start, end, shares), x, motion_at, streams), maxlen=1)[0].x
 
 
 class PaperRecipe(Recipe[Paths]):
