@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,12 +10,14 @@ import torch
 from helpers import ROOT, flags, quick, small_problem, streams, summary_of
 from hypothesis import given
 from hypothesis import strategies as st
+from user_script import stopped
 
 from ismart_dist import Problem, load, regions
 from ismart_dist.benchmarks.runs import finished
 from ismart_dist.benchmarks.scoring import score
 from ismart_dist.cli import main
 from ismart_dist.cli.sources import presets, resolve
+from ismart_dist.schemes.method2 import MethodII
 from ismart_dist.schemes.method3 import MethodIII
 from ismart_dist.schemes.streams import MirroredStreams, Streams
 from ismart_dist.training import Settings
@@ -118,3 +121,18 @@ def test_method_iii_gives_the_same_targets_from_the_values_that_its_paths_hand_o
 
     x, methods = streams(9).normal(3), [MethodIII(small_problem(), 0.3, 3, 0.7, fresh=on) for on in (False, True)]
     assert torch.equal(*(m.targets(field, m.paths(field, x.new_zeros(9), x, streams(9, 1))) for m in methods))
+
+
+@pytest.mark.parametrize("build", [small_problem, stopped])
+def test_the_target_at_a_node_is_that_of_the_rest_of_its_path(build):
+    def field(t, x):
+        return (x.sum(-1) + t).sin()
+
+    method, x = MethodII(build(), 0.5, 0.1), 0.5 * streams(40).uniform(3)
+    nodes = list(method.paths(field, 0.3 * streams(40, 2).uniform(1)[:, 0], x, streams(40, 1)))
+    targets, running = method.targets_at_nodes(nodes)
+    for k in (0, 2):
+        rest = [replace(nodes[k], h=0 * nodes[k].h, payoff=0 * nodes[k].h), *nodes[k + 1 :]]
+        goes_on = running[k] > 0
+        assert goes_on.any()
+        torch.testing.assert_close((running[k] * targets[k])[goes_on], method.targets(field, rest)[goes_on])

@@ -29,6 +29,7 @@ CASES = {
     "float64": {
         **{method: (small_problem, DOUBLE | {"method": method}, 1e-10) for method in ("auto", "I", "II", "III")},
         "stopped": (stopped, DOUBLE, 1e-10),
+        "nodes": (small_problem, DOUBLE | {"method": "II", "scheme.regressed": 3, "batch.antithetic": True}, 1e-10),
         "idle-rank": (small_problem, DOUBLE | {"batch.starts": 2, "batch.paths": 1}, 1e-10),
     },
     "zero-0-1": zero_cases(0, 1),

@@ -1,7 +1,7 @@
 """Method II: Euler–Maruyama with the current network in μ and σ. First order in Δτ."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -51,3 +51,20 @@ class MethodII:
             total, count = total + (node.h > 0) * (node.alive * u + running), count + (node.h > 0)
         assert u is not None
         return (total / count.clamp(min=1)).where(count > 0, u)
+
+    def targets_at_nodes(self, nodes: Sequence[Node]) -> tuple[Tensor, Tensor]:
+        """`targets` for the rest of each path from every node but the last, and the chance that it is running there.
+
+        Both are (J, B). The first row is for the starts.
+        """
+        columns = []
+        for node in nodes[1:]:
+            u, du = node.motion.u, node.motion.du
+            assert u is not None
+            gain = node.payoff - node.h * node.alive * self.problem.f(node.t, node.x, u, du)
+            columns.append(((node.h > 0).to(u.dtype), node.alive * u, gain))
+        moves, value, gain = (torch.stack(column) for column in zip(*columns))
+        running, alive = gain.cumsum(0), torch.stack([node.alive for node in nodes[:-1]])
+        total, count = (part.flip(0).cumsum(0).flip(0) for part in (moves * (value + running), moves))
+        targets = (total / count.clamp(min=1) - (running - gain)) / alive
+        return targets.where(alive * moves > 0, 0.0), alive * moves

@@ -1,7 +1,6 @@
 """The paper's recipe: Beta times, its sampler and network, and one of its three methods."""
 
 import copy
-from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -26,8 +25,6 @@ from .settings import Network, Scheme, Settings
 
 Method = MethodI | MethodII | MethodIII
 Paths = tuple[Tensor, Tensor, Iterable[Node]]
-MOVING_STEPS = 16
-"""One step would miss where a drift that varies in x takes paths, and targets from there would run away."""
 
 
 def choose_method(problem: Problem, settings: Settings, span: float) -> Method:
@@ -90,20 +87,16 @@ def draw_beta_starts(problem: Problem, scheme: Scheme, streams: Streams, progres
         x = leap_ahead(problem, torch.zeros_like(t), t, x, streams)
     elif scheme.moved and problem.horizon is not None:
         coin, share = streams.uniform(2).unbind(1)
-        steps = MOVING_STEPS if has_free_drift(problem) and problem.drift.uses("x") else 1
-        x = leap_ahead(problem, (share * t).where(coin < scheme.moved, t), t, x, streams, steps)
+        x = leap_ahead(problem, (share * t).where(coin < scheme.moved, t), t, x, streams)
     return t, x
 
 
-def leap_ahead(problem: Problem, start: Tensor, end: Tensor, x: Tensor, streams: Streams, steps: int = 1) -> Tensor:
-    """About where paths from x are at `end`, by Euler steps that need no network, since g stands in for u."""
-
-    def motion_at(t: Tensor, x: Tensor) -> Motion:
-        drift = problem.mu(t, x) if has_free_drift(problem) else None
-        return Motion(drift, problem.g(x) if problem.diffusion.uses("u") else None)
-
-    shares = torch.linspace(0, 1, steps + 1, dtype=x.dtype, device=x.device)[:, None]
-    return deque(walk(problem, torch.lerp(start, end, shares), x, motion_at, streams), maxlen=1)[0].x
+def leap_ahead(problem: Problem, start: Tensor, end: Tensor, x: Tensor, streams: Streams) -> Tensor:
+    """About where paths from x are at `end`: one Euler step that needs no network, since g stands in for u."""
+    drift = problem.mu(start, x) if has_free_drift(problem) else None
+    motion = Motion(drift, problem.g(x) if problem.diffusion.uses("u") else None)
+    *_, last = walk(problem, torch.stack([start, end]), x, lambda t, x: motion, streams)
+    return last.x
 
 
 class PaperRecipe(Recipe[Paths]):
@@ -124,7 +117,7 @@ class PaperRecipe(Recipe[Paths]):
 
     @property
     def kept_vectors(self) -> int:
-        per_node = {"I": 1, "II": 0, "III": 2}[self.settings.method]
+        per_node = {"I": 1, "II": int(self.settings.scheme.regressed > 1), "III": 2}[self.settings.method]
         return per_node * (self.method.intervals + 1) + 1
 
     def rate(self, progress: float) -> float:
@@ -147,6 +140,8 @@ class PaperRecipe(Recipe[Paths]):
     def _regress(self, paths: Paths, blocks: list[Block], offset: int) -> Samples:
         """Averaging ξ over a start's paths first gives the same gradient for less backward work."""
         t, x, nodes = paths
+        if isinstance(self.method, MethodII) and self.settings.scheme.regressed > 1:
+            return self._regress_nodes(self.method, list(nodes), blocks)
         grid, sizes = self.plan.grid, [block.rows for block in blocks]
         targets = self.method.targets(self.current, nodes)
         parts = [
@@ -155,3 +150,15 @@ class PaperRecipe(Recipe[Paths]):
         ]
         t, x, target, weight = (torch.cat(column) for column in zip(*parts))
         return Samples(t, x, target, weight / (grid.starts * grid.paths))
+
+    def _regress_nodes(self, method: MethodII, nodes: list[Node], blocks: list[Block]) -> Samples:
+        """The start of each path and random nodes of it, so that the network is fitted wherever targets read it."""
+        (targets, running), count, grid = method.targets_at_nodes(nodes), self.settings.scheme.regressed, self.plan.grid
+        length = torch.stack([node.h > 0 for node in nodes]).sum(0)
+        chosen = (self._path_streams(blocks).fork(1).uniform(count).T * length).long().clamp(max=len(targets) - 1)
+        chosen[0].zero_()
+        t, target, weight = (
+            part.gather(0, chosen).flatten() for part in (torch.stack([node.t for node in nodes]), targets, running)
+        )
+        x = torch.stack([node.x for node in nodes]).take_along_dim(chosen[:, :, None], 0).flatten(0, 1)
+        return Samples(t, x, target, weight / (count * grid.starts * grid.paths))

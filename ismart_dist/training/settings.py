@@ -51,6 +51,7 @@ class Scheme:
     sampler: Literal["region", "paths", "shells", "diagonal"] = "region"
     radius: float = _positive(3.0)
     moved: float = _within(0.0, 0, 1)
+    regressed: int = _within(1, 1, 4096)
     uniform_from: float = _within(0.9, 1e-9, 1)
 
 
@@ -105,6 +106,8 @@ class Settings:
         settings: Settings = _build(cls, flat, "")
         if settings.method == "auto" and settings.scheme.nodes == 1:
             raise InputError("`scheme.nodes` must be 2 or more for the default recipe, which regresses later nodes.")
+        if settings.method in ("I", "III") and settings.scheme.regressed > 1:
+            raise InputError("`scheme.regressed` is for Method II. Set it to 1, or use method=II.")
         if settings.parallel.engine == "ddp" and settings.parallel.zero_stage:
             raise InputError("`parallel.zero_stage` needs DeepSpeed. Add parallel.engine=deepspeed.")
         if settings.parallel.engine == "deepspeed" and settings.dtype == "float64":
