@@ -1,11 +1,12 @@
 """Reading text as people save it, and writing files so that a crash leaves the old one whole."""
 
-import codecs
 import hashlib
+import importlib.util
+import io
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import safetensors
 import safetensors.torch
@@ -13,20 +14,30 @@ from torch import Tensor
 
 from .errors import StorageError
 
+ENCODING_SAMPLE = 2**24  # bytes; a table of any length is streamed, so its start must decide
 
-def encoding_of(head: bytes) -> str:
-    """The encoding of a text file that begins with `head`."""
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
+
+def open_text(file: IO[bytes], encoding: str | None = None) -> io.TextIOWrapper:
+    """A seekable file as text, with its line ends and byte-order mark kept. Bytes that do not decode become U+FFFD.
+
+    UnicodeDammit takes the first encoding that fits. Statistical detectors go wrong on files that are mostly digits.
+    A checkout that runs uninstalled, as under launch/gpu.sh, may lack it, and reads UTF-8.
+    """
+    if encoding is None and importlib.util.find_spec("bs4"):
+        from bs4 import UnicodeDammit
+
+        head = _whole_characters(file)
+        encoding = UnicodeDammit(head, user_encodings=[json.detect_encoding(head), "cp1252"]).original_encoding
+    return io.TextIOWrapper(file, encoding or "utf-8", errors="replace", newline="")
+
+
+def _whole_characters(file: IO[bytes]) -> bytes:
+    """The start of `file`, which is then rewound. Four aligned bytes below 128 end a character in every encoding."""
+    head = bytearray(file.read(ENCODING_SAMPLE))
+    while not head[-4:].isascii() and (more := file.read(4)):
+        head += more
+    file.seek(0)
+    return bytes(head)
 
 
 def write_atomically(path: Path, data: bytes) -> None:

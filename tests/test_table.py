@@ -9,6 +9,8 @@ from ismart_dist import InputError
 from ismart_dist.cli.points import read_points
 from ismart_dist.cli.table import Table
 
+pytestmark = pytest.mark.filterwarnings("ignore::ismart_dist.IsmartWarning")
+
 
 def parse(text, dim, **options):
     return list(Table("points", dim, **options).rows(text.split("\n")))
@@ -24,7 +26,7 @@ def parse(text, dim, **options):
     header=st.booleans(),
     gap=st.booleans(),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
 )
 def test_any_way_of_saving_gives_the_same_points(
     tmp_path_factory, values, style, title, header, gap, newline, encoding
@@ -61,8 +63,25 @@ def test_any_text_gives_whole_rows_or_an_error(text, dim):
         ("1,5\n2,5", 1, "--decimal"),
         ("1,250\t2,500", 2, "decimals or thousands"),
         ("1,5;2\n1.5;2", 2, "decimal mark"),
-        ("case,a,b\nbase,1,2", 2, "line 2: .* column of labels"),
         ("x1,x2", 2, "no row of numbers"),
+        ("name,a,b\nbase,1,\nup,3,4", 2, "line 2: `b` is empty"),
+        ("name,a\nbase,TBD\nup,3", 1, "line 2: `a` holds 'TBD'"),
+        ("New York,1,\nRome,3,4", 2, "line 1"),
+        ("x\nabout 5\n6", 1, "line 2"),
+        ('a,name\n1,"open\n2,b', 1, "line 2: .*open quote"),
+        ("a,b,id\n1,2,007\n3,108", 2, "line 3: it has 2 columns"),
+        ("spot,vol\n95,20%\n96,21%", 2, "line 2: `vol` holds '20%'"),
+        ("n,spot,vol\n1,95.5,20%", 2, "--columns"),
+        ("n,spot,vol\n1,95.5,", 2, "is `vol` a coordinate or a label.*--columns"),
+        ("id,spot\n17,95.5", 2, "is `id` a coordinate or a label.*--columns"),
+        ("x1,x2,strike\n1.5,2.5,100", 2, "--columns"),
+        ("t,time,x\n0,1,2.5", 1, "--time-column"),
+        ("Fund 1,5", 1, "--decimal"),
+        ("id,0\n17,95", 1, "--header"),
+        ("name,0\n#b,95", 1, "--header"),
+        ("2024,2025\n10,20", 2, "--header"),
+        ("2,0\n1.5,2.5", 2, "--header"),
+        ("7\n95.0\n100.5", 1, "--header"),
     ],
 )
 def test_a_doubtful_table_names_the_line_and_the_cause(text, dim, words):
@@ -71,4 +90,60 @@ def test_a_doubtful_table_names_the_line_and_the_cause(text, dim, words):
 
 
 def test_named_columns_are_put_in_order():
+    assert parse("T,X1,X2\n0.5,1.0,2.0", 2) == [[1.0, 2.0, 0.5]]
     assert parse(",x2,t,x1\n0,2.0,0.5,1.0", 2) == [[1.0, 2.0, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "points"),
+    [
+        ('"","V1","V2"\n"1",1.5,2\n"2",3,1e-04', [[1.5, 2], [3, 1e-4]]),  # R's write.csv
+        ('"";"V1";"V2"\n"1";1,5;2\n"2";3;1e-04', [[1.5, 2], [3, 1e-4]]),  # write.csv2
+        ('"V1" "V2"\n"1" 1.5 2\n"2" 3 4', [[1.5, 2], [3, 4]]),  # write.table
+        ('"x"\n"1" 1.5\n"2" 3', [[1.5], [3]]),
+        ('"x"\n1,5\n3', [[1.5], [3]]),
+        ('"a" "name"\n"first" 1.5 "New York"', [[1.5]]),
+        ("    x1   x2\n0  1.5  2.0\n1  3.0  4.0", [[1.5, 2], [3, 4]]),  # pandas's to_string
+        (",0\n0,95\n1,100", [[95], [100]]),
+        (",,a\n0,5,1.5\n0,6,2.5", [[1.5], [2.5]]),
+        ("date,0,1\n2026-01-02,1.5,2.5", [[1.5, 2.5]]),
+        ("# x2 x1\n1 2\n3 4", [[2, 1], [4, 3]]),  # numpy.savetxt
+        ("x1,x2\n1,2\n#3,4\n5,6", [[1, 2], [5, 6]]),
+        ("#1,1.5\n#2,2.5\nthird,3.5", [[1.5], [2.5], [3.5]]),
+        ("sep=;\nspot;vol\nEUR;-\n1.234,5;0,2\n;\n;", [[1234.5, 0.2]]),
+        ('spot,vol\n"1,234.5",\u22120.2', [[1234.5, -0.2]]),
+        ("1,5 2,5\n3,5 4,5", [[1.5, 2.5], [3.5, 4.5]]),
+        ("1\t\t5\n100\t3", [[1, 5], [100, 3]]),
+        ("Spot prices, 2026\n95\n100", [[95], [100]]),
+        ("Results, final\nspot\n105,25", [[105.25]]),
+        ("11.528, \n12.5, ", [[11.528], [12.5]]),
+        ("name spot\na 25.5\n# end", [[25.5]]),
+        ("0\n0.5\n1", [[0], [0.5], [1]]),
+        ("index,vol\n4500,0.2", [[4500, 0.2]]),
+        ("x1,x2,notes\n1,2\n3,4,late", [[1, 2], [3, 4]]),
+        ("day;spot\n31.01.2026;95,5", [[95.5]]),
+    ],
+)
+def test_what_other_programs_write(text, points):
+    assert parse(text, len(points[0])) == points
+
+
+@pytest.mark.parametrize(
+    ("flags", "point"),
+    [
+        ({"columns": "c,a"}, [3.5, 1.5]),
+        ({"columns": "2:3"}, [2.5, 3.5]),
+        ({"columns": "A:b", "time_column": "4"}, [1.5, 2.5, 0.5]),
+    ],
+)
+def test_columns_are_picked_by_name_position_or_range(flags, point):
+    assert parse("a,b,c,T\n1.5,2.5,3.5,0.5", 2, **flags) == [point]
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [("spot,vols", "Did you mean 'vol'"), ("spot", "picks 1 columns"), ("1,spot", "twice"), ("1,9", "from 1 to 2")],
+)
+def test_a_bad_pick_is_explained(columns, words):
+    with pytest.raises(InputError, match=words):
+        parse("spot,vol\n1.5,2.5", 2, columns=columns)

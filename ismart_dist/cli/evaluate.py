@@ -1,8 +1,11 @@
 """Write values, gradients and error bars at the points of a file, as CSV on standard output."""
 
 import argparse
+import io
 import sys
+import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,43 +17,72 @@ from ..solution.solution import REASONS
 from .points import read_points
 from .sources import add_problem_flag, flagged_problem
 from .table import Table
+from .tables.output import Labels
 
 FEW_POINTS = 1024
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR")
-    parser.add_argument("--points", type=Path, required=True, help="a text table or a .npy file, one row a point")
+    parser.add_argument(
+        "--points", type=Path, required=True, help="text, .xlsx, Parquet, Feather or .npy; one row a point"
+    )
     parser.add_argument("--t", type=float, help="the time (default: the table's column `t`, or else 0)")
     parser.add_argument("--gradient", action="store_true", help="add the columns du_1 to du_d")
     parser.add_argument("--verify", action="store_true", help="add error, stderr, value (corrected) and reliable")
     parser.add_argument("--paths", type=int, help="paths per point for --verify")
+    parser.add_argument("--columns", metavar="A,B,C:F", help="the coordinates, by name or by position from 1")
+    parser.add_argument("--time-column", metavar="NAME", help="the column of times (default: `t` or `time`)")
+    parser.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook, if several hold numbers")
+    parser.add_argument("--encoding", type=_encoding, help="needed for code pages other than cp1252, such as cp932")
     parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, if the table leaves it open")
     parser.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is one")
     add_problem_flag(parser)
 
 
+def _encoding(name: str) -> str:
+    try:
+        io.TextIOWrapper(io.BytesIO(), name)
+    except LookupError as error:
+        raise argparse.ArgumentTypeError(f"{name!r} is no text encoding. Give one such as utf-8 or cp1251.") from error
+    return name
+
+
 def run(arguments: argparse.Namespace) -> None:
     solution = load(arguments.folder, flagged_problem(arguments))
-    dim = solution.problem.dim
-    table = Table(str(arguments.points), dim, arguments.decimal, arguments.header)
-    points = read_points(arguments.points, table)
-    if table.has_times and arguments.t is not None:
-        raise InputError(f"{table.name} has a column `t`, and --t gives a time too. Leave one out.")
-    paths = 64 if arguments.paths is None and len(points) > FEW_POINTS else arguments.paths
-    counts, rows = dict.fromkeys([*REASONS, "unreliable"], 0), max(1, min(2**14, 2**20 // dim))
-    for first in range(0, len(points), rows):
-        batch = np.array(points[first : first + rows], float)
-        t, x = batch[:, dim] if table.has_times else arguments.t or 0.0, batch[:, :dim]
-        with warnings.catch_warnings(action="ignore", category=IsmartWarning):
-            columns = _columns(solution, t, x, arguments, paths, counts)
-        header = ",".join(columns) if first == 0 else ""
-        digits = 17 if next(solution.network.parameters()).itemsize == 8 else 9
-        np.savetxt(sys.stdout, np.column_stack(list(columns.values())), f"%.{digits}g", ",", header=header, comments="")
+    flags = ("decimal", "header", "columns", "time_column", "sheet", "encoding")
+    table = Table(str(arguments.points), solution.problem.dim, **{flag: getattr(arguments, flag) for flag in flags})
+    counts = dict.fromkeys([*REASONS, "unreliable"], 0)
+    with tempfile.TemporaryFile("w+") as spool:
+        points = read_points(arguments.points, table, labels := Labels(spool))
+        if table.has_times and arguments.t is not None:
+            raise InputError(f"{table.name} has a column of times, and --t gives a time too. Leave one out.")
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # labels may hold any letter, whatever the locale
+        sys.stdout.writelines(labels.join(table.label_names, _results(solution, points, arguments, counts)))
     for name, count in counts.items():
         if count:
             reason = REASONS.get(name, "have an error estimate that does not hold")
             warnings.warn(f"{count:,} of {len(points):,} points {reason}.", IsmartWarning, stacklevel=1)
+
+
+def _results(
+    solution: Solution, points: np.ndarray, arguments: argparse.Namespace, counts: dict[str, int]
+) -> Iterator[str]:
+    """The header, then one line a point. Adds to `counts` the points that are flagged, by reason."""
+    dim = solution.problem.dim
+    paths = 64 if arguments.paths is None and len(points) > FEW_POINTS else arguments.paths
+    digits = 17 if next(solution.network.parameters()).itemsize == 8 else 9
+    rows = max(1, min(2**14, 2**20 // dim))
+    for first in range(0, len(points), rows):
+        batch = np.array(points[first : first + rows], float)
+        t, x = batch[:, dim] if batch.shape[1] > dim else arguments.t or 0.0, batch[:, :dim]
+        with warnings.catch_warnings(action="ignore", category=IsmartWarning):
+            columns = _columns(solution, t, x, arguments, paths, counts)
+        if first == 0:
+            yield ",".join(columns)
+        np.savetxt(text := io.StringIO(), np.column_stack(list(columns.values())), f"%.{digits}g", ",")
+        yield from text.getvalue().splitlines()
 
 
 def _columns(

@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import io
 import runpy
 import sys
 import tomllib
@@ -14,7 +15,7 @@ from typing import Any
 from .. import benchmarks
 from ..benchmarks import Case
 from ..errors import InputError, IsmartError, IsmartWarning, suggestion
-from ..files import encoding_of
+from ..files import open_text
 from ..problem import Origin, Problem
 from ..training import Settings
 from ..training.folder import read_description
@@ -120,9 +121,9 @@ def read_config(path: Path) -> dict[str, Any]:
     if len(data) > LARGEST_CONFIG:
         raise InputError(f"{path} is larger than 1 MiB, the limit for a config. Put data in the problem's .py file.")
     try:
-        text = data.decode(encoding_of(data)).rstrip("\x1a").replace("\xa0", " ")
+        text = open_text(io.BytesIO(data)).read().lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
         return flatten(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")))
-    except (UnicodeDecodeError, tomllib.TOMLDecodeError, RecursionError) as error:
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Put text in straight quotes, and a Windows path in single ones."
         ) from error

@@ -1,193 +1,199 @@
-"""Reading a text table of points, as people really save one."""
+"""Reading a table of points, as people really save one."""
 
-import csv
+import contextlib
 import itertools
-import math
-import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import NoReturn
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from ..errors import InputError
+from ..errors import InputError, IsmartWarning
+from .tables.binary import Frame
+from .tables.columns import Roles, assign, describe
+from .tables.delimited import COMMA_QUESTION, split
+from .tables.header import Layout, find_layout
+from .tables.names import is_time, is_unnamed
+from .tables.numerals import Numerals
+from .tables.records import NUMBER_LIKE, TEXT, Record, Refusal, filled, take_sample
 
-SAMPLE_CHARACTERS = 2**20
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-_NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?", re.ASCII)
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+", re.ASCII)
-Line = tuple[int, str]
-
-
-def _split(text: str, separator: str) -> list[str]:
-    if '"' in text:
-        try:
-            fields = next(csv.reader([text.strip(" ")], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            fields = [text]
-    else:
-        fields = text.split(None if separator == " " else separator)
-    fields = [field.strip() for field in fields]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
+_ABSENT = ("", "na", "nan")  # how pandas, R and numpy write a value that they lack
+_TOTALS = ("total", "totals", "grand total", "sum")  # how a spreadsheet labels a last row that is no point
 
 
-def _content(lines: Iterable[str]) -> Iterator[Line]:
-    for number, text in enumerate(lines, 1):
-        text = text.rstrip("\r\n\x1a").replace("\u2212", "-").replace("\ufeff", "")
-        if text.strip(' \t\xa0,;|"'):
-            yield number, text
-
-
-def _is_comment(text: str) -> bool:
-    """A line that starts with #, unless that is a spreadsheet's error value."""
-    return "#" in text and bool(re.match(r"\s*#(?!N/A|[A-Z/0]+[!?]|#)", text))
+class Row(NamedTuple):
+    point: list[float] | None  # None if the row has no coordinates at all
+    labels: list[str]
 
 
 @dataclass
 class Table:
-    """Rows of `dim` coordinates, with the time after them if the header names a column `t`."""
+    """Rows of `dim` coordinates, with the time after them if the table has a column of times.
+
+    Reading sets `has_times`, `label_names` and `unit`. The other optional fields hold the flags of `ismart eval`.
+    """
 
     name: str
     dim: int
     decimal: str | None = None
     header: bool | None = None
     has_times: bool = False
+    columns: str | None = None
+    time_column: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    label_names: list[str] = field(default_factory=list)
+    unit: str = "line"  # what messages call a place in the file
 
     def rows(self, lines: Iterable[str]) -> Iterator[list[float]]:
-        content, sample, size = _content(lines), [], 0
-        for line in content:
-            sample.append(line)
-            if (size := size + len(line[1])) > SAMPLE_CHARACTERS and len(sample) > 8:
-                break
-        first, separator = self._find_data(sample)
-        names = self._names(sample[:first], sample[first], separator)
-        self._settle_decimal(sample[first:], separator)
-        order, width = self._columns(names, sample[first], separator)
-        for number, text in itertools.chain(sample[first:], content):
-            if _is_comment(text):
-                continue
-            fields = _split(text, separator)
-            if len(fields) != width:
-                self._refuse(number, f"it has {len(fields)} columns, but the table has {width}. Fill or remove the row")
-            yield self._numbers(number, [fields[column] for column in order])
+        """The points of a text table, without its labels."""
+        with self.naming_the_file():
+            yield from (row.point for row in self.read_text(lines) if row.point is not None)
 
-    def _refuse(self, line: int, cause: str) -> NoReturn:
-        raise InputError(f"{self.name}, line {line}: {cause}.")
-
-    def _find_data(self, sample: list[Line]) -> tuple[int, str]:
-        """The index of the first row of numbers, and its separator."""
-        skipped = not self.header
-        for index, (number, text) in enumerate(sample):
-            options = [s for s in _SEPARATORS if s in text.strip() or s == " " or (s != "|" and s in text)]
-            if self.decimal == "," and '"' not in text:
-                options = [s for s in options if s != ","]
-            for separator in options:
-                fields = _split(text, separator)
-                if not fields or not all(map(_NUMERIC.fullmatch, fields)):
-                    continue
-                if not skipped and index == 0:
-                    break
-                counts_up = index == 0 and self.dim > 1 and fields == [str(k) for k in range(self.dim)]
-                if self.header is None and counts_up and any("." in later for _, later in sample[1:]):
-                    self._refuse(number, "it could be a header or a point. Pass --header or --no-header")
-                if self.dim == 1 and separator in ", ":
-                    separator = self._single_column(sample, index) or separator
-                return index, separator
-        for number, text in sample:  # no clean row: point at the first that tries to be one
-            if re.match(r'\s*"?[+-]?\.?\d', text):
-                self._refuse(number, f"{text[:60]!r} is not a row of numbers. Fill or remove what is not a number")
-        for (number, text), separator in itertools.product(sample, _SEPARATORS):
-            label, *rest = _split(text, separator) or [""]
-            if len(rest) >= self.dim and all(map(_NUMERIC.fullmatch, rest)):
-                self._refuse(number, f"its first column holds the text {label[:40]!r}. Remove the column of labels")
-        raise InputError(f"{self.name} holds no row of numbers. Give one row a point, with {self.dim} columns.")
-
-    def _single_column(self, sample: list[Line], first: int) -> str | None:
-        """With d = 1, "1,5" is one number or two. A header settles it; ";" then stands for no separator."""
-        commas = [number for number, text in sample[first:] if "," in text.rstrip(", ") and not _is_comment(text)]
-        if not commas or any('"' in text for _, text in sample[first:]):
-            return None
-        if self.decimal == "," or (first and "," not in sample[first - 1][1] and self.decimal is None):
-            return ";"
-        if not first and self.decimal is None and not any("." in text for _, text in sample):
-            self._refuse(commas[0], "its comma could part two columns or mark decimals. Pass --decimal , if it is one")
-        return None
-
-    def _names(self, above: list[Line], first: Line, separator: str) -> list[str] | None:
-        """The header, if there is one. A damaged first row must not pass for a title."""
-        width, names = len(_split(first[1], separator)), None
-        for number, text in above:
-            fields = _split(text.lstrip("# ") if _is_comment(text) else text, separator)
-            numbered = self.header or (fields[:1] == [""] and fields[1:] == [str(k) for k in range(width - 1)])
-            data = [bool(_NUMERIC.fullmatch(field) or _MISSING.fullmatch(field)) for field in fields]
-            typo = width == len(fields) == 1 and re.fullmatch(r"[+-]?\.?\d\S*", fields[0])
-            prose = _is_comment(text) or re.match(r"\s*[^\W\d]{2,} [^\W\d]{2,}", text)  # as in "Spot prices, 2026"
-            if not numbered and not prose and (typo or (any(data) and 2 * sum(data) >= len(data))):
-                self._refuse(number, f"{text[:60]!r} is neither a header nor a full row of numbers. Fill or remove it")
-            if len(fields) == width and (names is None or "t" not in names):
-                names = [field.lower() for field in fields]
-            elif len(fields) == width - 1 == self.dim and '"' in text:  # R leaves its row names unnamed
-                names = ["", *(field.lower() for field in fields)]
-        return names
-
-    def _columns(self, names: list[str] | None, first: Line, separator: str) -> tuple[list[int], int]:
-        """Which columns to read, in order, and how many a row has."""
-        width = len(_split(first[1], separator))
-        order, times = list(range(width)), []
-        if names is not None:
-            times = [column for column in order if names[column] in ("t", "time")][:1]
-            order = [
-                c for c in order if c not in times and not (c == 0 and names[0] in ("", "unnamed: 0") and width > 1)
-            ]
-            numbered = [re.fullmatch(r"x_?(\d{1,9})", names[column]) for column in order]
-            if all(numbered):
-                order = [column for _, column in sorted(zip((int(match[1]) for match in numbered if match), order))]
-        if len(order) != self.dim:
-            self._refuse(
-                first[0],
-                f"it has {len(order)} columns of coordinates, but the problem has {self.dim}. Give one column for "
-                "each, and name a column of times `t` in a header",
-            )
-        self.has_times = bool(times)
-        return order + times, width
-
-    def _settle_decimal(self, sample: list[Line], separator: str) -> None:
-        marked = [(n, f) for n, text in sample if not _is_comment(text) for f in _split(text, separator) if "," in f]
-        if self.decimal is not None or not marked:
-            return
-        if any(field.rfind(".") > field.rfind(",") for _, field in marked):
-            self.decimal = "."
-        elif all(_GROUPED.fullmatch(field) for _, field in marked) and (separator != ";" or self.dim == 1):
-            self._refuse(
-                marked[0][0], f"the comma in {marked[0][1]} could mark decimals or thousands. Pass --decimal , or ."
-            )
-        else:
-            self.decimal = ","
-
-    def _numbers(self, line: int, fields: list[str]) -> list[float]:
-        joined = "".join(fields)
-        if self.decimal is None and ("." in joined or "," in joined):
-            self.decimal = "." if "." in joined else ","
-        other = "." if self.decimal == "," else ","
-        plain = [self._ungrouped(line, field, other) for field in fields] if other in joined else fields
+    @contextlib.contextmanager
+    def naming_the_file(self) -> Iterator[None]:
+        """Turns the `Refusal` of a `read_` method into an error for the user."""
         try:
-            values = [float(field.replace(",", ".")) for field in plain] if other == "." else list(map(float, plain))
-            if "_" not in joined and all(map(math.isfinite, values)):
-                return values
-        except ValueError:
-            pass
-        if len(fields) > 1:
-            return [value for field in fields for value in self._numbers(line, [field])]
-        return self._refuse(line, f"{fields[0][:40]!r} is not a finite number. Fill the cell, or remove the row")
+            yield
+        except Refusal as refusal:
+            raise InputError(self._message(refusal.line, str(refusal))) from refusal
 
-    def _ungrouped(self, line: int, field: str, mark: str) -> str:
-        """1,234.5 without its thousands mark. Without decimals after it, the mark could be a decimal one."""
-        whole, point, rest = field.partition(self.decimal or ".")
-        if mark in field and not (
-            _GROUPED.fullmatch(whole.replace(mark, ",")) and (point or mark == ",") and mark not in rest
-        ):
-            self._refuse(
-                line, f"{field[:40]!r} does not use the table's decimal mark, {self.decimal!r}. Use one throughout"
+    def read_text(self, lines: Iterable[str]) -> Iterator[Row]:
+        return self._read_untyped(*split(lines, self.dim, self.decimal, self.header))
+
+    def read_sheet(self, records: Iterator[Record]) -> Iterator[Row]:
+        self.unit = "row"
+        return self._read_untyped(records, None)
+
+    def read_frame(self, frame: Frame) -> Iterator[Row]:
+        self.unit = "row"
+        if not (sample := take_sample(frame.records)):
+            raise self._no_numbers(sample)
+        reader = self._reader(Layout(sample[0], 0, frame.names), sample, None, frame.labels)
+        return self._noting_gaps(reader, itertools.chain(sample, frame.records))
+
+    def _read_untyped(self, records: Iterator[Record], separator: str | None) -> Iterator[Row]:
+        sample = take_sample(records)
+        if (layout := find_layout(sample, self.dim, separator, self.header)) is None:
+            raise self._no_numbers(sample)
+        if layout.damage:
+            raise layout.damage
+        sample, first = sample[layout.start :], layout.first
+        if separator and len(first.cells) == 1 and layout.names is None and self.decimal is None:
+            for record in filled(sample):
+                if "," in record.cell(0) and not record.quoted:
+                    raise Refusal(record.line, COMMA_QUESTION)
+        try:
+            reader = self._reader(layout, filled(sample), separator)
+        except Refusal as refusal:
+            raise layout.question or refusal from None
+        if layout.question:
+            for record in filled(sample)[1:]:  # a fault that either answer would leave is told first
+                reader.read(record)
+            raise layout.question
+        for line in layout.passed_over[:1]:
+            self._warn(line, "it was taken as a heading, and has no row in the output. Remove it if it is a row")
+        return self._noting_gaps(reader, self._body(reader, itertools.chain(sample, records)))
+
+    def _reader(
+        self, layout: Layout, rows: list[Record], separator: str | None, stored_as_labels: Collection[int] = ()
+    ) -> "_RowReader":
+        reach = len(layout.first.cells) if separator else None  # a workbook leaves out the empty cells of a row's end
+        last_label = max(row.kinds[:reach].rfind(TEXT) for row in rows)
+        width = max(len(layout.names or []), layout.first.width, last_label + 1)
+        columns = describe(layout.names or [], rows, width, stored_as_labels)
+        roles = assign(columns, self.dim, self.columns, self.time_column, layout.first.line)
+        self.has_times = roles.time is not None
+        self.label_names = ["" if is_unnamed(column.name) else column.name for column in roles.labels]
+        for column in roles.labels:
+            if is_time(column.name) and not self.has_times:
+                self._warn(None, f"{column} does not hold numbers, so it is a label, and --t gives the time")
+        reader = _RowReader(roles, width, Numerals(self.decimal), is_text=separator is not None)
+        reader.numerals.settle(rows, reader.order, semicolons=separator == ";" and width > 1)
+        return reader
+
+    def _body(self, reader: "_RowReader", records: Iterable[Record]) -> Iterator[Record]:
+        """The records that are rows: not comments, blank lines, or the empty rows that a spreadsheet ends on."""
+        empty: list[int] = []
+        blank, begun, warned = None, False, False
+        for record in records:
+            if not record.cells:
+                blank = blank or (record.line if begun and reader.width == 1 else None)
+            elif not any(map(str.strip, record.cells)):
+                empty.append(record.line)
+            elif not record.comment or reader.is_tagged_row(record):
+                if blank and not warned:
+                    self._warn(blank, 'blank lines have no row in the output. Write "" for an empty cell')
+                    warned = True
+                yield from (Record(line, [""] * reader.width) for line in empty)
+                yield record
+                empty, begun = [], True
+        if empty:
+            self._warn(empty[0], "from here to the end, the rows are empty, and have none in the output")
+
+    def _noting_gaps(self, reader: "_RowReader", records: Iterable[Record]) -> Iterator[Row]:
+        points, gaps, first_gap = 0, 0, None
+        for record in records:
+            yield (row := reader.read(record))
+            if row.point is None:
+                gaps, first_gap = gaps + 1, first_gap or record.line
+            else:
+                points += 1
+        if not points:
+            raise self._no_numbers([])
+        if any(label.strip().lower() in _TOTALS for label in row.labels):
+            self._warn(record.line, "it looks like a row of totals, and was taken as a point. Remove it if it is one")
+        if gaps:
+            self._warn(first_gap, f"it has no coordinates. Such rows ({gaps:,} in all) get empty results, flagged")
+
+    def _no_numbers(self, sample: list[Record]) -> Refusal:
+        for record in filled(sample):  # point at the first that tries to be one
+            if not self.header and (set(record.kinds) & set(NUMBER_LIKE) or record.cell(0).lstrip("+-.")[:1].isdigit()):
+                cause = f"{record.excerpt()} is not a row of numbers. Fill or remove what is not a plain number"
+                return Refusal(record.line, cause)
+        return Refusal(None, f"it holds no row of numbers. Give one row a point, with {self.dim} columns")
+
+    def _message(self, line: int | None, cause: str) -> str:
+        place = self.name if line is None else f"{self.name}, {self.unit} {line}"
+        return f"{place}: {cause}{'' if cause.endswith(('.', '?')) else '.'}"
+
+    def _warn(self, line: int | None, cause: str) -> None:
+        warnings.warn(self._message(line, cause), IsmartWarning, stacklevel=1)
+
+
+class _RowReader:
+    """Turns a record into a row, once the role of each column is known."""
+
+    def __init__(self, roles: Roles, width: int, numerals: Numerals, is_text: bool) -> None:
+        self.width, self.numerals, self.is_text = width, numerals, is_text
+        self._numeric = [*roles.coordinates, *([roles.time] if roles.time else [])]
+        self._dim = len(roles.coordinates)
+        self.order = [column.at for column in self._numeric]
+        self._labels = [column.at for column in roles.labels]
+        # A line may leave out labels at its end, but no column of numbers: the rest would have shifted.
+        self._shortest = 1 + max(self.order + [column.at for column in roles.labels if column.is_numeric])
+        self._starts_with_label = any(c.at == 0 and (c.name or not c.is_numeric) for c in roles.labels)
+
+    def is_tagged_row(self, record: Record) -> bool:
+        """Whether a record that starts with # is a row whose label does, and not a comment."""
+        if not self._starts_with_label or len(record.cells) < self._shortest or record.width > self.width:
+            return False
+        return record.is_tagged or set(record.kinds_at(self.order)) <= set(NUMBER_LIKE)
+
+    def read(self, record: Record) -> Row:
+        cells = record.cells
+        if len(cells) != self.width:
+            if record.width > self.width or (self.is_text and len(cells) < self._shortest):
+                cause = f"it has {record.width} columns, but the table has {self.width}. Fill or remove the row"
+                raise Refusal(record.line, cause)
+            cells = cells + [""] * (self.width - len(cells))
+        labels, numbers = [cells[at] for at in self._labels], [cells[at] for at in self.order]
+        if self.is_text and "\ufffd" in "".join(labels):
+            raise Refusal(record.line, "a label cannot be decoded. Pass --encoding, or save the table as UTF-8")
+        point = self.numerals.read(record.line, numbers)
+        if point is None and not all(cell.strip().lower() in _ABSENT for cell in numbers[: self._dim]):
+            column, cell = next(
+                pair for pair in zip(self._numeric, numbers) if self.numerals.read(record.line, [pair[1]]) is None
             )
-        return field.replace(mark, "")
+            fault = f"holds {cell[:40]!r}, which is not a finite number" if cell.strip() else "is empty"
+            raise Refusal(record.line, f"{column} {fault}. Put a plain number there, or remove the row")
+        return Row(point, labels)
