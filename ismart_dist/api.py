@@ -1,12 +1,15 @@
 """`solve` and `load`."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from .errors import InputError
+from .errors import InputError, IsmartWarning
 from .problem import Origin, Problem
+from .problem.modes import plain_modes
 from .solution import Solution, storage
+from .solution.verdict import failure
 from .training import Settings, train
 from .training.settings import flatten
 
@@ -28,6 +31,8 @@ def solve(
     training ends once the estimated relative L2 error is below it. With `out`, the run is kept in that
     folder and the same call resumes it. Any other setting goes in `settings` by its dotted key, or as a
     keyword: method="III", dtype="float64", parallel={"engine": "deepspeed"}.
+
+    Ctrl-C saves the solution so far and then raises KeyboardInterrupt, whose attribute `solution` holds it.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"solve() takes a Problem, not {problem!r}. For a built-in one, use benchmarks.build(name).")
@@ -40,7 +45,11 @@ def solve(
 
 def load(folder: str | Path, problem: Problem | None = None) -> Solution:
     """A saved solution, on the CPU. A built-in problem is found by its name; your own must be passed."""
-    return Solution(*storage.read(Path(folder), problem, _built_in))
+    with plain_modes():
+        solution = Solution(*storage.read(Path(folder), problem, _built_in))
+    if message := failure(solution.summary):
+        warnings.warn(message, IsmartWarning, stacklevel=2)
+    return solution
 
 
 def _built_in(origin: Origin) -> Problem | None:

@@ -36,7 +36,7 @@ def starts(rows, point):
 def errors(name, problem, field, intervals, rows, point):
     t, x = starts(rows, point)
     if name == "auto":
-        return newton_step(problem, field, Stepping(intervals), t, x, streams(rows))[0]
+        return sweep(problem, field, Stepping(intervals), t, x, streams(rows)).error[0]
     method = METHODS[name](problem, intervals)
     return method.targets(field, method.paths(field, t, x, streams(rows))) - field(t, x)
 
@@ -60,6 +60,23 @@ def test_the_time_step_error_falls_at_its_order(name, order):
     coarse, fine = (float(errors(name, problem, small_exact, n, 2, [0.3, -0.5, 0.4]).mean()) for n in (16, 32))
     assert math.log2(coarse / fine) > order - 0.15
     assert name == "III" or math.log2(coarse / fine) < order + 0.3
+
+
+@pytest.mark.parametrize(("name", "steps", "order"), [("I", 1, 2), ("II", 2, 1), ("III", 1, 1)])
+def test_the_order_holds_under_strong_noise(name, steps, order):
+    problem = small_problem(sigma=1.5)
+    coarse, fine = (errors(name, problem, small_exact, n, 400_000, [0.3, -0.5, 0.4]) for n in (steps, 2 * steps))
+    assert abs(fine.mean()) > 4 * stderr(fine)  # so that the ratio is of biases, not of noise
+    assert order - 0.3 < math.log2(coarse.mean() / fine.mean()) < order + 0.7
+
+
+def test_the_default_scheme_is_of_second_order_under_strong_noise():
+    """The stencil keeps the mean of a target, and removes enough noise to show a small bias."""
+    problem, (t, x) = small_problem(sigma=1.5), starts(20_000, [0.3, -0.5, 0.4])
+    coarse, fine = (
+        sweep(problem, small_exact, Stepping(n, stencil=True), t, x, streams(len(t))).error[0] for n in (4, 8)
+    )
+    assert abs(fine.mean()) > 4 * stderr(fine) and 1.7 < math.log2(coarse.mean() / fine.mean()) < 2.5
 
 
 def test_the_default_target_is_unbiased_when_the_diffusion_depends_on_x_and_u():

@@ -8,6 +8,7 @@ from helpers import ROOT, quick, relative, small_exact, small_problem
 
 from ismart_dist import InputError, IsmartWarning, Problem, StorageError, benchmarks, load, regions, solve
 from ismart_dist.files import read_tensors, write_tensors
+from ismart_dist.training import checkpoints
 
 X = small_problem().region.sample(24, 3, seed=5)
 
@@ -106,7 +107,7 @@ def test_a_saved_solution_loads_to_the_same_values(trained, tmp_path):
 
 def test_a_later_format_is_refused(trained, tmp_path):
     trained.save(tmp_path)
-    tensors, facts = read_tensors(tmp_path / "solution.safetensors", 2)
+    tensors, facts = read_tensors(tmp_path / "solution.safetensors", 3)
     write_tensors(tmp_path / "solution.safetensors", tensors, facts | {"format": 99})
     with pytest.raises(StorageError, match="Upgrade"):
         load(tmp_path, small_problem())
@@ -133,10 +134,14 @@ def test_each_format_still_opens_and_resumes(name, tmp_path):
     solution, known = load(folder), json.loads((folder / "values.json").read_text())
     np.testing.assert_allclose(solution(0.3, known["x"]), known["u"], rtol=1e-4)
     settings = json.loads((folder / "run.json").read_text())["settings"]
-    assert (
-        solve(solution.problem, steps=settings["steps"] + 3, out=folder, settings=settings).summary["steps"]
-        == settings["steps"] + 3
-    )
+    stored = checkpoints.read_latest(folder / "checkpoints")
+    resumed = solve(solution.problem, steps=settings["steps"] + 3, out=folder, settings=settings)
+    assert resumed.summary["steps"] == settings["steps"] + 3
+    assert 1e-5 < np.abs(resumed(0.3, known["x"]) - known["u"]).max() < 0.02  # it went on from those weights
+    counts = [
+        value for key, value in checkpoints.read_latest(folder / "checkpoints").optimizer.items() if "/step" in key
+    ]
+    assert counts and all(count == stored.position.step + 3 for count in counts)  # and with that optimiser
 
 
 def test_printing_and_plotting(trained):

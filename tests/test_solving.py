@@ -1,6 +1,7 @@
 """Short, seeded solves. Full-length accuracy is the business of `ismart bench`."""
 
 import math
+import re
 import sys
 
 import pytest
@@ -132,14 +133,34 @@ def test_a_tolerance_stops_training_or_says_that_it_could_not():
         assert quick(small_problem(), tolerance=1e-6, steps=20).summary["tolerance_met"] is False
 
 
-@pytest.mark.parametrize(
-    ("script", "arguments", "words"),
-    [
-        ("basket", ["--dim", 4], "delta of the first asset 0.1"),
-        ("control", ["--dim", 3], "closed-loop cost"),
-        ("reaction_diffusion", ["--dim", 4], "true relative error"),
-        ("barrier", [], "closed form 8.665"),
-    ],
-)
-def test_examples(script, arguments, words):
-    assert words in run([sys.executable, ROOT / "examples" / f"{script}.py", "--steps", 60, *arguments]).stdout
+def printed(script, *arguments):
+    """The decimal numbers on each line that an example prints."""
+    lines = run([sys.executable, ROOT / "examples" / f"{script}.py", "--steps", 150, *arguments]).stdout.splitlines()
+    return [[float(number) for number in re.findall(r"\d+\.\d+(?:e-\d+)?", line)] for line in lines]
+
+
+def test_the_basket_example_agrees_with_monte_carlo():
+    volatility, index = torch.linspace(0.15, 0.35, 4), torch.arange(4)
+    root = torch.linalg.cholesky(0.3 + 0.7 * 0.6 ** (index[:, None] - index).abs())
+    noise = torch.randn(400_000, 4, generator=torch.Generator().manual_seed(0)) @ root.T
+    growth = torch.exp(volatility * noise - volatility**2 / 2).mean(1)
+    for spot, (price, checked, stderr, _, delta) in zip((95, 100, 105), printed("basket", "--dim", 4), strict=True):
+        payoff = (spot * growth - 100 * math.exp(-0.05)).relu()
+        assert abs(checked - payoff.mean()) < 4 * stderr + 0.05 and price == pytest.approx(
+            float(payoff.mean()), rel=0.1
+        )
+        assert delta == pytest.approx(float((growth * (payoff > 0)).mean()), abs=0.12)
+
+
+def test_the_control_examples_value_is_the_cost_of_its_feedback():
+    [value], [cost, stderr], [idle] = printed("control", "--dim", 3)
+    assert abs(value - cost) < 4 * stderr and cost < 0.6 * idle
+
+
+def test_the_front_example_is_near_its_closed_form():
+    assert printed("reaction_diffusion", "--dim", 4)[-1][0] < 0.03
+
+
+def test_the_barrier_example_is_near_its_closed_form():
+    prices, exact = torch.tensor(printed("barrier")).T
+    assert float(exact[1]) == pytest.approx(8.665) and relative(prices, exact) < 0.02

@@ -16,9 +16,8 @@ from ..errors import DivergenceError
 from ..networks import default, features
 from ..networks.transport import Transport
 from ..schemes.increment import Step
-from ..training import Settings, pilot, tuned
+from ..training import Settings, pilot, train, tuned
 from . import case as built_in
-from .runs import finished
 from .scoring import score
 
 PROBLEMS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -92,7 +91,7 @@ def _error(label: str, keys: dict[str, Any]) -> float:
     name, parameters = PROBLEMS[label]
     case = built_in(name, **parameters)
     try:
-        errors = score(case, finished(case.problem, Settings.from_keys(SETTINGS.get(label, {}) | keys))).values()
+        errors = score(case, train(case.problem, Settings.from_keys(SETTINGS.get(label, {}) | keys))).values()
     except DivergenceError:
         return math.inf
     return math.hypot(*errors) / len(errors) ** 0.5

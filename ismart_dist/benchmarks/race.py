@@ -14,11 +14,11 @@ from torch import Tensor
 
 from ..errors import DivergenceError, InputError
 from ..schemes.field import Field
-from ..training import Settings
+from ..training import Settings, train
 from ..training.process import tuned_process
 from .case import Case
 from .martnet import DeepMartNet
-from .runs import finished, fresh_trainer
+from .runs import fresh_trainer
 from .scoring import score
 
 Learner = tuple[Callable[[float], Any], Callable[[], Field]]
@@ -114,7 +114,7 @@ def run_peer(case: Case, peer: str, preset: Settings, seconds: float, goal: floa
 
 def run_ours(case: Case, settings: Settings, budgets: list[float]) -> Curve:
     """One whole solve for each budget, with its set-up and its closing estimate on the clock."""
-    solutions = (finished(case.problem, replace(settings, seconds=budget)) for budget in budgets)
+    solutions = (train(case.problem, replace(settings, seconds=budget)) for budget in budgets)
     return [(solution.summary["seconds"], score(case, solution)["t=0"]) for solution in solutions]
 
 

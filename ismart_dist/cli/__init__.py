@@ -1,8 +1,11 @@
 """The `ismart` command."""
 
 import argparse
+import errno
+import itertools
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +14,8 @@ from ismart_dist import __version__
 
 from ..errors import Interrupted, IsmartError, IsmartWarning, RankLost
 from ..parallel import is_leader
+from ..problem.functions import RAISED_IN
+from ..training.memory import naming_lack_of_memory
 from . import bench, check, evaluate, listing, report, solve
 
 CTRL_C = 130
@@ -45,15 +50,35 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"warning: {message}", file=sys.stderr)
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), naming_lack_of_memory():
             warnings.showwarning = show_plainly
-            return arguments.run(arguments) or 0
+            code = arguments.run(arguments) or 0
+            sys.stdout.flush()
+            return code
     except IsmartError as error:
         if is_leader() or isinstance(error, RankLost):
             print(error if isinstance(error, Interrupted) else f"error: {error}", file=sys.stderr)
         return error.exit_code
     except KeyboardInterrupt:
         return CTRL_C
-    except BrokenPipeError:  # as in `ismart eval ... | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+    except Exception as error:
+        if notes := [note for note in getattr(error, "__notes__", ()) if note.startswith(RAISED_IN)]:
+            print(f"error: {_users_error(error, notes[-1])}", file=sys.stderr)
+            return IsmartError.exit_code
+        if not isinstance(error, OSError) or error.errno not in (errno.EPIPE, errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # else Python tries to flush it again
+        if isinstance(error, BrokenPipeError):  # as in `ismart eval ... | head`
+            return 0
+        print(
+            f"error: Could not write the output: {error.strerror}. Free some space, and run it again.", file=sys.stderr
+        )
+        return IsmartError.exit_code
+
+
+def _users_error(error: Exception, note: str) -> str:
+    """One line, with the place in the user's own code."""
+    frames = traceback.extract_tb(error.__traceback__)
+    called = [after for before, after in itertools.pairwise(frames) if before.name == "_plainly"]
+    place = f" See {called[0].filename}, line {called[0].lineno}." if called else ""
+    return f"{type(error).__name__}: {error}. {note}{place} Mend it, and run the same command again."

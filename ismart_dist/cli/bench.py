@@ -13,7 +13,6 @@ from typing import Any
 
 import torch
 
-from ..benchmarks.runs import finished
 from ..benchmarks.scoring import score, score_gradient, score_on_paths, score_shape, score_verification, scoring_points
 from ..benchmarks.split import split_error
 from ..benchmarks.suites import SUITES
@@ -22,6 +21,7 @@ from ..files import write_atomically, write_json
 from ..parallel import is_leader
 from ..parallel.launchers import discover
 from ..solution import Solution
+from ..training import train
 from . import gpu
 from .sources import Job, add_setting_flags, flag_keys, resolve
 from .studies import STUDIES
@@ -136,7 +136,7 @@ def _solve_all(groups: list[list[Job]], arguments: argparse.Namespace, record: R
     for jobs in groups:
         solutions, case = [], jobs[0].case
         for job in jobs:
-            solution = finished(job.case.problem, job.settings)
+            solution = train(job.case.problem, job.settings)
             solutions += [solution] * arguments.split
             if is_leader():
                 record.add("runs", _measure(job, solution, arguments.verify))

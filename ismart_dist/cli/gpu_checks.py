@@ -21,10 +21,10 @@ from torch import Tensor
 
 from ..api import load
 from ..benchmarks.costs import step_cost
-from ..benchmarks.runs import finished
 from ..benchmarks.scoring import relative_error, score, score_gradient, score_shape, scoring_points
 from ..schemes.streams import Streams
 from ..solution import Solution
+from ..training import train
 from .sources import Job, resolve
 
 Row = dict[str, Any]
@@ -55,7 +55,7 @@ class Bench:
 
     def solve(self, what: str, keys: dict[str, Any]) -> Solution:
         job = self.job(what, keys)
-        return finished(job.case.problem, job.settings)
+        return train(job.case.problem, job.settings)
 
     def command(self, what: str, keys: dict[str, Any], out: str) -> list[str]:
         keys = {"output.progress": False} | self.keys | keys
@@ -170,7 +170,7 @@ def convergence(bench: Bench) -> Cases:
 
     def measure(dim: int, seconds: float) -> Outcome:
         job = bench.job("hjb-2a", {"problem.dim": dim, "seconds": seconds})
-        solution = finished(job.case.problem, job.settings)
+        solution = train(job.case.problem, job.settings)
         figures = {key: solution.summary[key] for key in ("steps", "seconds", "peak_memory_gb", "estimate", "time")}
         u, shape = score(job.case, solution)["t=0"], score_shape(job.case, solution)
         slope = score_gradient(job.case, solution, most_dim=dim)
@@ -185,7 +185,7 @@ def convergence(bench: Bench) -> Cases:
 def preset(bench: Bench) -> Cases:
     def measure() -> Outcome:
         job = bench.job(bench.preset, {"batch.starts": 16, "steps": SHORT} if bench.is_rehearsal else {})
-        solution = finished(job.case.problem, job.settings)
+        solution = train(job.case.problem, job.settings)
         errors, published = list(score(job.case, solution).values()), job.published
         text = "{:.2e} and {:.2e} at t = 0 and T/2; published: {:.2e} and {:.2e}".format(*errors, *published)
         text += f"; {solution.summary['seconds']:.0f} s"

@@ -8,7 +8,7 @@ from ..benchmarks import CATALOGUE
 from ..benchmarks.scoring import score
 from ..files import write_json
 from ..parallel import is_leader
-from ..solution.solution import describe_estimate
+from ..solution.verdict import describe_estimate
 from ..training import train
 from .sources import add_job_arguments, as_begun, flag_keys, resolve
 
@@ -24,7 +24,12 @@ def run(arguments: argparse.Namespace) -> int:
     job = as_begun(job, arguments.what, flag_keys(arguments), out)
     if is_leader():
         print(problem, flush=True)
-    solution = train(problem, job.settings, out)
+    try:
+        solution = train(problem, job.settings, out)
+    except KeyboardInterrupt as interruption:
+        if not hasattr(interruption, "solution"):
+            raise
+        solution = interruption.solution
     summary = solution.summary
     if is_leader():
         ranks = f" on {summary['ranks']} ranks" * (summary["ranks"] > 1)

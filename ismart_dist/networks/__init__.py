@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..problem import Problem
+from ..problem.modes import default_dtype
 from .default import DefaultNetwork
 from .paper import PaperNetwork
 
@@ -13,7 +14,9 @@ from .paper import PaperNetwork
 def restore_network(problem: Problem, spec: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
     """A network on the CPU, from the `spec` attribute and the state of another."""
     kinds: dict[str, Any] = {"default": DefaultNetwork, "paper": PaperNetwork}
-    with torch.random.fork_rng(devices=[]):  # building draws initial weights; leave the user's generator alone
+    # Building draws initial weights, so leave the user's generator alone.
+    with torch.random.fork_rng(devices=[]), default_dtype(torch.float32):
         network = kinds[spec["kind"]](problem, **{key: value for key, value in spec.items() if key != "kind"})
-    network.to(next(iter(weights.values())).dtype).load_state_dict(weights)
+    weights = {"frame.bounds": network.frame.bounds} | weights  # formats 1 and 2 have none
+    network.to(weights["frame.center"].dtype).load_state_dict(weights)
     return network

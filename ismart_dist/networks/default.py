@@ -15,9 +15,10 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..problem.domains import Torus
+from .clock import Integrals
 from .features import Histogram, Profiles, Quadratic, Ridges, Steps, project
 from .frame import AXES, Frame
-from .geometry import boundary_lift, on_circles
+from .geometry import Corner, boundary_lift, on_circles
 from .transport import FiniteGradient, Transport
 
 TIME_MODES = 10
@@ -63,11 +64,17 @@ class DefaultNetwork(nn.Module):
         waves: int,
         pooled: bool,
         damping: float = 1.0,
+        corner: bool = False,
+        integrals: list[int] | None = None,
     ) -> None:
-        """`damping` slows the weights whose number grows with d, since each of them sees little signal."""
+        """`damping` slows the weights whose number grows with d, since each of them sees little signal.
+
+        `corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`.
+        """
         super().__init__()
         sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
         self.spec: dict[str, Any] = {"kind": "default", **sizes, "pooled": pooled, "damping": damping}
+        self.spec |= {"corner": corner, "integrals": integrals}
         self.problem, dim = problem, problem.dim
         self.torus = problem.domain if isinstance(problem.domain, Torus) else None
         inputs = 2 * dim if self.torus else dim
@@ -75,6 +82,9 @@ class DefaultNetwork(nn.Module):
         self.register_buffer("units", torch.tensor([0.0, 1.0, 1.0]))
         times = 1 if problem.horizon is None else TIME_MODES
         self.register_buffer("frequency", math.pi * torch.arange(float(times)), persistent=False)
+        self.integrals = Integrals(*integrals) if integrals else None
+        times += integrals[1] if integrals else 0
+        self.corner = Corner(dim) if corner else None
 
         moving = problem.terminal.function is not None
         self.transport = Transport(dim, self.torus is not None, pooled, damping) if moving else None
@@ -85,7 +95,7 @@ class DefaultNetwork(nn.Module):
         self.quadratic = Quadratic(inputs, damping) if 2 < inputs <= DENSE_QUADRATIC_UP_TO and not pooled else None
         self.steps = Steps(24)
         parts = (self.ridges, self.steps, self.histogram, self.quadratic, self.profiles)
-        known = times + 1 + AXES + 2 * (problem.walls is not None)
+        known = times + 1 + AXES + 2 * (problem.walls is not None) + corner
         features = known + sum(part.outputs for part in parts if part is not None)
 
         entry = _affine(features, width, 0.1)
@@ -102,7 +112,7 @@ class DefaultNetwork(nn.Module):
         self.entry = nn.Parameter(torch.cat([entry, linear], 1))
         self.opening = nn.Parameter(torch.stack([_affine(width, 2 * width) for _ in range(depth)]))
         self.closing = nn.Parameter(torch.randn(depth, width, width) * (0.3 / width**0.5))
-        self.head = nn.Parameter(torch.zeros(width + 1, 2))
+        self.head = nn.Parameter(torch.zeros(width + 1, 2 + corner))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         problem, walls, frame = self.problem, self.problem.walls, self.frame
@@ -110,6 +120,8 @@ class DefaultNetwork(nn.Module):
         left = problem.time_left(t)
         root = left / ((left + ROOT_OFFSET**2).sqrt() + ROOT_OFFSET)  # √τ, with a finite slope at T
         clock = torch.cos(root[:, None] * self.frequency) / (1 + self.frequency / 4)
+        if self.integrals is not None:
+            clock = torch.cat([clock, self.integrals(left, root)], 1)
         z = frame(left, x) if self.torus is None else on_circles(self.torus, x)
         faces = [] if walls is None else walls.faces(x)
         bubble = None if walls is None else walls.bubble(x, frame.scale)
@@ -119,26 +131,31 @@ class DefaultNetwork(nn.Module):
             move = self.transport(left, root, z, frame)
             y = x + (move * bubble[:, None] if faces and bubble is not None else move)
         carried = (problem.g(FiniteGradient.apply(y)) - level).nan_to_num(0, 0, 0)
+        if y.requires_grad and not carried.requires_grad:  # g is a step, but DDP awaits a gradient for every weight
+            carried = carried + 0 * y[:, 0]
         if problem.horizon is None:
             carried = torch.zeros_like(t)
         carried = carried * torch.exp(-left * torch.exp(3 * self.fade - 2) * (not faces))
 
         along, *ridges = self._projections(z)
         columns = [clock, (carried / spread)[:, None], along]
+        layer = None if walls is None or self.corner is None else self.corner(walls, left, x, bool(faces))
         if walls is not None and bubble is not None:
-            layer = faces[0][0] if faces else walls.bubble(x, frame.scale * (root[:, None] + 0.02))
-            columns.append(torch.stack([bubble, layer], 1))
+            near = faces[0][0] if faces else walls.bubble(x, frame.scale * (root[:, None] + 0.02))
+            columns.append(torch.stack([bubble, near, *([] if layer is None else [2 * layer - 1])], 1))
         columns += [*ridges, self.steps(z[:, :1] if problem.dim == 1 else along[:, :1])]
         columns += [part(z) for part in (self.histogram, self.quadratic, self.profiles) if part is not None]
         features = torch.cat(columns, 1)
 
         hidden, linear = _apply(self.entry, features).split([self.spec["width"], clock.shape[1]], 1)
-        a, b = self._perceptron(hidden).unbind(1)
+        a, b, *c = self._perceptron(hidden).unbind(1)
         change = 0.3 * (size * (a + (linear * clock).sum(1)) + carried * b)
         if problem.horizon is not None:
             change = change * root
         if faces and bubble is not None:
-            change = change * bubble + boundary_lift(problem, faces, t, level)
+            change = change * bubble + boundary_lift(problem, faces, t, level, layer)
+        if self.corner is not None and layer is not None:
+            change = change + self.corner.change(layer, carried, c[0], bool(faces))
         return level + carried + change
 
     def _projections(self, z: Tensor) -> list[Tensor]:

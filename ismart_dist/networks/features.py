@@ -148,7 +148,7 @@ class Histogram(nn.Module):
     def forward(self, z: Tensor) -> Tensor:
         # Each coordinate interpolates `basis` linearly; summing the weights first makes that O(d + BINS).
         position = torch.addcmul(self.grid[1], z, self.grid[0])
-        index = position.detach().long().clamp_(0, self.BINS - 1)
+        index = position.detach().long().clamp(0, self.BINS - 1)
         counts, upper = self._binned(index, z.new_ones(()).expand_as(z)), self._shares(index, position - index)
         weights = nn.functional.pad(counts - upper, (0, 1)) + nn.functional.pad(upper, (1, 0))
         return torch.addmm(self.mean, weights, self.basis, beta=-1, alpha=1 / z.shape[1])

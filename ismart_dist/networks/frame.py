@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 
 AXES = 4
+TAIL = 16
+"""The fewest paths whose spacing tells how far a law goes on beyond them."""
 
 
 def pool_if_alike(first: Tensor, second: Tensor) -> Tensor:
@@ -35,6 +37,8 @@ class Frame(nn.Module):
     axes: Tensor
     spread: Tensor
     limits: Tensor
+    bounds: Tensor
+    """(2, d): values of each coordinate that no path comes near."""
 
     def __init__(self, dim: int) -> None:
         super().__init__()
@@ -43,6 +47,7 @@ class Frame(nn.Module):
             self.register_buffer(name, torch.zeros(shape))
         self.register_buffer("scale", torch.ones(dim))
         self.register_buffer("spread", torch.ones(AXES))
+        self.register_buffer("bounds", torch.tensor([[-1e38], [1e38]]).repeat(1, dim))
 
     def forward(self, left: Tensor, x: Tensor) -> Tensor:
         return torch.addcmul(x - self.center, left[:, None], self.shift).div_(self.scale)
@@ -61,6 +66,7 @@ class Frame(nn.Module):
         self.scale.copy_(scale.where(~fixed, self.center.abs().where(self.center != 0, 1.0)))
         z = self(left.flatten(), x.flatten(0, 1))
         self._fit_axes(z, x.shape[1])
+        self._fit_bounds(torch.maximum(x.amax(0), ends), torch.minimum(x.amin(0), ends))
         self.limits.copy_(self._extent(z).amax(0))
 
     @torch.no_grad()
@@ -82,6 +88,17 @@ class Frame(nn.Module):
             if values[k] > min(2 * (1 + (dim / paths) ** 0.5), max(2.0, 0.7 * dim**0.5)):
                 self.axes[:, k], self.spread[k] = directions[:, k], values[k]
 
+    def _fit_bounds(self, highest: Tensor, lowest: Tensor) -> None:
+        """From each path's extremes (B, d). The largest few lie close together where a law ends, and apart in a tail.
+
+        So a coordinate without noise gets a narrow margin, and one with noise a wide one.
+        """
+        if len(highest) < 8 * TAIL:
+            return
+        for row, sign, extremes in ((0, -1, lowest), (1, 1, highest)):
+            tail = (sign * extremes).topk(max(TAIL, len(extremes) // 16), dim=0).values
+            self.bounds[row] = sign * (tail[0] + 3 * (tail[0] - tail[-1]) + 0.1 * self.scale)
+
     def _extent(self, z: Tensor) -> Tensor:
         along = z @ self.axes
         across = (z.square().sum(1) - along.square().sum(1)).clamp(min=0) / z.shape[1]
@@ -89,4 +106,5 @@ class Frame(nn.Module):
 
     def far(self, left: Tensor, x: Tensor) -> Tensor:
         """Which points lie well beyond every measured path: in a coordinate, along an axis, or across them."""
-        return (self._extent(self(left, x)) > 1.5 * self.limits + 0.05).any(1)
+        beyond = ((x < self.bounds[0]) | (x > self.bounds[1])).any(1)
+        return beyond | (self._extent(self(left, x)) > 1.5 * self.limits + 0.05).any(1)

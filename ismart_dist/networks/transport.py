@@ -13,6 +13,8 @@ DENSE_UP_TO = 256
 class FiniteGradient(torch.autograd.Function):
     """The identity, with a NaN in the gradient set to zero: g may have no slope at a kink or outside its range."""
 
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(x: Tensor) -> Tensor:
         return x.view_as(x)
@@ -24,6 +26,10 @@ class FiniteGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Tensor:
         return gradients[0].nan_to_num(0, 0, 0)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return tangents[0].view_as(tangents[0])
 
 
 class Transport(nn.Module):

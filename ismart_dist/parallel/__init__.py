@@ -7,7 +7,7 @@ from .precision import tensor_cores
 from .regression import Samples, field_with
 from .sharding import Block, Grid
 from .threads import Threads
-from .world import World, connect, naming_lost_ranks
+from .world import World, connect, leaving_no_trace, naming_lost_ranks
 
 __all__ = [
     "Block",
@@ -21,6 +21,7 @@ __all__ = [
     "connect",
     "field_with",
     "is_leader",
+    "leaving_no_trace",
     "make_engine",
     "naming_lost_ranks",
     "tensor_cores",

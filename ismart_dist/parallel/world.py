@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -113,7 +114,17 @@ class World:
                 limits.append(int(file.read()))
         except (OSError, ValueError):
             pass
-        return min(limits) // self.neighbours
+        return min(min(limits) // self.neighbours, _address_space_left())
+
+
+def _address_space_left() -> int:
+    """Under `ulimit -v`, which some schedulers set."""
+    if sys.platform != "linux":
+        return sys.maxsize
+    import resource
+
+    limit, pages = resource.getrlimit(resource.RLIMIT_AS)[0], int(Path("/proc/self/statm").read_text().split()[0])
+    return sys.maxsize if limit == resource.RLIM_INFINITY else max(0, limit - pages * resource.getpagesize())
 
 
 def _share_cores(world: World) -> int:
@@ -157,6 +168,27 @@ def _disconnect() -> None:
         dist.distributed_c10d._abort_process_group()
     else:
         dist.destroy_process_group()
+
+
+@contextmanager
+def leaving_no_trace() -> Iterator[None]:
+    """Put back the environment and the threads, and end a group that a single process started for DeepSpeed.
+
+    A group of several ranks stays for the next run, with its interface: a launcher lets them meet only once.
+    """
+    environment, threads, had_group = dict(os.environ), torch.get_num_threads(), dist.is_initialized()
+    try:
+        yield
+    finally:
+        if not had_group and dist.is_initialized() and dist.get_world_size() == 1:
+            _disconnect()
+            if deepspeed := sys.modules.get("deepspeed"):  # it remembers the group
+                deepspeed.comm.comm.cdb = deepspeed.utils.groups._WORLD_GROUP = None
+        for name in os.environ.keys() - environment.keys() - {interfaces.VARIABLE}:
+            del os.environ[name]
+        os.environ.update({name: value for name, value in environment.items() if os.environ.get(name) != value})
+        if torch.get_num_threads() != threads:
+            torch.set_num_threads(threads)
 
 
 def _start_group(launch: Launch, device: str, timeout: timedelta) -> None:

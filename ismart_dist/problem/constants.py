@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..errors import ProblemError
@@ -14,6 +12,7 @@ from ..errors import ProblemError
 _copies = WeakTensorKeyDictionary()
 
 
+@torch.inference_mode(False)
 def constant(value: Any, name: str) -> Tensor:
     """A finite float64 CPU copy of a number, list, array or tensor."""
     try:
@@ -43,31 +42,20 @@ def check_vector(value: Tensor, name: str, dim: int) -> None:
         )
 
 
-def like(value: Tensor, other: Tensor) -> Tensor:
-    """`value` on the device of `other` and, if it is real, in its dtype. Copied once, then cached."""
-    dtype = other.dtype if value.is_floating_point() else value.dtype
+def like(value: Tensor, other: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """`value` on the device of `other` and, if it is real, in its dtype or in `dtype`. Copied once, then cached."""
+    dtype = (dtype or other.dtype) if value.is_floating_point() else value.dtype
+    if value.is_inference():  # autograd could not keep it
+        return value.to(other.device, dtype, copy=True)
     if value.device == other.device and value.dtype == dtype:
         return value
-    if value.grad_fn is not None or value.is_inference():
+    follows_input = value.requires_grad and not isinstance(value, torch.nn.Parameter)
+    if follows_input or torch._C._are_functorch_transforms_active():
         return value.to(other.device, dtype)
     copies = _copies.setdefault(value, {})
-    key = (other.device, dtype, value._version)
-    if key not in copies:
-        copies[key] = value.detach().to(other.device, dtype)
-    return copies[key]
-
-
-class Harmonised(TorchFunctionMode):
-    """Moves the tensors that a user's function captured to the device and dtype of its input."""
-
-    def __init__(self, template: Tensor) -> None:
-        super().__init__()
-        self.template = template
-
-    def _move(self, leaf: Any) -> Any:
-        if isinstance(leaf, np.ndarray):
-            leaf = torch.from_numpy(leaf.copy())
-        return like(leaf, self.template) if isinstance(leaf, Tensor) else leaf
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return func(*tree_map(self._move, args), **tree_map(self._move, kwargs or {}))
+    version, copy = copies.get((other.device, dtype), (None, None))
+    if version != value._version:
+        with torch.inference_mode(False):
+            copy = value.detach().to(other.device, dtype)
+        copies[other.device, dtype] = value._version, copy
+    return copy

@@ -135,8 +135,9 @@ def _product(factors: Tensor) -> Tensor:
 class Box(regions.Box, Bounded):
     """low < x < high. A side may be infinite, as for a barrier; such a box needs a `region`."""
 
+    @torch.inference_mode(False)
     def _vector(self, value: Any, name: str) -> Tensor:
-        given = torch.as_tensor(value, dtype=torch.float64).detach().cpu()
+        given = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
         super()._vector(given.where(~given.isinf(), 0.0), name)
         return given.clone()
 

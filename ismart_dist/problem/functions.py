@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -12,9 +12,12 @@ import torch
 from torch import Tensor
 
 from ..errors import ProblemError
-from .constants import Harmonised, check_vector, constant, like
+from .constants import check_vector, constant, like
+from .harmonise import Harmonised, Refusals
 
 _watching = ContextVar("watching", default=False)
+RAISED_IN = "It was raised in the problem's"
+"""Begins the note that an exception from a user's function gets."""
 _USE_TORCH = (
     "Write it with torch operations (torch.sin for np.sin, torch.where for `if`), "
     "without .numpy(), .item() or .detach()."
@@ -59,11 +62,13 @@ class Coefficient:
     def __init__(self, name: str, value: Any, allowed: Sequence[str]) -> None:
         self.name = name
         self.function: Callable[..., Any] | None = value if callable(value) else None
-        self.value = torch.zeros(()) if self.function is not None else constant(value, name)
+        self.value = torch.zeros((), device="cpu") if self.function is not None else constant(value, name)
         self.is_zero = self.function is None and not self.value.any()
         self.parameters: tuple[str, ...] = ()
         self._by_position = False
-        self._mixed: set[tuple[torch.device, torch.dtype]] = set()
+        self._writes = False
+        """Whether it writes into its arguments, and so must be given copies."""
+        self._mixed: dict[tuple[torch.device, torch.dtype], Refusals] = {}
         if self.function is not None:
             self._read_signature(self.function, allowed)
 
@@ -96,7 +101,11 @@ class Coefficient:
         if self.function is None:
             return like(self.value, x)
         arguments = {name: x if name == "x" else others[name] for name in self.parameters}
-        result = self._invoke(arguments, x)
+        try:
+            result = self._invoke(arguments, x)
+        except Exception as error:
+            error.add_note(f"{RAISED_IN} `{self.name}`.")
+            raise
         if isinstance(result, int | float):
             result = x.new_full((), result)  # a copy from the host would wait for a GPU
         elif not isinstance(result, Tensor):
@@ -111,17 +120,27 @@ class Coefficient:
         return self(x, **others).reshape(-1).expand(len(x))
 
     def _invoke(self, arguments: Mapping[str, Any], x: Tensor) -> Any:
-        assert self.function is not None
-        args, kwargs = (list(arguments.values()), {}) if self._by_position else ([], arguments)
         if (x.device, x.dtype) not in self._mixed:
             try:
-                return self.function(*args, **kwargs)
+                return self._plainly(arguments)
             except (RuntimeError, TypeError):
                 pass  # Perhaps a captured tensor lives elsewhere. Any other error recurs below.
-        with Harmonised(x):
-            result = self.function(*args, **kwargs)
-        self._mixed.add((x.device, x.dtype))
+        refusals = self._mixed.get((x.device, x.dtype), set())
+        with nullcontext() if x.is_cpu else x.device, Harmonised(x, refusals):
+            result = self._plainly(arguments)
+        self._mixed[x.device, x.dtype] = refusals
         return result
+
+    def _plainly(self, arguments: Mapping[str, Any]) -> Any:
+        assert self.function is not None
+        if self._writes:
+            arguments = {
+                name: value.clone() if isinstance(value, Tensor) else value for name, value in arguments.items()
+            }
+        return self.function(*arguments.values()) if self._by_position else self.function(**arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_mixed": {}}
 
     def _check_finite(self, result: Tensor, arguments: Mapping[str, Any]) -> None:
         tensors = {name: value for name, value in arguments.items() if isinstance(value, Tensor)}
@@ -145,7 +164,9 @@ class Coefficient:
         if self.function is None:
             return tuple(self.value.shape)
         arguments = {name: x if name == "x" else others[name] for name in self.parameters}
-        raw = self._try(arguments, x)
+        copies = {name: value.clone() for name, value in arguments.items() if isinstance(value, Tensor)}
+        raw = self._try(arguments | copies, x)
+        self._writes = self._writes or any(copy._version or copy.requires_grad for copy in copies.values())
         if not isinstance(raw, Tensor | np.ndarray | int | float):
             hint = " Write x.amax(-1) for x.max(-1), and y.clamp(min=0) for max(y, 0)." * isinstance(raw, tuple)
             raise ProblemError(f"`{self.name}` returned {type(raw).__name__}. Return a tensor.{hint}")

@@ -44,10 +44,10 @@ class JumpLaw:
     def __init__(self, jumps: Jumps, variables: list[str], t: Tensor, x: Tensor) -> None:
         if not isinstance(jumps, Jumps) or not callable(jumps.displacement):
             raise ProblemError("`jumps` must be Jumps(rate, displacement), with displacement(x, generator).")
-        self._rate = Coefficient("jumps.rate", jumps.rate, variables)
+        self.intensity = Coefficient("jumps.rate", jumps.rate, variables)
         self._displacement = Coefficient("jumps.displacement", jumps.displacement, [*variables, "generator"])
-        self._rate.probe_number(x, t=t)
-        self._check_sign(self._rate.per_row(x, t=t), t, x)
+        self.intensity.probe_number(x, t=t)
+        self._check_sign(self.intensity.per_row(x, t=t), t, x)
         self._displacement.probe(["B,d"], x, t=t, generator=torch.Generator())
         first, second = (self.draw(t, x, torch.Generator()) for _ in range(2))
         if not torch.equal(first, second):
@@ -67,7 +67,7 @@ class JumpLaw:
 
     def rate(self, t: Tensor, x: Tensor) -> Tensor:
         """The rate as (B,). A negative one comes back as NaN, so that it cannot go unnoticed."""
-        rate = self._rate.per_row(x, t=t)
+        rate = self.intensity.per_row(x, t=t)
         if is_watching():
             self._check_sign(rate, t, x)
         return rate.where(rate >= 0, torch.nan)
@@ -79,4 +79,4 @@ class JumpLaw:
             return self._displacement(x, t=t, generator=generator)
 
     def __str__(self) -> str:
-        return f"rate {self._rate}"
+        return f"rate {self.intensity}"

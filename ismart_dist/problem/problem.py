@@ -1,19 +1,25 @@
 """The equation."""
 
 import numbers
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..errors import ProblemError
+from .capture import HoldsFunctions
 from .constants import like, positive
 from .diffusion import Diffusion
 from .domains import Bounded, Domain, SignedDistance, Torus
 from .functions import Coefficient, show_point, watch_values
+from .identity import LINES, NUMBERS, Fingerprint, Lines, Part
 from .jumps import JumpLaw, Jumps
+from .modes import plain_modes
+from .probing import signed_sum
 from .regions import Gaussian, Region
 
 MAX_DIM = 10_000_000
@@ -27,7 +33,7 @@ class Origin:
     parameters: dict[str, Any] = field(default_factory=dict)
 
 
-class Problem:
+class Problem(HoldsFunctions):
     """∂t u + μ·∇u + ½ Tr(σσᵀ∇²u) = f on [0, T) × R^d, with u(T, x) = g(x).
 
     `drift` (μ), `diffusion` (σ), `source` (f) and `boundary` say what they depend on by the names of
@@ -35,6 +41,7 @@ class Problem:
     the answer is wanted. With `horizon=None` the problem is stationary and has no ∂t u or `terminal`.
     """
 
+    @plain_modes()
     def __init__(
         self,
         dim: int,
@@ -142,38 +149,62 @@ class Problem:
             if (here[name] - there[name]).norm() > 1e-3 * here[name].norm() + 1e-5:
                 raise ProblemError(f"`{name}` does not repeat with the Torus's period. Correct one of the two.")
 
-    def _values(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> dict[str, Tensor]:
-        noise = torch.linspace(0.5, 1.5, self.diffusion.noise_dim, dtype=x.dtype).expand(len(x), -1)
-        values = {
-            "terminal": self.g(x),
-            "drift": self.mu(t, x, u, du),
-            "diffusion": self.diffusion.at(t, x, u)(noise),
-            "source": self.f(t, x, u, du),
-        }
-        if self.walls is not None:
-            values["boundary"] = self.b(t, self.walls.project(x))
-        if self.jumps is not None:
-            values["jumps.rate"] = self.jumps.rate(t, x)
-        return values
+    def parts(self) -> dict[str, Part]:
+        """Each function of the equation under one signature, by the name that the user gave it."""
 
-    def fingerprint(self) -> dict[str, list[float]]:
-        """Values of each part at fixed points, by which a changed problem is told from the same one."""
-        with torch.no_grad(), watch_values(False):
+        def diffusion(t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
+            noise = torch.linspace(0.5, 1.5, self.diffusion.noise_dim, dtype=x.dtype).expand(len(x), -1)
+            return self.diffusion.at(t, x, u)(noise)
+
+        parts: dict[str, Part] = {"terminal": lambda t, x, u, du: self.g(x), "drift": self.mu}
+        parts |= {"diffusion": diffusion, "source": self.f}
+        if (walls := self.walls) is not None:
+            parts["boundary"] = lambda t, x, u, du: self.b(t, walls.project(x))
+            parts["domain"] = lambda t, x, u, du: walls.distance(x)
+        if (jumps := self.jumps) is not None:
+            parts["jumps.rate"] = lambda t, x, u, du: jumps.rate(t, x)
+            parts["jumps.displacement"] = lambda t, x, u, du: jumps.draw(t, x, torch.Generator().manual_seed(0))
+        return parts
+
+    def _values(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> dict[str, Tensor]:
+        return {name: part(t, x, u, du) for name, part in self.parts().items() if name != "jumps.displacement"}
+
+    @plain_modes()
+    def fingerprint(self) -> Fingerprint:
+        """Values of each part at fixed points, and its integrals along fixed lines."""
+        with torch.no_grad(), watch_values(False), warnings.catch_warnings(action="ignore"):
             t, x, u, du = self._probe_data(torch.float64)
-            # Points beside the region too, since a Point shows nothing of a function's shape.
-            wave = torch.arange(1, x.numel() + 1, dtype=x.dtype).view_as(x).square().sin()
-            scale = x.abs() + x.abs().mean() + (x == 0).all()
-            beside = torch.cat([x + size * scale * wave for size in (0.0, 0.05, 0.4)] + [0.5 * x, 2 * x])
-            values = self._values(t.repeat(5), beside, u.repeat(5), du.repeat(5, 1))
-            values["region"] = x
-            if self.walls is not None:
-                values["domain"] = self.walls.distance(beside)
-            if self.jumps is not None:
-                values["jumps.displacement"] = self.jumps.draw(t, x, torch.Generator().manual_seed(0))
+            sample = partial(self.region.sample, dim=self.dim, dtype=x.dtype)
+            lines = Lines(sample, self.horizon or 0.0, float(u.abs().mean()), self.diffusion.entries)
+            region = signed_sum(sample(max(1, min(4096, NUMBERS // self.dim))))
+            marks = {"region" + LINES: [float(signed_sum(region[None])), float(region.abs().sum())]}
+            return self._marks_at_points(t, x, u, du) | marks | lines.marks(self.parts())
+
+    def _marks_at_points(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Fingerprint:
+        """The whole fingerprint of formats 1 and 2, so no number here may change."""
+        # Points beside the region too, since a Point shows nothing of a function's shape.
+        wave = torch.arange(1, x.numel() + 1, dtype=x.dtype).view_as(x).square().sin()
+        scale = x.abs() + x.abs().mean() + (x == 0).all()
+        beside = torch.cat([x + size * scale * wave for size in (0.0, 0.05, 0.4)] + [0.5 * x, 2 * x])
+        values = self._values(t.repeat(5), beside, u.repeat(5), du.repeat(5, 1)) | {"region": x}
+        if self.jumps is not None:
+            values["jumps.displacement"] = self.jumps.draw(t, x, torch.Generator().manual_seed(0))
         weights = torch.linspace(1, 2, self.dim, dtype=x.dtype)
         rows = {k: (v * weights).mean(-1) if v.ndim == 2 else v for k, v in values.items()}
         marks = {name: row.nan_to_num(0.0, 0.0, 0.0).tolist() for name, row in rows.items()}
         return {"dim": [self.dim], "horizon": [self.horizon or 0.0], **marks}
+
+    def captures_graph(self) -> bool:
+        """Whether a function reads a tensor that autograd follows, such as the weights of a module."""
+        point = [part.detach() for part in self._probe_data()]
+        with torch.enable_grad():
+            return any(value.requires_grad for value in self._values(*point).values())
+
+    @property
+    def timed_coefficients(self) -> list[Coefficient]:
+        """Those that depend on t."""
+        rate = [] if self.jumps is None else [self.jumps.intensity]
+        return [c for c in (self.source, self.diffusion.coefficient, self.drift, self.boundary, *rate) if c.uses("t")]
 
     @property
     def uses_gradient(self) -> bool:

@@ -63,7 +63,7 @@ class Region(Shape, ABC):
 
     def sample(self, count: int, dim: int, seed: int = 0, dtype: torch.dtype = torch.float32) -> Tensor:
         """(count, dim) points on the CPU, the same for the same seed."""
-        return self.draw(torch.empty(count, dim, dtype=dtype), Generator().manual_seed(seed))
+        return self.draw(torch.empty(count, dim, dtype=dtype, device="cpu"), Generator().manual_seed(seed))
 
 
 class Point(Region):

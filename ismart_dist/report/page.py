@@ -14,7 +14,7 @@ from ..benchmarks.scoring import score
 from ..problem.identity import changed_parts
 from ..solution import Solution
 from ..solution.slices import draw_slices
-from ..solution.solution import describe_estimate
+from ..solution.verdict import describe_estimate
 from ..training.settings import flatten
 from . import charts
 

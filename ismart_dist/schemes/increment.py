@@ -20,9 +20,10 @@ from torch.utils._pytree import tree_map_only
 
 from ..problem import Problem
 from ..problem.diffusion import Action
+from ..problem.timeline import GAP
 from .exits import clearance, exit_point, survival
 from .field import Field, dot, value_and_gradient
-from .linearise import Local, has_free_drift, linearise
+from .linearise import Local, hamiltonian, has_free_drift, linearise
 from .stepping import Stepping
 
 MOST_STIFFNESS = 30
@@ -51,6 +52,8 @@ class Draws(NamedTuple):
     """ΔB/√h for each substep."""
     probe: Tensor | None
     """Independent normals, to measure a change in σ."""
+    moment: Tensor | None = None
+    """A uniform share of the step, at which to look at the coefficients between its ends."""
 
 
 class Pace(NamedTuple):
@@ -60,6 +63,8 @@ class Pace(NamedTuple):
     """Of the time left to T; or, for a stationary problem, of the step that is allowed."""
     refinement: Tensor
     easing: Tensor | None
+    knot: Tensor | None = None
+    """Each path's next knot."""
 
 
 def _tiny(like: Tensor) -> float:
@@ -78,8 +83,12 @@ class Step:
         if weights is None:
             return self._take(state, draws, pace)
         copies, rows = weights.shape
-        repeated = tree_map_only(Tensor, lambda part: part.repeat(copies, *[1] * (part.ndim - 1)), state)
-        after, delta, carry = self._take(repeated, draws, pace)
+
+        def repeated(part: Tensor) -> Tensor:
+            return part.repeat(copies, *[1] * (part.ndim - 1)) if part.ndim else part
+
+        state, pace = tree_map_only(Tensor, repeated, (state, pace))
+        after, delta, carry = self._take(state, draws, pace)
         after, carry = tree_map_only(Tensor, lambda part: part[:rows], (after, carry))
         return after, (delta.view_as(weights) * weights).sum(0), carry
 
@@ -103,6 +112,8 @@ class Step:
         along, square, (bend, weight) = dot(start.du, kick), dot(noise, noise), state.curvature
         control = self.control(along, bend / (weight + h * 0.3 + _tiny(h)), h * (square - noise.shape[1]))
         delta = end.u - start.u - control - h * (first + last) / 2
+        if draws.moment is not None:
+            delta = delta + h * self._between_nodes(start, t, draws.moment, len(draws.noises))
 
         rate = (h * start.growth).clamp(max=1.0)
         delta = delta * (torch.expm1(rate) / rate).where(rate.abs() > 1e-4, 1.0)
@@ -131,7 +142,9 @@ class Step:
         if problem.horizon is None:
             return here.t + h * pace.share
         left = problem.horizon - here.t
-        return (problem.horizon - (left - torch.minimum(h, left * pace.share))).clamp(min=here.t)
+        t = (problem.horizon - (left - torch.minimum(h, left * pace.share))).clamp(min=here.t)
+        # A path that rounding leaves just short of a knot lands on it.
+        return t if pace.knot is None else t.where(t + GAP / 4 * problem.horizon < pace.knot, pace.knot)
 
     def _tamed(self, steering: Tensor | None, h: Tensor) -> Tensor | None:
         if steering is None:
@@ -164,6 +177,16 @@ class Step:
         """F = f − (μ − simulated drift)·∇u − jump term."""
         source = -at.hamiltonian if steering is None else dot(steering, at.du) - at.hamiltonian
         return source if self.jump_term is None else source - self.jump_term(at)
+
+    def _between_nodes(self, start: Local, end: Tensor, moment: Tensor, substeps: int) -> Tensor:
+        """An unbiased sample of what the trapezoid rule misses of how μ·∇u − f depends on t, at the start's x and u."""
+        problem = self.problem
+
+        def at(t: Tensor) -> Tensor:
+            value = hamiltonian(problem, t, start.x, start.u, start.du)
+            return value + dot(problem.mu(t, start.x), start.du) if has_free_drift(problem) and substeps == 1 else value
+
+        return at(torch.lerp(start.t, end, moment)) - torch.lerp(at(start.t), at(end), moment)
 
     def _diffusion_change(self, sigma: Action, end: Local, h: Tensor, probe: Tensor) -> tuple[Tensor, Tensor]:
         """An unbiased sample of ½Tr((σ₁σ₁ᵀ − σ₀σ₀ᵀ)∇²u) = E[((σ₁ − σ₀)Z)·∇²u·(σ₁ + σ₀)Z] / 2, and the growth."""

@@ -56,7 +56,11 @@ def sweep(
         point.copy_(here.x)
         rows.append((here.t, here.u, alive, *walker.advance()))
     times, values, alive, deltas, carries = (torch.stack(column) for column in zip(*rows))
+    running = alive > 0
+    last = running & ~torch.cat([running[1:], torch.zeros_like(running[:1])])
+    deltas = deltas + last * carries * walker.terminal_mismatch()
     errors = deltas.clone()
+    decay **= stepping.graded / stepping.count  # so that knots do not shorten the lookahead
     reach = carries * (decay * carries.clamp(min=1) ** power).clamp(max=1)
     for k in reversed(range(stepping.count - 1)):
         errors[k].addcmul_(reach[k], errors[k + 1])
@@ -68,7 +72,7 @@ def newton_step(
     problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, merge: int = 1
 ) -> tuple[Tensor, Tensor]:
     """Samples of u − u_θ at the starts, along paths followed to their end; and the weight left unfollowed."""
-    walker = Walker(problem, field, stepping, t, x, streams, merge)
+    walker = Walker(problem, field, stepping, t, x, streams, merge, jitter=bool(problem.timed_coefficients))
     total, weight = torch.zeros_like(t), torch.ones_like(t)
     left, most = weight, stepping.count * (4 if problem.horizon is None else 16)
     while walker.steps < most and left.mean() > 0.01:
@@ -79,4 +83,4 @@ def newton_step(
         left = weight * (walker.running > 0)
     if walker.steps == most:  # the rest goes on as the second half did, a geometric series
         total = total + (total - midway[0]) * (left.mean() / (midway[1] - left.mean()).clamp(min=0.05 * midway[1]))
-    return total, left
+    return total + weight * walker.terminal_mismatch(), left

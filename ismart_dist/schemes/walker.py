@@ -1,7 +1,7 @@
 """A batch of paths, with the random numbers and the jumps that move it."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -18,6 +18,12 @@ from .streams import Streams
 TakeStep = Callable[[State, Draws, Pace, Tensor | None], tuple[State, Tensor, Tensor]]
 
 
+@lru_cache(maxsize=8)
+def _knots_on(knots: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """With an infinite one at the end, so that every time has a next knot."""
+    return torch.tensor([*knots, torch.inf], dtype=dtype, device=device)
+
+
 class Walker:
     """`advance` moves all paths by one step, each of its own length."""
 
@@ -31,10 +37,12 @@ class Walker:
         streams: Streams,
         merge: int = 1,
         step: TakeStep | None = None,
+        jitter: bool = False,
     ) -> None:
         """With `merge` = 2 the paths follow the Brownian motion of a walker with twice the steps.
 
-        `step` is a compiled `Step` for the same problem, field and stepping.
+        `step` is a compiled `Step` for the same problem, field and stepping. With `jitter`, each path has
+        random times of its own, so that whatever a coefficient does between two nodes shows as noise and not as bias.
         """
         self.problem, self.field, self.stepping, self.merge = problem, field, stepping, merge
         self.brownian, self.side = streams.fork(0), streams.fork(1)
@@ -42,7 +50,7 @@ class Walker:
         self._step = step or Step(problem, field, stepping, jumps)
         self._easing = t.new_full((), stepping.easing) if stepping.stiff or stepping.easing < 1 else None
         lookahead = stepping.span + 0 * t if problem.horizon is None else problem.horizon - t
-        longest, zero = lookahead * ((1 if problem.horizon is None else 3) / stepping.count), torch.zeros_like(t)
+        longest, zero = lookahead * ((1 if problem.horizon is None else 3) / stepping.graded), torch.zeros_like(t)
         self.state = State(
             here=linearise(problem, field, t, x, self._easing),
             alive=torch.ones_like(t),
@@ -52,6 +60,12 @@ class Walker:
             last_exit=None if problem.walls is None else (t, x, zero),
         )
         self.steps = 0
+        self._knots = _knots_on(stepping.knots, t.dtype, t.device) if stepping.knots else t[:0]
+        self._moments = streams.fork(3) if jitter and (problem.source.uses("t") or problem.drift.uses("t")) else None
+        self._shares: Tensor | None = None
+        if problem.horizon is not None and (jitter or stepping.knots):
+            shift = 2 * streams.fork(2).uniform(1)[:, 0] - 1 if jitter else zero
+            self._shares = stepping.shares(problem.horizon, t, self._knots[:-1], shift)
 
     @property
     def here(self) -> Local:
@@ -74,13 +88,29 @@ class Walker:
         if not problem.diffusion.is_constant:
             probe = self.side.normal(copies * problem.diffusion.noise_dim)
             probe = probe.view(len(probe), copies, -1).transpose(0, 1).flatten(0, 1)
-        share = stepping.share(self.steps)
-        if problem.horizon is None:  # a short first step measures the curvature for the later ones
-            share = 0.2 if self.steps < stepping.refinement else 1.0
-        pace = Pace(before.new_full((), share), before.new_full((), stepping.refinement), self._easing)
-        self.state, delta, carry = self._step(self.state, Draws(noises, probe), pace, weights)
+        moment = self._moments.uniform(1)[:, 0].repeat(copies) if self._moments is not None else None
+        self.state, delta, carry = self._step(self.state, Draws(noises, probe, moment), self._pace(), weights)
         self.steps += 1
         return delta, carry if problem.jumps is None else carry * self._jump(self.here.t - before)
+
+    def terminal_mismatch(self) -> Tensor:
+        """g − u_θ where a path has reached T. An ansatz should make it zero, but a target must not rely on that."""
+        problem, here = self.problem, self.here
+        if problem.horizon is None:
+            return torch.zeros_like(here.u)
+        arrived = (here.t >= problem.horizon) & (self.state.alive > 0)
+        return (problem.g(here.x) - here.u).nan_to_num(0, 0, 0) * arrived
+
+    def _pace(self) -> Pace:
+        stepping, t = self.stepping, self.here.t
+        if self.problem.horizon is None:  # a short first step measures the curvature for the later ones
+            share = t.new_full((), 0.2 if self.steps < stepping.refinement else 1.0)
+        elif self._shares is None:
+            share = t.new_full((), stepping.share(self.steps))
+        else:
+            share = self._shares[self.steps] if self.steps < stepping.count else torch.ones_like(t)
+        knot = self._knots[torch.searchsorted(self._knots, t.contiguous(), right=True)] if stepping.knots else None
+        return Pace(share, t.new_full((), stepping.refinement), self._easing, knot)
 
     def _normal(self) -> Tensor:
         noise = self.brownian.normal(self.problem.diffusion.noise_dim)

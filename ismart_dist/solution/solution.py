@@ -13,18 +13,26 @@ from ..errors import InputError, IsmartWarning
 from ..parallel import is_leader, tensor_cores
 from ..problem import Problem
 from ..problem.functions import show_point
+from ..problem.modes import plain_modes
+from ..problem.snapshot import ANSATZ, Snapshot
 from ..schemes.field import slopes
 from ..schemes.stepping import Stepping
 from ..schemes.streams import Purpose
 from . import storage
 from .sizing import rows_at_once
-from .verify import FEWEST_POINTS, Tally, Verification, follow_until_clear
+from .verdict import describe_estimate
+from .verify import Tally, Verification, follow_until_clear
 
 REASONS = {
     "outside_time": "lie outside [0, T]",
     "outside_domain": "lie outside the domain",
     "far": "lie far outside the trained region",
 }
+
+
+def _is_transformed() -> bool:
+    """Whether the call is within a transform of `torch.func`, under which nothing may branch on a value."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def _tensor(value: Any, name: str) -> Tensor:
@@ -40,31 +48,39 @@ def _tensor(value: Any, name: str) -> Tensor:
 class Solution:
     """u(t, x), or u(x) for a stationary problem. `t` is a number or (B,), and `x` is (B, d).
 
-    A tensor in gives a tensor out, differentiable under autograd; anything else gives NumPy.
+    A tensor in gives a tensor out, differentiable under autograd; anything else gives NumPy. `problem` is a copy
+    of the one that was solved, so nothing that happens later to what its functions captured changes the solution.
     """
 
     def __init__(self, problem: Problem, network: nn.Module, stepping: Stepping, summary: dict[str, Any]) -> None:
-        self.problem, self.network, self.stepping = problem, network.requires_grad_(False), stepping
+        self._snapshot = Snapshot(problem)
+        self.problem, self.network, self.stepping = self._snapshot.problem, network.requires_grad_(False), stepping
+        network.problem = self.problem  # type: ignore[assignment]
         self.summary = summary
         """The facts of the run, as in summary.json."""
 
+    @plain_modes()
     def __call__(self, t: Any = None, x: Any = None) -> Any:
         t, x, like_input = self._query(t, x)
         return like_input(self._in_batches(self.network, t, x))
 
+    @plain_modes()
     def gradient(self, t: Any = None, x: Any = None) -> Any:
         """∇u in x, as (B, d)."""
         t, x, like_input = self._query(t, x)
         graph = torch.is_grad_enabled() and (t.requires_grad or x.requires_grad)
 
         def batch(t: Tensor, x: Tensor) -> Tensor:
-            with torch.inference_mode(False), torch.enable_grad():
+            if _is_transformed():
+                return torch.func.grad(lambda x: self.network(t, x).sum())(x)
+            with torch.enable_grad():
                 leaf = x if graph and x.requires_grad else x.detach().clone().requires_grad_()
                 u = self.network(t.clone(), leaf)
                 return torch.autograd.grad(u.sum(), leaf, create_graph=True)[0] if graph else slopes(u, leaf)[0]
 
         return like_input(self._in_batches(batch, t, x))
 
+    @plain_modes()
     def verify(self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0) -> Verification:
         """Estimate the error at each point from fresh paths. Without `paths`, it takes as many as it needs."""
         if paths is not None and (not isinstance(paths, int) or paths < 2):
@@ -72,7 +88,8 @@ class Solution:
         t, x, like_input = self._query(t, x)
         if not len(x):
             return Verification(like_input(t), like_input(t), like_input(t), like_input(t), like_input(t > 0), 0)
-        with torch.inference_mode(False), torch.no_grad(), tensor_cores(False):
+        self._snapshot.check()
+        with torch.no_grad(), tensor_cores(False):
             t, x = t.detach().clone(), x.detach().clone()
             tally, flags = Tally(self.problem, self.network, self.stepping, t, x), self._flags(t, x)
             follow_until_clear(tally, (seed, Purpose.VERIFY), paths)
@@ -80,26 +97,31 @@ class Solution:
             (error, stderr), u = tally.error(), self._in_batches(self.network, t, x).cpu()
         if not reliable.all():
             message = "The error estimate does not hold at some points (see `reliable`). Train for longer."
-            warnings.warn(message, IsmartWarning, stacklevel=2)
+            warnings.warn(message, IsmartWarning, stacklevel=3)
         error, stderr, value, bias, reliable = map(like_input, (error, stderr, u + error, tally.bias()[0], reliable))
         return Verification(error, stderr, value, bias, reliable, tally.paths)
 
+    @plain_modes()
     def flags(self, t: Any = None, x: Any = None) -> dict[str, Any]:
         """For each point, whether it is `outside_time`, `outside_domain`, or `far` from where training went."""
         t, x, like_input = self._query(t, x, warn=False)
         return {name: like_input(flag) for name, flag in self._flags(t, x).items()}
 
+    @plain_modes()
     def save(self, folder: str | Path) -> None:
         """Write the solution into `folder`. Under a launcher, rank 0 does it."""
+        self._snapshot.check()
         if is_leader():
             storage.save(Path(folder), self.problem, self.network, self.stepping, self.summary)
 
+    @plain_modes()
     def plot(self, times: Any = None, *, verify: bool = False) -> Any:
         """A matplotlib figure of the solution along slices through its region."""
         from .slices import plot_slices
 
         return plot_slices(self, times, verify)
 
+    @plain_modes()
     def to(self, device: str | torch.device) -> "Solution":
         self.network.to(device)
         return self
@@ -137,13 +159,9 @@ class Solution:
         if t.numel() != 1 and t.shape not in ((len(x),), (len(x), 1)):
             raise InputError(f"`t` has shape {tuple(t.shape)}. Give one number, or one for each of {len(x)} points.")
         t, x = t.to(template).reshape(-1).expand(len(x)), x.to(template)
-        if not (t.isfinite().all() and x.isfinite().all()):
-            row = int((~(t.isfinite() & x.isfinite().all(1))).nonzero()[0])
-            raise InputError(f"Point {row} is not finite: {show_point({'t': t, 'x': x}, row)}. Remove or fill it.")
-        for name, flag in self._flags(t, x).items() if warn else ():
-            if flag.any():
-                message = f"Some points {REASONS[name]}, so their values mean little. See solution.flags()."
-                warnings.warn(message, IsmartWarning, stacklevel=3)
+        self._snapshot.check(ANSATZ)
+        if not _is_transformed():
+            self._check_points(t, x, warn)
 
         def like_input(result: Tensor) -> Any:
             if result.is_floating_point():
@@ -152,17 +170,16 @@ class Solution:
 
         return t, x, like_input
 
+    def _check_points(self, t: Tensor, x: Tensor, warn: bool) -> None:
+        if not (t.isfinite().all() and x.isfinite().all()):
+            row = int((~(t.isfinite() & x.isfinite().all(1))).nonzero()[0])
+            raise InputError(f"Point {row} is not finite: {show_point({'t': t, 'x': x}, row)}. Remove or fill it.")
+        for name, flag in self._flags(t, x).items() if warn else ():
+            if flag.any():
+                message = f"Some points {REASONS[name]}, so their values mean little. See solution.flags()."
+                warnings.warn(message, IsmartWarning, stacklevel=5)
+
     def __repr__(self) -> str:
         summary, weights = self.summary, sum(parameter.numel() for parameter in self.network.parameters())
         head = f"Solution: {weights:,} weights, {summary['steps']:,} steps in {summary['seconds']:.0f} s"
         return "\n".join([head, f"  {describe_estimate(summary)}", repr(self.problem)])
-
-
-def describe_estimate(summary: dict[str, Any]) -> str:
-    estimate = summary.get("estimate")
-    if estimate is None:
-        return "no error estimate, since the run was stopped early; use verify()"
-    text = f"estimated relative L2 error {estimate['relative']:.1e}, at most about {estimate['upper']:.1e}"
-    if estimate["points"] < FEWEST_POINTS:
-        return text + f" (unreliable: it saw only {estimate['points']} points; use verify() at yours)"
-    return text if estimate["reliable"] else text + " (unreliable: the solution is still too poor)"

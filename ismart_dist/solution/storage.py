@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,12 @@ from ..files import read_tensors, write_tensors
 from ..networks import restore_network
 from ..problem import Origin, Problem
 from ..problem.identity import changed_parts
+from ..problem.timeline import scan_time
 from ..schemes.stepping import Stepping
 
-FORMAT = 2
-"""Format 1 lacks `stepping.stencil` and the network's `damping`, whose defaults are what it did."""
+FORMAT = 3
+"""Format 2 lacks `stepping.knots`, the frame's bounds, and the network's `corner` and `integrals`. Format 1 also lacks
+`stepping.stencil` and the network's `damping`. The default of each is what that format did."""
 NAME = "solution.safetensors"
 
 
@@ -71,4 +73,7 @@ def read(
             "Pass the problem that it was trained on."
         )
     network = restore_network(problem, facts["network"], weights)
-    return problem, network, Stepping(**facts["stepping"]), facts["summary"]
+    stepping = Stepping(**facts["stepping"])
+    if facts["format"] < 3:  # its training had none, but `verify` needs them
+        stepping = replace(stepping, knots=scan_time(problem).knots)
+    return problem, network, stepping, facts["summary"]

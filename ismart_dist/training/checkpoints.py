@@ -14,8 +14,8 @@ from ..schemes.stepping import Stepping
 from .recipe import Plan
 from .schedule import Position
 
-FORMAT = 2
-"""Format 1 lacks `plan.correlation`, `stepping.stencil` and the network's `damping`, whose defaults are what it did."""
+FORMAT = 3
+"""Format 1 lacks `plan.correlation`. See solution/storage.py for what the network and the stepping lack."""
 KEEP = 2
 _GROUPS = ("weights", "frozen", "optimizer")
 

@@ -10,10 +10,16 @@ from ..parallel import Grid, World
 from ..problem import Problem
 from ..schemes.streams import Key
 from ..solution.sizing import rows_at_once
+from ..solution.verdict import USELESS
 from ..solution.verify import FEWEST_POINTS, Tally
 from .recipe import Plan
 
 MOST_POINTS = 48
+BLOWN_UP, POOR_FIT = 4.0, 0.05
+"""A run has blown up if u is this many times the size that the trial paths gave it, with this relative error or more.
+
+A Newton step from such a u understates its error: on a quadcopter 30 times too large, it found 0.2.
+"""
 
 
 def _squares(mean: Tensor, stderr: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,6 +64,7 @@ class Survey:
         t = (shares * (problem.horizon or 0.0)).to(x)
         self._own, self.tally = (Tally(problem, network, plan.stepping, t, x) for _ in range(2))
         self._values = x.new_empty(0)
+        self._expected = plan.stepping.value_scale + plan.unit + float(problem.g(x).square().mean().sqrt())
 
     def extend(self) -> None:
         """Follow one more batch of paths, which costs about six rounds' targets."""
@@ -102,11 +109,15 @@ class Survey:
         return (error.best**2 + math.hypot(error.upper**2 - error.best**2, doubt)) ** 0.5
 
     def summary(self) -> dict[str, float | bool | int]:
+        relative = self.error.best
+        blown_up = self.scale > BLOWN_UP * self._expected and relative > POOR_FIT
+        sound = self.points >= FEWEST_POINTS and relative < USELESS and not blown_up
         return {
-            "relative": self.error.best,
+            "relative": relative,
             "upper": self._upper(),
             "time_step_bias": self.bias.best,
-            "reliable": self.points >= FEWEST_POINTS and bool(self.tally.reliable().double().mean() >= 0.75),
+            "reliable": sound and bool(self.tally.reliable().double().mean() >= 0.75),
+            "blown_up": blown_up,
             "points": self.points,
             "paths": self.tally.paths,
         }

@@ -15,13 +15,13 @@ import tomli_w
 from ..errors import InputError, IsmartWarning, StorageError
 from ..files import check_format, write_atomically, write_json
 from ..problem import Problem
-from ..problem.identity import changed_parts
+from ..problem.identity import Fingerprint, changed_parts
 from ..solution import storage
 from . import checkpoints
 from .settings import Settings, first_conflict
 
-FORMAT = 2
-"""Format 1 lacks the setting `compile`."""
+FORMAT = 3
+"""Format 1 lacks the setting `compile`, and formats 1 and 2 the fingerprint's integrals."""
 
 
 class RunFolder:
@@ -45,11 +45,11 @@ class RunFolder:
             ) from error
         except OSError as error:
             raise StorageError(f"Could not open {self.path}: {error.strerror}. Choose another folder.") from error
-        checkpoint = None
+        checkpoint, fingerprint = None, problem.fingerprint()
         if checkpoints.newest_first(self.checkpoints) or (self.path / storage.NAME).exists():
-            self._check_same(problem, settings)
+            self._check_same(fingerprint, settings)
             checkpoint = checkpoints.read_latest(self.checkpoints)
-        self._describe(problem, settings)
+        self._describe(problem, fingerprint, settings)
         with open(self.metrics, "ab") as file:  # lines after the checkpoint will be written again
             file.truncate(min(file.tell(), checkpoint.metrics_bytes if checkpoint else 0))
         return checkpoint
@@ -63,9 +63,9 @@ class RunFolder:
             if taken := [name for name in ours if (self.path / name).exists()]:
                 raise StorageError(f"{self.path} is not a run folder, but holds {taken[0]}. Choose a new folder.")
 
-    def _check_same(self, problem: Problem, settings: Settings) -> None:
+    def _check_same(self, fingerprint: Fingerprint, settings: Settings) -> None:
         stored = read_description(self.path)
-        if changed := changed_parts(stored["fingerprint"], problem.fingerprint()):
+        if changed := changed_parts(stored["fingerprint"], fingerprint):
             raise InputError(
                 f"{self.path} holds a run of another problem: it differs in {', '.join(changed)}. "
                 "Choose a new folder, or restore the problem."
@@ -77,8 +77,8 @@ class RunFolder:
                 f"{settings.dotted().get(key, 'the default')}. Choose a new folder, or use the same setting."
             )
 
-    def _describe(self, problem: Problem, settings: Settings) -> None:
-        description = {"format": FORMAT, "settings": settings.dotted(), "fingerprint": problem.fingerprint()}
+    def _describe(self, problem: Problem, fingerprint: Fingerprint, settings: Settings) -> None:
+        description = {"format": FORMAT, "settings": settings.dotted(), "fingerprint": fingerprint}
         write_json(self.path / "run.json", description)
         tables = _without_none(asdict(settings))
         if problem.origin is not None:
@@ -125,7 +125,13 @@ def read_description(folder: Path) -> dict[str, Any]:
         stored = dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError) as error:
         raise StorageError(f"Could not read {path} ({error}). Restore it, or choose a new folder.") from error
-    check_format(path, stored.get("format"), FORMAT)
+    if isinstance(stored.get("format"), int):
+        check_format(path, stored["format"], FORMAT)
+    for key, kind in (("format", int), ("settings", dict), ("fingerprint", dict)):
+        if not isinstance(stored.get(key), kind):
+            raise StorageError(
+                f"{path} is damaged or is not ours: it has no `{key}`. Restore it, or choose a new folder."
+            )
     return stored
 
 

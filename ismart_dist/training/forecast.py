@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from ..parallel import Grid, World
 from ..problem import Problem
+from .memory import memory_budget
 from .process import tuned_process
 from .settings import Settings
 from .trainer import Trainer, first_checkpoint
@@ -23,7 +24,8 @@ class Forecast:
 
 def forecast(problem: Problem, settings: Settings, world: World) -> Forecast:
     with tuned_process():
-        start = world.lead(lambda: first_checkpoint(problem, settings, world.device))
+        budget = memory_budget(settings, world)
+        start = world.lead(lambda: first_checkpoint(problem, settings, world.device, budget))
         trainer = Trainer(problem, replace(settings, compile="never"), world, start)
         recipe, seconds = trainer.recipe, []
         for offset in (0, 0, 1, 1):  # the first of each pair warms up

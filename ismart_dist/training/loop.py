@@ -1,18 +1,24 @@
 """The training loop: budget, signals, checkpoints and the closing estimate."""
 
+import tempfile
 import time
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..errors import Interrupted
+from ..errors import InputError, Interrupted, IsmartError, StorageError
 from ..files import write_json
-from ..parallel import Threads, World, connect, naming_lost_ranks
+from ..parallel import Threads, World, connect, leaving_no_trace, naming_lost_ranks
 from ..problem import Problem
+from ..problem.identity import changed_parts
+from ..problem.snapshot import Snapshot
 from ..solution import Solution, storage
+from ..solution.verdict import failure
 from ..solution.verify import FEWEST_POINTS
 from .checkpoints import Checkpoint
 from .folder import RunFolder
+from .memory import memory_budget, naming_lack_of_memory, trial_paths
 from .monitor import Monitor
 from .process import peak_memory_gb, tuned_process
 from .schedule import ESTIMATE_SHARE
@@ -20,26 +26,47 @@ from .settings import Settings
 from .signals import StopRequests, ask_for_requeue
 from .trainer import Trainer, first_checkpoint
 
+OVERRUN = 1.1
+"""A run that takes more than this times its `seconds` says why."""
 
-def train(problem: Problem, settings: Settings, out: Path | None) -> Solution:
+
+def train(problem: Problem, settings: Settings, out: Path | None = None) -> Solution:
     began = time.perf_counter()
     folder = None if out is None else RunFolder(out)
-    with StopRequests() as requests, tuned_process(), naming_lost_ranks():
+    with ExitStack() as stack:
+        requests = stack.enter_context(StopRequests())
+        for context in (tuned_process(), naming_lost_ranks(), naming_lack_of_memory(), leaving_no_trace()):
+            stack.enter_context(context)
+        if folder is not None:
+            stack.callback(folder.close)
         world = connect(settings.device, settings.parallel.timeout, settings.parallel.engine == "deepspeed")
-        try:
-            with world.lifeline(), Threads(world.device, adapt=settings.steps is None) as threads:
-                start = world.lead(lambda: _starting_point(problem, settings, world, folder))
-                run = Run(Trainer(problem, settings, world, start), folder, requests, threads, began, start.estimate)
-                del start
-                return run.complete()
-        finally:
-            if folder is not None:
-                folder.close()
+        with world.lifeline(), Threads(world.device, adapt=settings.steps is None) as threads:
+            budget = memory_budget(settings, world)
+            trial_paths(problem, settings, budget)  # refuses before anything large is made
+            _check_ranks_agree(problem, world)
+            if problem.captures_graph():  # training must not reach into the user's own tensors
+                problem = Snapshot(problem).problem
+
+            def starting_point() -> Checkpoint:
+                stored = None if folder is None else folder.open(problem, settings)
+                return stored or first_checkpoint(problem, settings, world.device, budget)
+
+            start = world.lead(starting_point)
+            run = Run(Trainer(problem, settings, world, start), folder, requests, threads, began, start.estimate)
+            del start
+            return run.complete()
 
 
-def _starting_point(problem: Problem, settings: Settings, world: World, folder: RunFolder | None) -> Checkpoint:
-    stored = None if folder is None else folder.open(problem, settings)
-    return stored or first_checkpoint(problem, settings, world.device)
+def _check_ranks_agree(problem: Problem, world: World) -> None:
+    if world.size == 1:
+        return
+    own = world.together(problem.fingerprint)
+    for rank, changed in enumerate(world.gather(changed_parts(world.broadcast(own), own))):
+        if changed:
+            raise InputError(
+                f"Rank {rank} has another problem than rank 0: it differs in {', '.join(changed)}. All ranks solve one "
+                "problem together. If it has random coefficients, seed them alike on every rank."
+            )
 
 
 class Run:
@@ -61,12 +88,16 @@ class Run:
         self._monitor = self.world.together(lambda: None if self.world.rank else Monitor(self.settings.output, folder))
 
     def complete(self) -> Solution:
-        position = self.position
+        position, first_step = self.position, self.position.step
         try:
             while self._stop is None and not (position.leg_finished and self._is_over()):
                 if position.leg_finished:
                     position.start_leg()
                 self._train_leg()
+        except Exception as error:
+            if not isinstance(error, IsmartError):  # ours are raised with the folder in order
+                self._save_last()
+            raise
         finally:
             if self._monitor is not None:
                 self._monitor.close()
@@ -75,9 +106,41 @@ class Run:
             kept = "The same command goes on from there." if self.folder else "Give `out` to keep checkpoints."
             self.world.lead(ask_for_requeue)
             raise Interrupted(f"Stopped by a signal at step {position.step}. {kept}")
+        if message := failure(solution.summary):
+            self.trainer.notify(message)
+        if any(self.world.gather(self.requests.user)):
+            raise self._interruption(solution)
+        if position.step > first_step:
+            self._explain_overrun(solution.summary["time"])
         if solution.summary["tolerance_met"] is False:
             self.trainer.notify(f"The budget ran out before the estimated error fell to {self.settings.tolerance:g}.")
         return solution
+
+    def _save_last(self) -> None:
+        """Keep the steps that were done before an exception. The other ranks may be gone, so this waits for none."""
+        if self.folder is not None and self.world.rank == 0 and (checkpoint := self.trainer.last_checkpoint()):
+            with suppress(StorageError):  # the first exception is the one to report
+                self.folder.save(checkpoint)
+
+    def _interruption(self, solution: Solution) -> KeyboardInterrupt:
+        """Ctrl-C, to be raised now that the run is kept."""
+        if self.folder is None and self.world.rank == 0:
+            solution.save(folder := tempfile.mkdtemp(prefix="ismart-"))
+            self.trainer.notify(f"The solution so far is kept in {folder}. Give `out` for a run that can be resumed.")
+        interruption = KeyboardInterrupt()
+        interruption.solution = solution  # type: ignore[attr-defined]
+        return interruption
+
+    def _explain_overrun(self, spent: dict[str, float]) -> None:
+        limit, used = self.settings.seconds, time.perf_counter() - self._origin
+        if limit is not None and used > OVERRUN * limit:
+            spent = spent | {"set-up and other": spent["set-up and other"] + used - self.position.seconds}
+            parts = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in spent.items() if seconds > 0.05 * used)
+            self.trainer.notify(
+                f"The run took {used:.1f} s, not the {limit:g} s given ({parts}), for {self.position.step:,} steps. "
+                "The set-up, a step and one batch of the error estimate cannot be cut short. Raise `seconds`, or "
+                "make the problem's functions cheaper."
+            )
 
     def _tolerance_met(self) -> bool | None:
         if self.settings.tolerance is None or self.estimate is None:

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..networks.paper import PaperNetwork
 from ..parallel import Block, Samples
 from ..problem import Problem
+from ..problem.modes import default_dtype
 from ..problem.regions import Line, Region, Shells
 from ..schemes.euler import Motion, Node, walk
 from ..schemes.linearise import has_free_drift
@@ -51,9 +52,11 @@ def make_network(problem: Problem, shape: Network) -> PaperNetwork:
     return network
 
 
-def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.Module, Plan]:
-    network = make_network(problem, settings.network).to(template)
-    stepping, _ = Pilot(problem, settings.seed, template).measure(network.frame, None)
+def prepare(problem: Problem, settings: Settings, template: Tensor, trial_paths: int) -> tuple[nn.Module, Plan]:
+    pilot = Pilot(problem, settings.seed, template, trial_paths)
+    with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
+        network = make_network(problem, settings.network).to(template)
+    stepping, _ = pilot.measure(network.frame, None)
     choose_method(problem, settings, stepping.span)
     grid = make_grid(problem.dim, settings.batch.starts or 20, settings.batch.paths or 64, template.device)
     if settings.batch.antithetic:  # a pair must not be split between blocks

@@ -10,10 +10,12 @@ from torch import Tensor
 from ..errors import ProblemError
 from ..networks.default import DefaultNetwork
 from ..networks.frame import Frame
+from ..networks.geometry import corner_mismatch
 from ..problem import Problem
 from ..problem.domains import Bounded, Torus
 from ..problem.functions import watch_values
 from ..problem.symmetry import is_exchangeable
+from ..problem.timeline import scan_time
 from ..schemes.exits import clearance
 from ..schemes.field import Field, dot, value_and_gradient
 from ..schemes.linearise import has_free_drift, linearise
@@ -34,9 +36,9 @@ def _typical(values: Tensor, share: float = 0.8) -> float:
 
 
 class Pilot:
-    def __init__(self, problem: Problem, seed: int, template: Tensor) -> None:
-        self.problem = problem
-        rows = max(8, min(512, 2**19 // problem.dim))
+    def __init__(self, problem: Problem, seed: int, template: Tensor, rows: int) -> None:
+        self.problem, self.timeline = problem, scan_time(problem)
+        rows = max(min(rows, 8), rows * NODES // (NODES + len(self.timeline.knots) // 4))  # knots lengthen the paths
         self.streams = Streams((seed, Purpose.PILOT), [(0, rows)], template)
         self.t, self.x = draw_starts(problem, self.streams)
         self.level = torch.zeros_like(self.t[0])
@@ -54,7 +56,7 @@ class Pilot:
     def measure(self, frame: Frame, nodes: int | None) -> tuple[Stepping, Sweep]:
         """Fit `frame` to paths that the solution does not steer, and choose the steps."""
         problem = self.problem
-        stepping = Stepping(nodes or NODES, longest_move=0.0)
+        stepping = Stepping(nodes or NODES, longest_move=0.0, knots=self.timeline.knots)
         if problem.walls is not None:
             stepping = self._near_walls(problem.walls, stepping)
         pace = self._drift_pace(self.t, self.x)
@@ -80,6 +82,8 @@ class Pilot:
         cutoff = max(2.0, min(40 / (1 + stiffness), self._finest_wave(network.frame, paths)))
         if not easing:
             network.fade.fill_(1.5)
+        if network.integrals is not None:
+            network.integrals.fit(self.timeline, problem.horizon or 0.0)
         self._standardise(network, paths, cutoff)
         paths = self.run(replace(stepping, easing=easing), network)
         if easing and paths.walker.here.steering is not None and paths.x.isfinite().all():
@@ -111,7 +115,7 @@ class Pilot:
         if self.problem.dim < FEWEST_POOLED or isinstance(self.problem.domain, Torus):
             return False
         nodes = [part.flatten(0, 1) for part in (paths.t, paths.x, paths.u + paths.error)]
-        stride = max(1, nodes[1].numel() // 2**20) | 1
+        stride = min(nodes[1].numel() // 2**20, len(nodes[1]) // 4) | 1  # symmetry shows only among several rows
         return is_exchangeable(self.problem, *(part[::stride] for part in nodes))
 
     def _standardise(self, network: DefaultNetwork, paths: Sweep, cutoff: float) -> None:
@@ -129,6 +133,24 @@ class Pilot:
         level = float(values.nanmean())
         spread = max(float((values - level).square().nanmean().sqrt()), 1e-3 * abs(level))
         network.units[:2] = torch.tensor([level, spread or _typical(paths.error) or 1.0])
+        if network.corner is not None and problem.walls is not None:
+            edge = self._on_wall(problem.walls, paths)
+            t = edge.new_full((len(edge),), problem.horizon or 0.0)
+            noise = self.streams.fork(3).normal(problem.diffusion.noise_dim).repeat(2, 1)
+            kicks = problem.diffusion.at(t, edge, problem.b(t, edge))(noise)
+            network.corner.fit(problem, problem.walls, edge, kicks, frame.scale, network.units[0])
+
+    def _on_wall(self, walls: Bounded, paths: Sweep) -> Tensor:
+        return walls.project(torch.cat([self.x, paths.walker.here.x]))
+
+    @torch.no_grad()
+    def has_corner(self, paths: Sweep) -> bool:
+        """Whether the network needs a layer where the wall meets T. An exact lift always does, to vanish at T."""
+        problem, walls = self.problem, self.problem.walls
+        if walls is None or problem.horizon is None:
+            return False
+        gap = corner_mismatch(problem, self._on_wall(walls, paths))
+        return bool(walls.faces(self.x[:1])) or float(gap.abs().max()) > 1e-3 * _typical(paths.u + paths.error)
 
     def _aim_ridges(self, network: DefaultNetwork, paths: Sweep) -> None:
         """Finding a direction from values alone is slow in high dimension, and the problem's slopes show many."""

@@ -1,6 +1,7 @@
 """Settings of the whole process that training needs, and what the process has used."""
 
 import ctypes
+import os
 import platform
 import sys
 from collections.abc import Iterator
@@ -9,16 +10,38 @@ from contextlib import contextmanager
 import torch
 
 from ..parallel import tensor_cores
+from ..problem.modes import plain_modes
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_TUNABLES = ("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_", "GLIBC_TUNABLES")
+_MMAP_BYTES = 2**25
+"""The most that glibc's own rule raises its threshold to, as a process frees large blocks."""
+
+
+@contextmanager
+def _reusing_memory() -> Iterator[None]:
+    """Keep freed blocks in the heap: else each large temporary is mapped and faulted in afresh.
+
+    glibc cannot return to adapting its thresholds. They are left where its rule would put them after one block of
+    32 MiB, and what is free goes back to the system. Thresholds that the user has set are not touched.
+    """
+    chosen = any("malloc" in f"{name}={value}".lower() for name, value in os.environ.items() if name in _TUNABLES)
+    if chosen or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_M_MMAP_THRESHOLD, _MMAP_BYTES)
+    libc.mallopt(_M_TRIM_THRESHOLD, 2**29)
+    try:
+        yield
+    finally:
+        libc.mallopt(_M_TRIM_THRESHOLD, 2 * _MMAP_BYTES)
+        libc.malloc_trim(0)
 
 
 @contextmanager
 def tuned_process() -> Iterator[None]:
-    if platform.libc_ver()[0] == "glibc":  # else each large temporary is mapped and faulted in afresh
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**29)
-    with torch.inference_mode(False), torch.enable_grad(), tensor_cores(False):
+    with _reusing_memory(), plain_modes(), torch.enable_grad(), tensor_cores(False):
         yield
 
 

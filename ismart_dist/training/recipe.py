@@ -14,6 +14,7 @@ from ..problem import Problem
 from ..schemes.stepping import Stepping
 from ..schemes.streams import Purpose, Streams
 from ..solution.sizing import copies, row_bytes
+from .memory import memory_budget
 from .settings import Settings
 
 T = TypeVar("T")
@@ -54,8 +55,7 @@ class Recipe(ABC, Generic[T]):
         self.problem, self.settings, self.plan, self.world, self.frozen = (problem, settings, plan, world, frozen)
         self.compiler = compiler
         self.template = next(frozen.parameters()).new_empty(0)
-        own = int(settings.memory_gb * 2**30 if settings.memory_gb else world.free_memory() / 2)
-        self.budget = min(world.gather(own))
+        self.budget = memory_budget(settings, world)
         self.chunks: list[list[Block]] = []
         self.keeps_paths = True
         self._kept: dict[int, T] = {}

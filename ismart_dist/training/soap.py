@@ -37,11 +37,13 @@ class Soap(torch.optim.Optimizer):
 
 
 def _start(state: dict[str, Tensor], gradient: Tensor) -> None:
-    state.update(step=torch.zeros(()), mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+    state.update(
+        step=torch.zeros((), dtype=torch.float32), mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient)
+    )
     for side, size in zip(("left", "right"), gradient.shape[-2:] if gradient.ndim > 1 else ()):
         if 1 < size <= LONGEST_SIDE:
             state[side] = gradient.new_zeros(*gradient.shape[:-2], size, size)
-            state[f"{side}_basis"] = state[side] + torch.eye(size, device=gradient.device)
+            state[f"{side}_basis"] = state[side] + torch.eye(size, dtype=gradient.dtype, device=gradient.device)
 
 
 def _rotate(state: dict[str, Tensor], matrix: Tensor, back: bool = False) -> Tensor:
@@ -77,7 +79,7 @@ def _eigenbasis(covariance: Tensor, before: Tensor) -> Tensor:
     """Found on the host: the matrices are small, and CUDA's solver can fail on one of low rank."""
     covariance = covariance.cpu().nan_to_num(0, 0, 0)
     covariance = covariance / covariance.amax((-2, -1), keepdim=True).clamp(min=1e-30)
-    covariance.diagonal(0, -2, -1).add_(torch.linspace(1e-7, 1e-6, covariance.shape[-1]))
+    covariance.diagonal(0, -2, -1).add_(torch.linspace(1e-7, 1e-6, covariance.shape[-1], dtype=torch.float32))
     with suppress(torch.linalg.LinAlgError):  # any orthonormal basis is valid, so the last one will do
         return torch.linalg.eigh(covariance).eigenvectors.contiguous().to(before.device)
     return before

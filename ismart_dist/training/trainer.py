@@ -19,6 +19,7 @@ from ..schemes.streams import Purpose
 from . import paper, tuned
 from .checkpoints import Checkpoint
 from .estimate import Survey
+from .memory import trial_paths
 from .recipe import Recipe
 from .schedule import Position
 from .settings import Settings
@@ -30,14 +31,18 @@ ALIGN_STEPS = 32
 BIAS_CHECKS = (0.15, 0.3, 0.45, 0.6)
 
 
-def first_checkpoint(problem: Problem, settings: Settings, device: torch.device) -> Checkpoint:
-    """The state before the first step: a seeded network, fitted to trial paths."""
+def first_checkpoint(problem: Problem, settings: Settings, device: torch.device, budget: int = 2**62) -> Checkpoint:
+    """The state before the first step: a seeded network, fitted to trial paths that take at most `budget` bytes."""
     template = torch.empty(0, dtype=getattr(torch, settings.dtype), device=device)
     prepare = tuned.prepare if settings.method == "auto" else paper.prepare
     with torch.random.fork_rng(devices=[]), watch_values():
         torch.default_generator.manual_seed(settings.seed)
-        network, plan = prepare(problem, settings, template)
+        network, plan = prepare(problem, settings, template, trial_paths(problem, settings, budget))
     return Checkpoint(network.spec, plan, Position(), network.cpu().state_dict())  # type: ignore[arg-type]
+
+
+def _all_finite(weights: dict[str, Tensor]) -> bool:
+    return all(tensor.isfinite().all() for tensor in weights.values())
 
 
 class Trainer:
@@ -172,13 +177,23 @@ class Trainer:
 
     def checkpoint(self) -> Checkpoint:
         """The present state, which is known to be finite. Every rank must call this."""
-        position, weights = self.position, self.engine.weights()
-        position.loss_sum = self._summed_loss()
-        if not all(tensor.isfinite().all() for tensor in weights.values()):
+        weights = self.engine.weights()
+        self.position.loss_sum = self._summed_loss()
+        if not _all_finite(weights):
             self.explain_failure()
-        frozen = self.frozen.state_dict() if position.step < position.round_end else {}
-        state = self.engine.optimizer_state()
-        return Checkpoint(self.spec, self.plan, position, weights, frozen, state, self.settings.optimizer_name)
+        return self._checkpoint(weights)
+
+    def last_checkpoint(self) -> Checkpoint | None:
+        """After an exception within a step, the state before that step, if this rank alone has it and it is finite."""
+        if self.settings.parallel.zero_stage or not math.isfinite(loss := float(self._loss)):
+            return None
+        self.position.loss_sum, weights = loss * self.world.size, self.engine.weights()
+        return self._checkpoint(weights) if _all_finite(weights) else None
+
+    def _checkpoint(self, weights: dict[str, Tensor]) -> Checkpoint:
+        frozen = self.frozen.state_dict() if self.position.step < self.position.round_end else {}
+        state, name = self.engine.optimizer_state(), self.settings.optimizer_name
+        return Checkpoint(self.spec, self.plan, self.position, weights, frozen, state, name)
 
     def explain_failure(self) -> None:
         """Draw the round's paths again with every function watched. If none is at fault, training diverged."""

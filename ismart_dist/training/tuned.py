@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..networks.clock import Integrals
 from ..networks.default import DefaultNetwork, default_sizes
 from ..networks.frame import Frame
 from ..parallel import Block, Samples, field_with
 from ..problem import Problem
+from ..problem.modes import default_dtype
 from ..schemes.increment import Step
 from ..schemes.newton import Sweep, draw_starts, sweep
 from ..schemes.stepping import Stepping
@@ -49,12 +51,18 @@ def first_starts(problem: Problem, settings: Settings, device: torch.device) -> 
     return settings.batch.starts or starts * (16 if device.type == "cuda" else 1)
 
 
-def prepare(problem: Problem, settings: Settings, template: Tensor) -> tuple[nn.Module, Plan]:
-    sizes = {"width": settings.network.width or 64, "depth": settings.network.depth or 2}
-    pilot, frame = Pilot(problem, settings.seed, template), Frame(problem.dim).to(template)
+def prepare(problem: Problem, settings: Settings, template: Tensor, trial_paths: int) -> tuple[nn.Module, Plan]:
+    pilot, frame = Pilot(problem, settings.seed, template, trial_paths), Frame(problem.dim).to(template)
     stepping, paths = pilot.measure(frame, settings.scheme.nodes)
     pooled = settings.network.symmetry and pilot.can_pool(paths)
-    network = DefaultNetwork(problem, **sizes, **default_sizes(problem.dim, pooled), pooled=pooled).to(template)
+    spec: dict[str, Any] = {
+        "width": settings.network.width or 64,
+        "depth": settings.network.depth or 2,
+        "pooled": pooled,
+    }
+    spec |= {"corner": pilot.has_corner(paths)} | default_sizes(problem.dim, pooled)
+    with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
+        network = DefaultNetwork(problem, **spec, integrals=Integrals.shape_for(pilot.timeline)).to(template)
     network.frame = frame
     easing = pilot.fit(network, stepping, paths)
     starts = first_starts(problem, settings, template.device)
@@ -185,7 +193,8 @@ class TunedRecipe(Recipe[Sweep]):
         if fits and plan.correlation < MOSTLY_NOISE and self._progress < LATEST_STENCIL:
             plan.stepping, starts = replace(plan.stepping, stencil=True), first_starts(problem, self.settings, device)
         else:
-            starts = plan.grid.starts * (2 if passed[-1] > 0 and self.settings.batch.starts is None else 1)
+            doublings = len(passed) if self.settings.batch.starts is None else 0
+            starts = max(plan.grid.starts, first_starts(problem, self.settings, device) * 2**doublings)
         plan.grid = make_grid(problem.dim, starts, plan.grid.paths, device)
 
     def _brake(self, noise: float) -> None:
@@ -198,13 +207,16 @@ class TunedRecipe(Recipe[Sweep]):
             plan.brake, plan.least_noise = min(1.0, 1.01 * plan.brake), min(1.005 * plan.least_noise, plan.noise)
 
     def shorten_steps(self, factor: float) -> None:
-        """Near a boundary the distance to it sets the step, and more nodes alone would not shorten that."""
+        """Near a boundary the distance to it sets the step, and more nodes alone would not shorten that.
+
+        Nor would they shorten a step between two knots.
+        """
         stepping = self.plan.stepping
-        if self.problem.walls is None:
+        if self.problem.walls is None and not stepping.knots:
             self._use(replace(stepping, nodes=int(stepping.nodes * factor)))
         else:
             self._use(replace(stepping, refinement=stepping.refinement + 1))
 
     def _use(self, stepping: Stepping) -> None:
-        if self.settings.scheme.nodes is None and stepping.count <= MOST_NODES:
+        if self.settings.scheme.nodes is None and stepping.graded <= MOST_NODES:
             self.plan.stepping = stepping

@@ -1,0 +1,90 @@
+"""Copies of users' functions that own what they captured: variables, globals, tensors and torch modules."""
+
+import copy
+import copyreg
+import io
+import pickle
+import site
+import sysconfig
+import types
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .modes import plain_modes
+
+_LIBRARIES = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
+
+
+def _is_users(function: types.FunctionType) -> bool:
+    ours = (function.__module__ or "").partition(".")[0] == __name__.partition(".")[0]
+    return not ours and not function.__code__.co_filename.startswith(_LIBRARIES)
+
+
+def _dumps(value: Any, kept: list[Any] | None = None) -> bytes:
+    """A pickle that holds functions by value. With `kept`, it serves only this process.
+
+    Classes and Python modules then go into that list as they are: a copy of a class would not be that class.
+    """
+    import cloudpickle
+
+    places: dict[int, int] = {}
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, item: Any) -> int | None:
+            if kept is None or not isinstance(item, type | types.ModuleType | Tensor):
+                return None
+            if id(item) not in places:
+                places[id(item)] = len(kept)
+                kept.append(item)
+            return places[id(item)]
+
+        def reducer_override(self, item: Any) -> Any:
+            if isinstance(item, HoldsFunctions):
+                return copyreg.__newobj__, (type(item),), vars(item)  # type: ignore[attr-defined]
+            if kept is not None and isinstance(item, types.FunctionType) and _is_users(item):
+                return self._dynamic_function_reduce(item)  # even if it could be imported by its name
+            return super().reducer_override(item)
+
+    Pickler(file := io.BytesIO()).dump(value)
+    return file.getvalue()
+
+
+def _own(item: Any) -> Any:
+    if not isinstance(item, Tensor):
+        return item
+    values = item.detach().clone()
+    return nn.Parameter(values, requires_grad=False) if isinstance(item, nn.Parameter) else values
+
+
+@plain_modes()
+@torch.no_grad()
+def detached_copy(value: Any) -> Any:
+    """A deep copy that also copies functions, with their closures and the globals that they read."""
+    kept: list[Any] = []
+    data = _dumps(value, kept)
+    copies = [_own(item) for item in kept]
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return copies[place]
+
+    return Unpickler(io.BytesIO(data)).load()
+
+
+class HoldsFunctions:
+    """An object that the standard `pickle` can send to another process, though it holds lambdas."""
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return pickle.loads, (_dumps(self),)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin

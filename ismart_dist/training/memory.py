@@ -1,0 +1,45 @@
+"""The memory that a run may take, and a clear error when there is no more."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from ..errors import InputError
+from ..parallel import World
+from ..problem import Problem
+from .settings import Settings
+
+VECTORS_PER_TRIAL_PATH = 125
+"""The vectors of length d that a trial path takes at the peak, as measured at d = 1,000,000."""
+ALWAYS_ALLOWED = 2**27
+"""Trial paths may take this many numbers under any budget, so that `memory_gb` changes no result below d = 100,000."""
+
+
+def memory_budget(settings: Settings, world: World) -> int:
+    """Bytes for paths, on the rank that has the least."""
+    return min(world.gather(int(settings.memory_gb * 2**30 if settings.memory_gb else world.free_memory() / 2)))
+
+
+def trial_paths(problem: Problem, settings: Settings, budget: int) -> int:
+    """How many paths the pilot may follow; or a refusal, if not even two fit `budget`."""
+    itemsize = getattr(torch, settings.dtype).itemsize
+    path = VECTORS_PER_TRIAL_PATH * problem.dim * itemsize
+    if (fitting := max(budget, ALWAYS_ALLOWED * itemsize) // path) < 2:
+        raise InputError(
+            f"Two trial paths in d = {problem.dim:,} need about {2 * path / 2**30:.3g} GiB, and the budget is "
+            f"{budget / 2**30:.3g} GiB. Raise `memory_gb` on a machine that has the memory, or lower the dimension."
+        )
+    return min(fitting, max(8, min(512, 2**19 // problem.dim)))
+
+
+@contextmanager
+def naming_lack_of_memory() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "can't allocate memory" not in str(error):
+            raise
+        raise InputError(
+            "The process ran out of memory. Lower `memory_gb` to about half of what it may use, or lower the dimension."
+        ) from error
