@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError, suggestion
 from ..problem import Origin, Problem
 from ..training.settings import checked
-from . import chains, paper, standard, stopped
+from . import chains, paper, standard, stopped, unlike
 from .case import Case
 from .manufactured import manufactured
 
@@ -18,6 +18,7 @@ CATALOGUE: dict[str, Callable[..., Case]] = {
     **standard.CASES,  # type: ignore[dict-item]
     **stopped.CASES,  # type: ignore[dict-item]
     **chains.CASES,  # type: ignore[dict-item]
+    **unlike.CASES,  # type: ignore[dict-item]
     "manufactured": manufactured,
 }
 

@@ -73,14 +73,14 @@ def score_shape(case: Case, solution: Solution) -> float | None:
         return float((solution(0.0, x) - exact).std() / exact.std())
 
 
-def score_gradient(case: Case, solution: Solution, most_dim: int = 200) -> float | None:
+def score_gradient(case: Case, solution: Solution) -> float | None:
     """The relative L2 error of ∇u at t = 0, where autograd can follow the reference."""
-    if case.reference is None or case.problem.dim > most_dim:
+    if case.reference is None:
         return None
-    x = scoring_points(case.problem)
+    x = scoring_points(case.problem)[: max(11, 2**22 // case.problem.dim)]
     try:
         (exact,) = slopes(case.reference(0.0, leaf := x.clone().requires_grad_()), leaf)
-    except RuntimeError:  # a reference in NumPy
+    except RuntimeError:  # a reference in NumPy, or through `unique`
         return None
     with warnings.catch_warnings(action="ignore"):
         return relative_error(solution.gradient(0.0, x), exact) if exact.any() else None

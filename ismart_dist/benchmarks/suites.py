@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from . import paper
+from . import paper, unlike
 
 Entry = tuple[str, dict[str, Any]]
 
@@ -22,5 +22,6 @@ SUITES: dict[str, list[Entry]] = {
     "jumps": [("merton", {"problem.dim": dim}) for dim in (1, 100)],
     # The defaults were tuned on seeds below 100, and checked for regressions on these.
     "unseen": [("manufactured", {"problem.seed": seed}) for seed in range(100, 108)],
+    "unlike-all": _plain(*(name for name in unlike.CASES if name != "unlike")),
     "quasilinear": _plain("qlp-1", "qlp-2a", "qlp-2b"),
 }

@@ -26,7 +26,8 @@ from . import gpu
 from .sources import Job, add_setting_flags, flag_keys, resolve
 from .studies import STUDIES
 
-COLUMNS = ("problem", "d", "seed", "seconds", "t=0", "published", "t=T/2", "published", "on paths", "estimate")
+COLUMNS: tuple[str, ...] = ("problem", "d", "seed", "seconds", "t=0", "published", "t=T/2", "published", "on paths", "shape", "∇u")
+COLUMNS += ("estimate",)
 RACES = ("peers", "drdm")
 
 
@@ -152,7 +153,7 @@ def _solve_all(groups: list[list[Job]], arguments: argparse.Namespace, record: R
         _print_row(row, head=True)
 
 
-def _print(cells: Iterable[Any], widths: Iterable[int] = (22, 7, 4, 7) + (9,) * 6) -> None:
+def _print(cells: Iterable[Any], widths: Iterable[int] = (22, 7, 4, 7) + (9,) * 8) -> None:
     if is_leader():
         print("| " + " | ".join(f"{cell!s:<{w}}" for cell, w in zip(cells, widths)) + " |", flush=True)
 
@@ -202,7 +203,7 @@ def _measure(job: Job, solution: Solution, verify: bool) -> dict[str, Any]:
     }
     errors, published = row["errors"], [*job.published, None, None]
     figures = [errors.get("t=0"), published[0], errors.get("t=T/2"), published[1], row["on_paths"]]
-    figures.append(solution.summary["estimate"]["relative"])
+    figures += [row["shape"], row["gradient"], solution.summary["estimate"]["relative"]]
     facts = [row["problem"], row["dim"], job.settings.seed, round(solution.summary["seconds"])]
     _print(facts + ["" if figure is None else f"{figure:.2e}" for figure in figures])
     if verify and (check := score_verification(case, solution)):

@@ -29,7 +29,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--t", type=float, help="the time (default: the table's column `t`, or else 0)")
     parser.add_argument("--gradient", action="store_true", help="add the columns du_1 to du_d")
+    parser.add_argument(
+        "--hessian", nargs="?", const="full", choices=["full", "diagonal"], help="add d2u_1_1 to d2u_d_d"
+    )
+    parser.add_argument("--time-derivative", action="store_true", help="add the column du_dt")
     parser.add_argument("--verify", action="store_true", help="add error, stderr, value (corrected) and reliable")
+    parser.add_argument(
+        "--verify-gradient", action="store_true", help="as --verify, and add gradient_k and gradient_stderr_k"
+    )
     parser.add_argument("--paths", type=int, help="paths per point for --verify")
     parser.add_argument("--columns", metavar="A,B,C:F", help="the coordinates, by name or by position from 1")
     parser.add_argument("--time-column", metavar="NAME", help="the column of times (default: `t` or `time`)")
@@ -73,7 +80,7 @@ def _results(
     dim = solution.problem.dim
     paths = 64 if arguments.paths is None and len(points) > FEW_POINTS else arguments.paths
     digits = 17 if next(solution.network.parameters()).itemsize == 8 else 9
-    rows = max(1, min(2**14, 2**20 // dim))
+    rows = max(1, min(2**14, 2**20 // dim ** (2 if arguments.hessian == "full" else 1)))
     for first in range(0, len(points), rows):
         batch = np.array(points[first : first + rows], float)
         t, x = batch[:, dim] if batch.shape[1] > dim else arguments.t or 0.0, batch[:, :dim]
@@ -94,11 +101,20 @@ def _columns(
     counts: dict[str, int],
 ) -> dict[str, np.ndarray]:
     columns, flags = {"u": solution(t, x)}, solution.flags(t, x)
+    axes = range(1, x.shape[1] + 1)
     if arguments.gradient:
-        columns[",".join(f"du_{k + 1}" for k in range(x.shape[1]))] = solution.gradient(t, x)
-    if arguments.verify:
-        check = solution.verify(t, x, paths=paths)
+        columns[",".join(f"du_{k}" for k in axes)] = solution.gradient(t, x)
+    if arguments.hessian:
+        diagonal = arguments.hessian == "diagonal"
+        entries = solution.hessian(t, x, diagonal=diagonal).reshape(len(x), -1)
+        columns[",".join(f"d2u_{j}_{k}" for j in axes for k in ([j] if diagonal else axes))] = entries
+    if arguments.time_derivative:
+        columns["du_dt"] = solution.time_derivative(t, x)
+    if arguments.verify or arguments.verify_gradient:
+        check = solution.verify(t, x, paths=paths, gradient=arguments.verify_gradient)
         columns |= {name: getattr(check, name) for name in ("error", "stderr", "value", "reliable")}
+        for name in ("gradient", "gradient_stderr") if arguments.verify_gradient else ():
+            columns[",".join(f"{name}_{k}" for k in axes)] = getattr(check, name)
         counts["unreliable"] += int((~check.reliable).sum())
     for name, flag in flags.items():
         counts[name] += int(flag.sum())

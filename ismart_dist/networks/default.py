@@ -16,6 +16,8 @@ from torch import Tensor, nn
 from ..problem import Problem
 from ..problem.domains import Torus
 from .clock import Integrals
+from .coordinates import Coordinates
+from .evolved import Evolved, Site
 from .features import Histogram, Profiles, Quadratic, Ridges, Steps, project
 from .frame import AXES, Frame
 from .geometry import Corner, boundary_lift, on_circles
@@ -25,6 +27,8 @@ TIME_MODES = 10
 ROOT_OFFSET = 0.03
 DENSE_QUADRATIC_UP_TO = 256
 FULL_PACE_UP_TO = 40
+OWN_GAIN = 0.5
+"""On the weights in g that belong to one coordinate, if targets for ∇u give each a signal of its own."""
 
 
 def default_sizes(dim: int, pooled: bool) -> dict[str, Any]:
@@ -66,15 +70,20 @@ class DefaultNetwork(nn.Module):
         damping: float = 1.0,
         corner: bool = False,
         integrals: list[int] | None = None,
+        sites: list[Site] | None = None,
+        coordinates: dict[str, Any] | None = None,
     ) -> None:
         """`damping` slows the weights whose number grows with d, since each of them sees little signal.
 
-        `corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`.
+        `corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`. `sites` are those of an `Evolved`
+        g, and `coordinates` the sizes of `Coordinates`, which a network has if it is trained on ∇u.
         """
         super().__init__()
         sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
         self.spec: dict[str, Any] = {"kind": "default", **sizes, "pooled": pooled, "damping": damping}
-        self.spec |= {"corner": corner, "integrals": integrals}
+        self.spec |= {"corner": corner, "integrals": integrals, "sites": sites, "coordinates": coordinates}
+        self.first_order = False
+        """Training sets this, since it needs no second derivative in x. See series.py."""
         self.problem, dim = problem, problem.dim
         self.torus = problem.domain if isinstance(problem.domain, Torus) else None
         inputs = 2 * dim if self.torus else dim
@@ -87,15 +96,25 @@ class DefaultNetwork(nn.Module):
         self.corner = Corner(dim) if corner else None
 
         moving = problem.terminal.function is not None
-        self.transport = Transport(dim, self.torus is not None, pooled, damping) if moving else None
+        coupled = not coordinates or (coordinates["pairs"] or [0, 0])[1] == dim
+        self.transport = Transport(dim, self.torus is not None, pooled, damping, coupled) if moving else None
+        own_gain = 0.0 if pooled else OWN_GAIN if coordinates else 0.3 * min(1.0, (100 / dim) ** 0.5)
+        if self.transport is not None and coordinates:
+            self.transport.gain = own_gain
+        self.evolved = Evolved(sites, own_gain) if sites else None
+        further = integrals[1] if integrals else 0
+        self.coordinates = Coordinates(inputs, ridges, further, **coordinates) if coordinates else None
+        self.stretch = nn.Parameter(torch.zeros(inputs)) if coordinates else None
+        """Of z for the ridges. A drift that contracts the coordinates unequally turns their directions over time."""
         self.fade = nn.Parameter(torch.zeros(1))
         self.ridges = Ridges(inputs, ridges, damping**0.5) if ridges else None
         self.profiles = Profiles(inputs, modes, 8) if modes else None
         self.histogram = Histogram(waves) if waves and not self.torus else None
-        self.quadratic = Quadratic(inputs, damping) if 2 < inputs <= DENSE_QUADRATIC_UP_TO and not pooled else None
+        dense = 2 < inputs <= DENSE_QUADRATIC_UP_TO and not pooled and not coordinates
+        self.quadratic = Quadratic(inputs, damping) if dense else None
         self.steps = Steps(24)
         parts = (self.ridges, self.steps, self.histogram, self.quadratic, self.profiles)
-        known = times + 1 + AXES + 2 * (problem.walls is not None) + corner
+        known = times + 1 + AXES + 2 * (problem.walls is not None) + corner + bool(coordinates)
         features = known + sum(part.outputs for part in parts if part is not None)
 
         entry = _affine(features, width, 0.1)
@@ -118,10 +137,8 @@ class DefaultNetwork(nn.Module):
         problem, walls, frame = self.problem, self.problem.walls, self.frame
         level, spread, size = self.units.unbind()
         left = problem.time_left(t)
-        root = left / ((left + ROOT_OFFSET**2).sqrt() + ROOT_OFFSET)  # √τ, with a finite slope at T
-        clock = torch.cos(root[:, None] * self.frequency) / (1 + self.frequency / 4)
-        if self.integrals is not None:
-            clock = torch.cat([clock, self.integrals(left, root)], 1)
+        root, further = self.time_features(left)
+        clock = torch.cat([torch.cos(root[:, None] * self.frequency) / (1 + self.frequency / 4), further], 1)
         z = frame(left, x) if self.torus is None else on_circles(self.torus, x)
         faces = [] if walls is None else walls.faces(x)
         bubble = None if walls is None else walls.bubble(x, frame.scale)
@@ -130,26 +147,32 @@ class DefaultNetwork(nn.Module):
         if self.transport is not None:
             move = self.transport(left, root, z, frame)
             y = x + (move * bubble[:, None] if faces and bubble is not None else move)
-        carried = (problem.g(FiniteGradient.apply(y)) - level).nan_to_num(0, 0, 0)
+        carried = self._carried(left, FiniteGradient.apply(y), bubble if faces else None)
+        carried = (carried - level).nan_to_num(0, 0, 0)
         if y.requires_grad and not carried.requires_grad:  # g is a step, but DDP awaits a gradient for every weight
             carried = carried + 0 * y[:, 0]
         if problem.horizon is None:
             carried = torch.zeros_like(t)
         carried = carried * torch.exp(-left * torch.exp(3 * self.fade - 2) * (not faces))
 
-        along, *ridges = self._projections(z)
+        along, *ridges = self.projections(z if self.stretch is None else torch.addcmul(z, z * left[:, None], self.stretch, value=OWN_GAIN))
         columns = [clock, (carried / spread)[:, None], along]
         layer = None if walls is None or self.corner is None else self.corner(walls, left, x, bool(faces))
         if walls is not None and bubble is not None:
             near = faces[0][0] if faces else walls.bubble(x, frame.scale * (root[:, None] + 0.02))
             columns.append(torch.stack([bubble, near, *([] if layer is None else [2 * layer - 1])], 1))
+        own: Tensor | float = 0.0
+        if self.coordinates is not None:
+            height, own = self.coordinates(root, further, z, ridges[0], self.first_order)
+            columns.append((own / self.coordinates.shape_size)[:, None])
+            own, size = own + size * height, self.coordinates.shape_size
         columns += [*ridges, self.steps(z[:, :1] if problem.dim == 1 else along[:, :1])]
         columns += [part(z) for part in (self.histogram, self.quadratic, self.profiles) if part is not None]
         features = torch.cat(columns, 1)
 
         hidden, linear = _apply(self.entry, features).split([self.spec["width"], clock.shape[1]], 1)
         a, b, *c = self._perceptron(hidden).unbind(1)
-        change = 0.3 * (size * (a + (linear * clock).sum(1)) + carried * b)
+        change = 0.3 * (size * (a + (linear * clock).sum(1)) + carried * b) + own
         if problem.horizon is not None:
             change = change * root
         if faces and bubble is not None:
@@ -158,7 +181,18 @@ class DefaultNetwork(nn.Module):
             change = change + self.corner.change(layer, carried, c[0], bool(faces))
         return level + carried + change
 
-    def _projections(self, z: Tensor) -> list[Tensor]:
+    def time_features(self, left: Tensor) -> tuple[Tensor, Tensor]:
+        """√τ with a finite slope at T, and the integrals of rough coefficients."""
+        root = left / ((left + ROOT_OFFSET**2).sqrt() + ROOT_OFFSET)
+        return root, left.new_zeros(len(left), 0) if self.integrals is None else self.integrals(left, root)
+
+    def _carried(self, left: Tensor, y: Tensor, bubble: Tensor | None) -> Tensor:
+        """g at the moved point y. An exact lift counts on g itself at the wall, so there its rounding fades out."""
+        if self.evolved is None:
+            return self.problem.g(y)
+        return self.evolved(self.problem.g, left if bubble is None else left * bubble.square().clamp(max=1), y)
+
+    def projections(self, z: Tensor) -> list[Tensor]:
         """z along the frame's axes, then the ridges."""
         if self.ridges is None:  # pooled, so the only axis is the diagonal
             return [z.sum(1, keepdim=True) * (self.frame.axes[0] / self.frame.spread)]

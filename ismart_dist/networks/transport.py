@@ -35,13 +35,13 @@ class FiniteGradient(torch.autograd.Function):
 class Transport(nn.Module):
     """The move y − x, affine in x and zero at T. Its parameters are shared by all coordinates, plus each one's own."""
 
-    def __init__(self, dim: int, shift_only: bool, pooled: bool, damping: float) -> None:
+    def __init__(self, dim: int, shift_only: bool, pooled: bool, damping: float, coupled: bool) -> None:
         super().__init__()
         self.shift_only = shift_only
         rows = 3 if shift_only else 6
         self.shared = nn.Parameter(torch.zeros(rows, 1))
         self.own = None if pooled else nn.Parameter(torch.zeros(rows, dim))
-        dense = 1 < dim <= DENSE_UP_TO and not shift_only and not pooled
+        dense = 1 < dim <= DENSE_UP_TO and not shift_only and not pooled and coupled
         self.dense = nn.Parameter(torch.zeros(dim, dim)) if dense else None
         self.gain = 0.3 * min(1.0, (100 / dim) ** 0.5)
         self.dense_gain = damping / dim**0.5

@@ -88,7 +88,7 @@ class TorchEngine(Engine):
 
     def _accumulate(self, samples: Samples, last: bool) -> Tensor:
         with nullcontext() if last or self.parallel is None else self.parallel.no_sync():
-            loss = (self.parallel or self.regression)(*vars(samples).values())
+            loss = (self.parallel or self.regression)(*samples.columns())
             (loss * self.world.size).backward()
         return loss.detach()
 

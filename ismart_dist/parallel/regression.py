@@ -20,13 +20,34 @@ class Samples:
     x: Tensor
     target: Tensor
     weight: Tensor
+    slope: Tensor | None = None
+    """Targets for ∇u, (B, d)."""
+    slope_weight: Tensor | None = None
+    metric: Tensor | None = None
+    """(d,): the weight of each coordinate of ∇u."""
 
-    def joined(self, other: "Samples") -> "Samples":
-        return Samples(*(torch.cat(pair) for pair in zip(vars(self).values(), vars(other).values())))
+    def columns(self) -> list[Tensor]:
+        return [column for column in vars(self).values() if column is not None]
+
+    def with_values(self, other: "Samples") -> "Samples":
+        """These samples and then `other`, which has no targets for ∇u."""
+        joined = Samples(*(torch.cat(pair) for pair in zip(self.columns()[:4], other.columns())))
+        if self.slope is not None and self.slope_weight is not None:
+            joined.slope, joined.metric = torch.cat([self.slope, torch.zeros_like(other.x)]), self.metric
+            joined.slope_weight = torch.cat([self.slope_weight, torch.zeros_like(other.t)])
+        return joined
 
 
-def squared_error(field: Callable[..., Tensor], t: Tensor, x: Tensor, target: Tensor, weight: Tensor) -> Tensor:
-    return (weight * (field(t, x) - target).square()).sum()
+def squared_error(
+    field: Callable[..., Tensor], t: Tensor, x: Tensor, target: Tensor, weight: Tensor, *slopes: Tensor
+) -> Tensor:
+    """Of the columns of `Samples`."""
+    if not slopes:
+        return (weight * (field(t, x) - target).square()).sum()
+    slope, slope_weight, metric = slopes
+    u = field(t, leaf := x.detach().requires_grad_())
+    (du,) = torch.autograd.grad(u.sum(), leaf, create_graph=True)
+    return weight @ (u - target).square() + slope_weight @ ((du - slope).square() @ metric)
 
 
 def field_with(network: nn.Module, weights: dict[str, Tensor]) -> Callable[[Tensor, Tensor], Tensor]:

@@ -82,7 +82,8 @@ class DeepSpeedEngine(Engine):
 
     def _accumulate(self, samples: Samples, last: bool) -> Tensor:
         self.engine.set_gradient_accumulation_boundary(last)
-        loss = squared_error(self.engine, *vars(samples).values())
+        # The engine hooks its output, and would take the pass that finds ∇u for the backward pass.
+        loss = squared_error(self.engine if samples.slope is None else self.network, *samples.columns())
         self.engine.backward(loss * self.world.size)
         if not last:
             self.engine.step()  # only counts the chunk

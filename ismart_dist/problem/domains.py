@@ -13,6 +13,8 @@ from .constants import like, positive
 from .functions import Coefficient
 from .regions import Region, normal, uniform
 
+FAR = 1e15
+"""Stands for an infinite side where a derivative would be ∞·0."""
 Faces = list[tuple[Tensor, Tensor]]
 """For each face, a weight (B,) and a point on it (B, d)."""
 
@@ -150,7 +152,7 @@ class Box(regions.Box, Bounded):
         return torch.maximum(like(self.low, x) - x, x - like(self.high, x)).max(-1).values
 
     def bubble(self, x: Tensor, length: Tensor) -> Tensor:
-        gaps = (x - like(self.low, x), like(self.high, x) - x)
+        gaps = (x - like(self.low, x).clamp(min=-FAR), like(self.high, x).clamp(max=FAR) - x)
         return _product(torch.tanh(gaps[0] / length) * torch.tanh(gaps[1] / length))
 
     def project(self, x: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,6 +15,7 @@ from ..errors import ProblemError
 from .constants import check_vector, constant, like
 from .harmonise import Harmonised, Refusals
 
+Context = Callable[[], AbstractContextManager[Any]]
 _watching = ContextVar("watching", default=False)
 RAISED_IN = "It was raised in the problem's"
 """Begins the note that an exception from a user's function gets."""
@@ -96,13 +97,13 @@ class Coefficient:
         """Whether it depends on any of `names`."""
         return any(name in self.parameters for name in names)
 
-    def __call__(self, x: Tensor, **others: Any) -> Tensor:
-        """Its value at the rows of `x`. A constant is returned unexpanded."""
+    def __call__(self, x: Tensor, within: Context = nullcontext, **others: Any) -> Tensor:
+        """Its value at the rows of `x`. A constant is returned unexpanded. A function runs inside `within()`."""
         if self.function is None:
             return like(self.value, x)
         arguments = {name: x if name == "x" else others[name] for name in self.parameters}
         try:
-            result = self._invoke(arguments, x)
+            result = self._invoke(arguments, x, within)
         except Exception as error:
             error.add_note(f"{RAISED_IN} `{self.name}`.")
             raise
@@ -119,25 +120,26 @@ class Coefficient:
         """Its value as (B,), for a coefficient that is one number at each point."""
         return self(x, **others).reshape(-1).expand(len(x))
 
-    def _invoke(self, arguments: Mapping[str, Any], x: Tensor) -> Any:
+    def _invoke(self, arguments: Mapping[str, Any], x: Tensor, within: Context = nullcontext) -> Any:
         if (x.device, x.dtype) not in self._mixed:
             try:
-                return self._plainly(arguments)
+                return self._plainly(arguments, within)
             except (RuntimeError, TypeError):
                 pass  # Perhaps a captured tensor lives elsewhere. Any other error recurs below.
         refusals = self._mixed.get((x.device, x.dtype), set())
         with nullcontext() if x.is_cpu else x.device, Harmonised(x, refusals):
-            result = self._plainly(arguments)
+            result = self._plainly(arguments, within)
         self._mixed[x.device, x.dtype] = refusals
         return result
 
-    def _plainly(self, arguments: Mapping[str, Any]) -> Any:
+    def _plainly(self, arguments: Mapping[str, Any], within: Context) -> Any:
         assert self.function is not None
         if self._writes:
             arguments = {
                 name: value.clone() if isinstance(value, Tensor) else value for name, value in arguments.items()
             }
-        return self.function(*arguments.values()) if self._by_position else self.function(**arguments)
+        with within():
+            return self.function(*arguments.values()) if self._by_position else self.function(**arguments)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_mixed": {}}

@@ -3,6 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -15,7 +16,7 @@ from .capture import HoldsFunctions
 from .constants import like, positive
 from .diffusion import Diffusion
 from .domains import Bounded, Domain, SignedDistance, Torus
-from .functions import Coefficient, show_point, watch_values
+from .functions import Coefficient, Context, show_point, watch_values
 from .identity import LINES, NUMBERS, Fingerprint, Lines, Part
 from .jumps import JumpLaw, Jumps
 from .modes import plain_modes
@@ -215,9 +216,9 @@ class Problem(HoldsFunctions):
         """The share of the horizon that is left; zero for a stationary problem."""
         return torch.zeros_like(t) if self.horizon is None else ((self.horizon - t) / self.horizon).clamp(min=0)
 
-    def g(self, x: Tensor) -> Tensor:
+    def g(self, x: Tensor, within: Context = nullcontext) -> Tensor:
         """The terminal data, (B,)."""
-        return self.terminal.per_row(x)
+        return self.terminal.per_row(x, within=within)
 
     def b(self, t: Tensor, x: Tensor) -> Tensor:
         """The boundary data, (B,)."""

@@ -11,7 +11,9 @@ from ..problem.domains import Bounded
 def clearance(problem: Problem, walls: Bounded, x: Tensor, sigma: Action) -> tuple[Tensor, Tensor]:
     """How far x is inside, and the variance per unit time of its motion towards the boundary."""
     distance, outward = walls.nearest(x)
-    return (-distance).clamp(min=0), problem.diffusion.variance_along(sigma, outward)
+    if x.requires_grad:
+        distance = walls.distance(x)
+    return (-distance).clamp(min=0), problem.diffusion.variance_along(sigma, outward).detach()
 
 
 def survival(walls: Bounded, depth: Tensor, variance: Tensor, end: Tensor) -> Tensor:

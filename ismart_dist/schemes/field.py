@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .jet import Jet
+
 Field = Callable[[Tensor, Tensor], Tensor]
 """u(t, x): (B,) and (B, d) to (B,)."""
 
@@ -13,15 +15,17 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1)
 
 
-def slopes(output: Tensor, *leaves: Tensor) -> tuple[Tensor, ...]:
+def slopes(output: Tensor, *leaves: Tensor, graph: bool = False) -> tuple[Tensor, ...]:
     """The gradient of each row of `output`; zero where it does not depend on a leaf."""
     if not output.requires_grad:
         return tuple(torch.zeros_like(leaf) for leaf in leaves)
-    return torch.autograd.grad(output.sum(), leaves, materialize_grads=True)
+    return torch.autograd.grad(output.sum(), leaves, create_graph=graph, materialize_grads=True)
 
 
 def value_and_gradient(field: Field, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """u and ∇u, cut from any graph."""
+    """u and ∇u, cut from any graph unless the field is a `Jet`."""
+    if isinstance(field, Jet):
+        return field.with_gradient(t, x)
     with torch.enable_grad():
         leaf = x.detach().requires_grad_()
         u = field(t, leaf)

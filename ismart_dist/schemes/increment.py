@@ -115,10 +115,10 @@ class Step:
         if draws.moment is not None:
             delta = delta + h * self._between_nodes(start, t, draws.moment, len(draws.noises))
 
-        rate = (h * start.growth).clamp(max=1.0)
+        rate = (h * start.growth.detach()).clamp(max=1.0)
         delta = delta * (torch.expm1(rate) / rate).where(rate.abs() > 1e-4, 1.0)
         carry = torch.exp((h * (start.growth + end.growth) / 2).clamp(max=1.0))
-        curvature = (bend / 2 + dot(end.du, kick) - along, weight / 2 + h * square)
+        curvature = (bend / 2 + dot(end.du.detach(), kick.detach()) - along.detach(), weight / 2 + h * square)
         after = state._replace(here=end, stiffness=self._stiffness(state, end), curvature=curvature)
         if gap is not None:
             after, mismatch, stays = self._stop(start, after, gap[0], gap[1] * h)
@@ -129,6 +129,7 @@ class Step:
         """∇u·σΔB + ½·c·(|ΔB|² − q·h). Its mean is zero, since c is the mean curvature seen on earlier steps."""
         return along + curvature * excess / 2
 
+    @torch.no_grad()
     def _next_time(self, state: State, gap: tuple[Tensor, Tensor] | None, pace: Pace) -> Tensor:
         problem, stepping, here = self.problem, self.stepping, state.here
         speed = torch.maximum(state.stiffness, here.growth.abs())
@@ -149,7 +150,7 @@ class Step:
     def _tamed(self, steering: Tensor | None, h: Tensor) -> Tensor | None:
         if steering is None:
             return None
-        move = steering.norm(dim=-1) * h + _tiny(h)
+        move = steering.detach().norm(dim=-1) * h + _tiny(h)
         return steering * (self.stepping.longest_move / move).clamp(max=1.0)[:, None]
 
     def _move(
@@ -197,9 +198,10 @@ class Step:
         if diffusion.uses("u"):  # errors in u change σ too: growth gains ½∂_u Tr(σσᵀ∇²u)
             nudge = 1e-2 * self.stepping.value_scale
             slope = (diffusion.at(end.t, end.x, end.u + nudge)(probe) - new) / nudge
-            growth = growth + (dot(slope, bent) / reach).nan_to_num(0, 0, 0) * (h > 0)
+            growth = growth + (dot(slope, bent) / reach).detach().nan_to_num(0, 0, 0) * (h > 0)
         return dot(new - old, bent) / reach, growth
 
+    @torch.no_grad()
     def _stiffness(self, state: State, end: Local) -> Tensor:
         """How fast the steering changed along the step; the next step is kept below its inverse."""
         if end.steering is None or state.here.steering is None:
@@ -213,10 +215,10 @@ class Step:
         walls, end = self.problem.walls, state.here
         assert walls is not None and state.last_exit is not None
         stays = survival(walls, depth, variance, end.x) * (state.alive > 0)
-        t, x = (start.t + end.t) / 2, exit_point(walls, start.x, end.x)
-        weight, (old_t, old_x, old_weight) = state.alive * (1 - stays), state.last_exit
+        t, x = (start.t + end.t) / 2, exit_point(walls, start.x.detach(), end.x.detach())
+        weight, (old_t, old_x, old_weight) = state.alive * (1 - stays.detach()), state.last_exit
         likelier = weight > old_weight
         last_exit = (t.where(likelier, old_t), x.where(likelier[:, None], old_x), weight.maximum(old_weight))
         end = end._replace(x=end.x.where(stays[:, None] > 0, start.x))  # a path that has left rests inside
-        state = state._replace(here=end, alive=state.alive * stays, last_exit=last_exit)
+        state = state._replace(here=end, alive=state.alive * stays.detach(), last_exit=last_exit)
         return state, (1 - stays) * (self.problem.b(t, x) - self.field(t, x)), stays

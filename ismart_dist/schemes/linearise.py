@@ -21,6 +21,8 @@ class Local(NamedTuple):
     """∂H/∂(∇u), the drift along which errors of the network travel."""
     growth: Tensor
     """∂H/∂u, the rate at which they grow."""
+    anchor: Tensor | None = None
+    """If autograd follows the path: the tensor x from which all of these were computed."""
 
 
 def has_free_drift(problem: Problem) -> bool:
@@ -37,10 +39,13 @@ def linearise(problem: Problem, field: Field, t: Tensor, x: Tensor, easing: Tens
     """With `easing`, H sees only that share of ∇u."""
     u, du = value_and_gradient(field, t, x)
     steered = problem.drift.uses("u", "du") or problem.source.uses("du")
+    followed = u.requires_grad
     with torch.enable_grad():
-        leaf_u, leaf_du = u.detach().requires_grad_(), du.detach().requires_grad_(steered)
+        leaf_u, leaf_du = (u, du) if followed else (u.detach().requires_grad_(), du.detach().requires_grad_(steered))
         value = hamiltonian(problem, t, x, leaf_u, leaf_du if easing is None else easing * leaf_du)
-        found = slopes(value, leaf_u, leaf_du) if steered else slopes(value, leaf_u)
+        found = slopes(value, leaf_u, *[leaf_du] * steered, graph=followed)
     # A kink such as |∇u| has no slope at zero. Any finite choice keeps the target's fixed point.
     growth, steering = found[0].nan_to_num(0, 0, 0), found[1].nan_to_num(0, 0, 0) if steered else None
+    if followed:
+        return Local(t, x, u, du, value, steering, growth, x)
     return Local(t, x, u, du, value.detach(), steering, growth)

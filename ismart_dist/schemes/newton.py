@@ -1,15 +1,22 @@
 """Targets of the default recipe: one Newton step from the current network, at every node of a path."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ..problem import Problem
-from .field import Field
+from .field import Field, value_and_gradient
+from .jet import Jet
 from .stepping import Stepping
 from .streams import Streams
 from .walker import TakeStep, Walker
+
+BUMP = 0.1
+"""The length of a central difference of the error, in units of the coordinates' sizes."""
 
 
 @dataclass
@@ -24,6 +31,9 @@ class Sweep:
     carry: Tensor
     delta: Tensor
     walker: Walker
+    du: Tensor | None = None
+    """(K, B, d), as is its estimated error `du_error`; only if the field is a `Jet`."""
+    du_error: Tensor | None = None
 
 
 def draw_starts(problem: Problem, streams: Streams) -> tuple[Tensor, Tensor]:
@@ -33,7 +43,6 @@ def draw_starts(problem: Problem, streams: Streams) -> tuple[Tensor, Tensor]:
     return share * (problem.horizon or 0.0), x
 
 
-@torch.no_grad()
 def sweep(
     problem: Problem,
     field: Field,
@@ -47,31 +56,82 @@ def sweep(
 ) -> Sweep:
     """e_k = δ_k + decay·carry_k·e_{k+1} along fresh paths. The target at node k is u_θ + e_k.
 
-    Where errors grow, `decay` is raised towards one by this `power` of carry.
+    Where errors grow, `decay` is raised towards one by this `power` of carry. If `field` is a `Jet`, the recursion is
+    also differentiated in the node's position, which gives targets for ∇u.
     """
-    walker = Walker(problem, field, stepping, t, x, streams, step=step)
-    points, rows = x.new_empty(stepping.count, *x.shape), []
-    for point in points:
-        here, alive = walker.here, walker.running
-        point.copy_(here.x)
-        rows.append((here.t, here.u, alive, *walker.advance()))
-    times, values, alive, deltas, carries = (torch.stack(column) for column in zip(*rows))
-    running = alive > 0
-    last = running & ~torch.cat([running[1:], torch.zeros_like(running[:1])])
-    deltas = deltas + last * carries * walker.terminal_mismatch()
-    errors = deltas.clone()
-    decay **= stepping.graded / stepping.count  # so that knots do not shorten the lookahead
-    reach = carries * (decay * carries.clamp(min=1) ** power).clamp(max=1)
-    for k in reversed(range(stepping.count - 1)):
-        errors[k].addcmul_(reach[k], errors[k + 1])
-    return Sweep(times, points, values, errors, alive, carries, deltas, walker)
+    nodes, rows, followed = [], [], isinstance(field, Jet)
+    with torch.set_grad_enabled(followed):
+        walker = Walker(problem, field, stepping, t, x.detach().requires_grad_(followed), streams, step=step)
+        points = x.new_empty(stepping.count, *x.shape)
+        for point in points:
+            here, alive = walker.here, walker.running
+            point.copy_(here.x.detach())
+            nodes += [here] * followed
+            rows.append((here.t, here.u, alive, *walker.advance()))
+    with torch.no_grad():
+        times, values, alive, deltas, carries = (torch.stack(column) for column in zip(*rows))
+        running = alive > 0
+        last = running & ~torch.cat([running[1:], torch.zeros_like(running[:1])])
+        deltas = deltas + last * carries * walker.terminal_mismatch()
+        decay **= stepping.graded / stepping.count  # so that knots do not shorten the lookahead
+        errors, decays = deltas.clone(), (decay * carries.clamp(min=1) ** power).clamp(max=1)
+        for k in reversed(range(stepping.count - 1)):
+            errors[k].addcmul_(decays[k] * carries[k], errors[k + 1])
+        paths = Sweep(times, points, values, errors, alive, carries, deltas, walker)
+        if followed:
+            paths.du = torch.stack([node.du for node in nodes])
+            paths.du_error = _error_gradients(paths, [node.anchor for node in nodes], [row[3:] for row in rows], decays)
+            walker.state = tree_map_only(Tensor, Tensor.detach, walker.state)  # frees the graph
+    return paths
 
 
-@torch.no_grad()
+def _error_gradients(paths: Sweep, anchors: list[Any], steps: list[Any], decays: Tensor) -> Tensor:
+    """∇e_k = ∇δ_k + decay·(e_{k+1}·∇carry_k + carry_k·(∂X_{k+1}/∂X_k)ᵀ∇e_{k+1}), from the last node back."""
+    gradients = torch.zeros_like(paths.x)
+    for k in reversed(range(len(anchors))):
+        delta, carry = steps[k]
+        pairs = [(delta, torch.ones_like(delta))]
+        if k + 1 < len(anchors):
+            ahead = (decays[k] * paths.carry[k])[:, None] * gradients[k + 1]
+            pairs += [(carry, decays[k] * paths.error[k + 1]), (anchors[k + 1], ahead)]
+        outputs, weights = zip(*(pair for pair in pairs if pair[0].requires_grad))
+        (gradient,) = torch.autograd.grad(outputs, anchors[k], weights, retain_graph=True)
+        # A function may have no slope at a kink, or at the edge of its range.
+        torch.mul(gradient.nan_to_num(0, 0, 0), paths.alive[k, :, None] > 0, out=gradients[k])
+    return gradients
+
+
 def newton_step(
     problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, merge: int = 1
 ) -> tuple[Tensor, Tensor]:
-    """Samples of u − u_θ at the starts, along paths followed to their end; and the weight left unfollowed."""
+    """Samples of u − u_θ at the starts, along paths followed to their end; and the weight left unfollowed.
+
+    If `field` is a `Jet`, autograd can follow the samples back to `x`.
+    """
+    with torch.set_grad_enabled(isinstance(field, Jet)):
+        return _follow(problem, field, stepping, t, x, streams, merge)
+
+
+def newton_gradient(
+    problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, scale: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`newton_step`, and samples of ∇u − ∇u_θ. `scale` is the size of each coordinate.
+
+    Where differentiating a path would be biased, two paths with the same noise start a little apart, in a random
+    direction. That is about √d times as noisy.
+    """
+    if stepping.pathwise:
+        jet, leaf = Jet(partial(value_and_gradient, field), scale), x.detach().requires_grad_()
+        error, left = newton_step(problem, jet, stepping, t, leaf, streams)
+        return error.detach(), left, torch.autograd.grad(error, leaf, torch.ones_like(error))[0].nan_to_num(0, 0, 0)
+    move = streams.fork(5).normal(problem.dim).sign() * scale * (BUMP / problem.dim**0.5)
+    (up, left), (down, _) = (newton_step(problem, field, stepping, t, x + side * move, streams) for side in (1, -1))
+    return newton_step(problem, field, stepping, t, x, streams)[0], left, (up - down)[:, None] / (2 * move)
+
+
+def _follow(
+    problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, merge: int
+) -> tuple[Tensor, Tensor]:
     walker = Walker(problem, field, stepping, t, x, streams, merge, jitter=bool(problem.timed_coefficients))
     total, weight = torch.zeros_like(t), torch.ones_like(t)
     left, most = weight, stepping.count * (4 if problem.horizon is None else 16)
@@ -80,7 +140,7 @@ def newton_step(
             midway = total, left.mean()
         delta, carry = walker.advance()
         total, weight = total + weight * delta, weight * carry
-        left = weight * (walker.running > 0)
+        left = weight.detach() * (walker.running > 0)
     if walker.steps == most:  # the rest goes on as the second half did, a geometric series
         total = total + (total - midway[0]) * (left.mean() / (midway[1] - left.mean()).clamp(min=0.05 * midway[1]))
     return total + weight * walker.terminal_mismatch(), left

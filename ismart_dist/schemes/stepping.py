@@ -35,6 +35,8 @@ class Stepping:
     """The share of ∇u that the drift and the source see."""
     stencil: bool = False
     """Whether δ is averaged over each step's noise; see stencil.py."""
+    pathwise: bool | None = None
+    """Whether a path can be differentiated for an unbiased gradient; None if that has not been measured."""
     knots: tuple[float, ...] = ()
     """Times at which every path stops, in addition to its own nodes; see problem/timeline.py."""
 

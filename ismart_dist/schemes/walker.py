@@ -99,7 +99,7 @@ class Walker:
         if problem.horizon is None:
             return torch.zeros_like(here.u)
         arrived = (here.t >= problem.horizon) & (self.state.alive > 0)
-        return (problem.g(here.x) - here.u).nan_to_num(0, 0, 0) * arrived
+        return (problem.g(here.x.detach()) - here.u.detach()).nan_to_num(0, 0, 0) * arrived
 
     def _pace(self) -> Pace:
         stepping, t = self.stepping, self.here.t

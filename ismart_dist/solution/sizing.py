@@ -1,5 +1,7 @@
 """How much memory a point takes, so that work can be cut to fit."""
 
+from typing import Any
+
 from torch import nn
 
 from ..problem import Problem
@@ -9,10 +11,18 @@ from ..schemes.stepping import Stepping
 
 def row_bytes(problem: Problem, network: nn.Module) -> int:
     """A generous estimate of the bytes needed to step one path and to take the network's gradient at it."""
-    spec: dict[str, int] = network.spec  # type: ignore[assignment]
-    per_coordinate = 40 + 6 * spec.get("modes", 0) + (30 if problem.jumps is not None else 0)
+    spec: dict[str, Any] = network.spec  # type: ignore[assignment]
+    modes = spec.get("modes", 0) + (spec.get("coordinates") or {}).get("modes", 0)
+    pairs = ((spec.get("coordinates") or {}).get("pairs") or [0, 0])[1] % problem.dim
+    per_coordinate = 40 + 6 * modes + 2 * pairs + 10 * len(spec.get("sites") or ()) + 30 * (problem.jumps is not None)
     numbers = per_coordinate * problem.dim + 4 * problem.diffusion.entries + 12 * spec["width"] * spec["depth"] + 2048
     return numbers * next(network.parameters()).itemsize
+
+
+def graph_numbers(problem: Problem, stepping: Stepping) -> int:
+    """The numbers that autograd keeps of one path, if that is differentiated."""
+    vectors = 20 + 12 * stepping.substeps + 20 * (problem.jumps is not None)
+    return stepping.count * copies(problem, stepping) * (vectors * problem.dim + 4 * problem.diffusion.entries)
 
 
 def copies(problem: Problem, stepping: Stepping | None) -> int:
@@ -20,8 +30,10 @@ def copies(problem: Problem, stepping: Stepping | None) -> int:
     return stencil_size(problem.diffusion.noise_dim) if stepping is not None and stepping.stencil else 1
 
 
-def rows_at_once(problem: Problem, network: nn.Module, stepping: Stepping | None = None) -> int:
+def rows_at_once(problem: Problem, network: nn.Module, stepping: Stepping | None = None, gradient: bool = False) -> int:
     """Points, or paths with `stepping`, per batch outside training: a CPU's cache, or 2 GiB of a GPU."""
     on_cpu = next(network.parameters()).device.type == "cpu"
     rows = min(2048 if on_cpu else 2**16, (2**26 if on_cpu else 2**31) // row_bytes(problem, network))
+    if gradient and stepping is not None:  # a graph does not fit the cache in any case
+        rows = min(rows, (2**26 if on_cpu else 2**29) * copies(problem, stepping) // graph_numbers(problem, stepping.refined(2)))
     return max(1, rows // copies(problem, stepping))

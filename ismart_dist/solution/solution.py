@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,14 @@ from ..problem import Problem
 from ..problem.functions import show_point
 from ..problem.modes import plain_modes
 from ..problem.snapshot import ANSATZ, Snapshot
-from ..schemes.field import slopes
+from ..schemes.field import slopes, value_and_gradient
 from ..schemes.stepping import Stepping
 from ..schemes.streams import Purpose
 from . import storage
+from .curvature import hessian
 from .sizing import rows_at_once
 from .verdict import describe_estimate
-from .verify import Tally, Verification, follow_until_clear
+from .verify import Tally, Verification, follow_until_clear, pathwise_near
 
 REASONS = {
     "outside_time": "lie outside [0, T]",
@@ -55,7 +57,7 @@ class Solution:
     def __init__(self, problem: Problem, network: nn.Module, stepping: Stepping, summary: dict[str, Any]) -> None:
         self._snapshot = Snapshot(problem)
         self.problem, self.network, self.stepping = self._snapshot.problem, network.requires_grad_(False), stepping
-        network.problem = self.problem  # type: ignore[assignment]
+        vars(network).update(problem=self.problem, first_order=False)
         self.summary = summary
         """The facts of the run, as in summary.json."""
 
@@ -81,25 +83,57 @@ class Solution:
         return like_input(self._in_batches(batch, t, x))
 
     @plain_modes()
-    def verify(self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0) -> Verification:
-        """Estimate the error at each point from fresh paths. Without `paths`, it takes as many as it needs."""
+    def hessian(self, t: Any = None, x: Any = None, *, diagonal: bool = False) -> Any:
+        """∇²u in x, as (B, d, d), or its diagonal as (B, d). Either costs d gradients."""
+        t, x, like_input = self._query(t, x)
+        with tensor_cores(False):
+            return like_input(hessian(self.problem, self.network, t, x, diagonal))
+
+    @plain_modes()
+    def time_derivative(self, t: Any = None, x: Any = None) -> Any:
+        """∂t u, as (B,); zero for a stationary problem."""
+        t, x, like_input = self._query(t, x)
+
+        @torch.enable_grad()
+        def batch(t: Tensor, x: Tensor) -> Tensor:
+            leaf = t.detach().clone().requires_grad_()
+            return slopes(self.network(leaf, x.detach().clone()), leaf)[0]
+
+        return like_input(self._in_batches(batch, t, x))
+
+    @plain_modes()
+    def verify(
+        self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0, gradient: bool = False
+    ) -> Verification:
+        """Estimate the error at each point from fresh paths. Without `paths`, it takes as many as it needs.
+
+        With `gradient`, it also corrects ∇u.
+        """
         if paths is not None and (not isinstance(paths, int) or paths < 2):
             raise InputError(f"`paths` must be a whole number of 2 or more, not {paths!r}.")
         t, x, like_input = self._query(t, x)
         if not len(x):
-            return Verification(like_input(t), like_input(t), like_input(t), like_input(t), like_input(t > 0), 0)
+            empty, slope = like_input(t), like_input(x) if gradient else None
+            return Verification(empty, empty, empty, empty, like_input(t > 0), 0, slope, slope)
         self._snapshot.check()
         with torch.no_grad(), tensor_cores(False):
-            t, x = t.detach().clone(), x.detach().clone()
-            tally, flags = Tally(self.problem, self.network, self.stepping, t, x), self._flags(t, x)
+            t, x, stepping = t.detach().clone(), x.detach().clone(), self.stepping
+            if gradient and stepping.pathwise is None:
+                stepping = replace(stepping, pathwise=pathwise_near(self.problem, self.network))
+            tally = Tally(self.problem, self.network, stepping, t, x, self.problem.dim * gradient)
             follow_until_clear(tally, (seed, Purpose.VERIFY), paths)
+            flags = self._flags(t, x)
             reliable = tally.reliable() & ~(flags["outside_time"] | flags["outside_domain"]).cpu()
             (error, stderr), u = tally.error(), self._in_batches(self.network, t, x).cpu()
+            slope: list[Any] = []
+            if gradient:
+                du = self._in_batches(lambda t, x: value_and_gradient(self.network, t, x)[1], t, x).cpu()
+                slope = [like_input(du + tally.gradient_error()[0]), like_input(tally.gradient_error()[1])]
         if not reliable.all():
             message = "The error estimate does not hold at some points (see `reliable`). Train for longer."
             warnings.warn(message, IsmartWarning, stacklevel=3)
         error, stderr, value, bias, reliable = map(like_input, (error, stderr, u + error, tally.bias()[0], reliable))
-        return Verification(error, stderr, value, bias, reliable, tally.paths)
+        return Verification(error, stderr, value, bias, reliable, tally.paths, *slope)
 
     @plain_modes()
     def flags(self, t: Any = None, x: Any = None) -> dict[str, Any]:

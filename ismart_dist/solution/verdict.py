@@ -13,6 +13,8 @@ def describe_estimate(summary: dict[str, Any]) -> str:
     if estimate is None:
         return "no error estimate, since the run was stopped early; use verify()"
     text = f"estimated relative L2 error {estimate['relative']:.1e}, at most about {estimate['upper']:.1e}"
+    names = {"shape": "its shape", "gradient": "∇u"}
+    text += "".join(f"; of {name} {estimate[key]:.1e}" for key, name in names.items() if estimate.get(key) is not None)
     if estimate["points"] < FEWEST_POINTS:
         return text + f" (unreliable: it saw only {estimate['points']} points; use verify() at yours)"
     return text if estimate["reliable"] else text + " (unreliable: the solution is still too poor)"

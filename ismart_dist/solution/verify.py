@@ -9,8 +9,10 @@ from tqdm.auto import tqdm
 
 from ..parallel import Block, Grid, Threads
 from ..problem import Problem
+from ..problem.continuity import has_pathwise_gradient
+from ..problem.probing import fixed_normals
 from ..schemes.linearise import hamiltonian, linearise
-from ..schemes.newton import newton_step
+from ..schemes.newton import newton_gradient, newton_step
 from ..schemes.stepping import Stepping
 from ..schemes.streams import Key, Streams
 from .sizing import copies, rows_at_once
@@ -36,40 +38,68 @@ class Verification:
     reliable: Any
     """False where the network is too poor, or the paths too short, for the estimate to hold."""
     paths: int
+    gradient: Any = None
+    """The corrected ∇u as (B, d), if it was asked for."""
+    gradient_stderr: Any = None
+
+
+def _moments(count: Tensor, total: Tensor, square: Tensor) -> tuple[Tensor, Tensor]:
+    return total / count, ((square - total.square() / count).clamp(min=0) / (count * (count - 1))).sqrt()
+
+
+def folded(vectors: Tensor, width: int) -> Tensor:
+    """Rows of `width` signed sums of the entries, which have about the lengths of the rows of `vectors`."""
+    rows, dim = vectors.shape
+    if dim <= width:
+        return vectors
+    signed = vectors * fixed_normals(0, dim).sign().to(vectors)
+    return nn.functional.pad(signed, (0, -dim % width)).view(rows, -1, width).sum(1)
 
 
 class Tally:
     """Running sums at fixed points, over pairs of paths: one of the training's steps and one of half those."""
 
-    def __init__(self, problem: Problem, network: nn.Module, stepping: Stepping, t: Tensor, x: Tensor) -> None:
+    def __init__(
+        self, problem: Problem, network: nn.Module, stepping: Stepping, t: Tensor, x: Tensor, columns: int = 0
+    ) -> None:
+        """With `columns`, it also sums the error of ∇u: whole if that is d, and else `folded`."""
         self.problem, self.network, self.stepping, self.t, self.x = problem, network, stepping, t, x
         self.sums = torch.zeros(6, len(t), dtype=torch.float64)
+        self.slopes = torch.zeros(2, len(t), columns, dtype=torch.float64)
 
     def add(self, block: Block, key: Key) -> None:
         points = slice(block.first_start, block.first_start + block.starts)
         t, x = (whole[points].repeat_interleave(block.paths, 0) for whole in (self.t, self.x))
         problem, network, stepping = self.problem, self.network, self.stepping
         streams = Streams(key, [(block.index, block.rows)], x)
-        fine, left = newton_step(problem, network, stepping.refined(2), t, x, streams)
+        if width := self.slopes.shape[2]:
+            fine, left, slope = newton_gradient(problem, network, stepping.refined(2), t, x, streams, self._scale)
+            slope = folded(slope, width).double().view(block.starts, block.paths, width)
+            self.slopes[:, points] += torch.stack([slope.sum(1), slope.square().sum(1)]).cpu()
+        else:
+            fine, left = newton_step(problem, network, stepping.refined(2), t, x, streams)
         bias = fine - newton_step(problem, network, stepping, t, x, streams, merge=2)[0]
         error, bias = (fine + bias / 3).double(), bias.double()
         columns = torch.stack([torch.ones_like(error), error, error.square(), bias, bias.square(), left.double()])
         self.sums[:, points] += columns.view(6, block.starts, block.paths).sum(2).cpu()
 
     @property
+    def _scale(self) -> Tensor:
+        return self.network.get_buffer("frame.scale")
+
+    @property
     def paths(self) -> int:
         return int(self.sums[0].min())
 
-    def _moments(self, row: int) -> tuple[Tensor, Tensor]:
-        count, total, square = self.sums[0], self.sums[row], self.sums[row + 1]
-        return total / count, ((square - total.square() / count).clamp(min=0) / (count * (count - 1))).sqrt()
-
     def error(self) -> tuple[Tensor, Tensor]:
         """The mean and its standard error."""
-        return self._moments(1)
+        return _moments(*self.sums[:3])
 
     def bias(self) -> tuple[Tensor, Tensor]:
-        return self._moments(3)
+        return _moments(self.sums[0], *self.sums[3:5])
+
+    def gradient_error(self) -> tuple[Tensor, Tensor]:
+        return _moments(self.sums[0, :, None], *self.slopes)
 
     @torch.no_grad()
     def reliable(self) -> Tensor:
@@ -105,17 +135,26 @@ def follow_until_clear(tally: Tally, key: Key, paths: int | None) -> None:
     """
     problem, points, stepping = tally.problem, len(tally.t), tally.stepping
     cost = (problem.dim + 100) * stepping.count * (3 + stepping.substeps) * (1 if problem.walls is None else 2)
+    gradient = bool(tally.slopes.numel())
+    cost *= 1 + gradient
     most = paths or int(MOST_WORK / (cost * points * copies(problem, stepping)))
     more = paths or max(16, min(256, 4096 // points, most))
     bar = tqdm(desc="verify", unit=" paths", unit_scale=True, delay=5, leave=False, disable=None)
     with Threads(tally.x.device) as threads, bar:
         while more > 0:
             batch_key = (*key, tally.paths)
-            for block in Grid(points, more, rows_at_once(problem, tally.network, stepping)).blocks:
+            for block in Grid(points, more, rows_at_once(problem, tally.network, stepping, gradient)).blocks:
                 threads.review()
                 tally.add(block, batch_key)
                 bar.update(block.rows)
-            error, stderr = (part.nan_to_num(0.0).norm() for part in tally.error())
-            if stderr <= error * (1 / 3 if tally.paths < most / 10 else 0.6):
+            sizes = [[part.nan_to_num(0.0).norm() for part in pair] for pair in (tally.error(), tally.gradient_error())]
+            if all(stderr <= error * (1 / 3 if tally.paths < most / 10 else 0.6) for error, stderr in sizes):
                 return
             more = min(tally.paths, most - tally.paths)
+
+
+def pathwise_near(problem: Problem, network: nn.Module) -> bool:
+    """`Stepping.pathwise` for a solution that was stored without it, from the cloud that its frame describes."""
+    x = problem.region.sample(max(2, min(256, 2**16 // problem.dim)), problem.dim, dtype=torch.float64)
+    ends = x + 2 * network.get_buffer("frame.scale").cpu() * fixed_normals(0, *x.shape)
+    return has_pathwise_gradient(problem, torch.linspace(0, problem.horizon or 0.0, len(x)), x, ends)

@@ -8,13 +8,16 @@ from torch import Tensor, nn
 
 from ..parallel import Grid, World
 from ..problem import Problem
+from ..schemes.field import value_and_gradient
 from ..schemes.streams import Key
 from ..solution.sizing import rows_at_once
 from ..solution.verdict import USELESS
-from ..solution.verify import FEWEST_POINTS, Tally
+from ..solution.verify import FEWEST_POINTS, Tally, pathwise_near
 from .recipe import Plan
 
 MOST_POINTS = 48
+FOLDED_COLUMNS = 256
+"""The errors of ∇u are folded into this many numbers a point, which keeps their norm to about 5%."""
 BLOWN_UP, POOR_FIT = 4.0, 0.05
 """A run has blown up if u is this many times the size that the trial paths gave it, with this relative error or more.
 
@@ -41,7 +44,10 @@ class Size:
     def of(cls, mean: Tensor, stderr: Tensor, scale: float) -> "Size":
         """The bounds are two standard deviations."""
         squares, variances = _squares(mean, stderr)
-        square, doubt = float(squares.mean()), float(variances.sum().sqrt()) / len(mean)
+        return cls.from_square(float(squares.mean()), float(variances.sum().sqrt()) / len(mean), scale)
+
+    @classmethod
+    def from_square(cls, square: float, doubt: float, scale: float) -> "Size":
         best, upper = max(square, doubt / 2), max(square, 0.0) + 2 * doubt
         return cls(*(value**0.5 / scale for value in (best, max(square - 2 * doubt, 0.0), upper)))
 
@@ -52,18 +58,22 @@ class Survey:
     In high dimension a batch holds few of them. Each batch then takes the next group, and starts over after the last.
     """
 
-    def __init__(self, problem: Problem, network: nn.Module, plan: Plan, world: World, key: Key) -> None:
+    def __init__(self, problem: Problem, network: nn.Module, plan: Plan, world: World, key: Key, gradient: bool) -> None:
         template = next(network.parameters())
         block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * rows_at_once(problem, network, plan.stepping)))
         size = max(2, min(MOST_POINTS, block // 2))
+        rows = min(block, rows_at_once(problem, network, plan.stepping, gradient)) if gradient else block
         self.world, self.key, self.batches, self._groups = world, key, 0, MOST_POINTS // size
-        self.grid, points = Grid(size, 2 * block // size, block), size * self._groups
+        self.grid, points = Grid(size, 2 * block // size, rows), size * self._groups
         x = problem.region.sample(points, problem.dim, seed=key[-1], dtype=template.dtype).to(template.device)
         order = (torch.arange(self._groups) * 0.618 % 1).argsort().argsort()  # the first few span the interval
         shares = torch.linspace(-0.9, 0.9, points).clamp(min=0).view(size, -1).T[order].flatten()
         t = (shares * (problem.horizon or 0.0)).to(x)
-        self._own, self.tally = (Tally(problem, network, plan.stepping, t, x) for _ in range(2))
-        self._values = x.new_empty(0)
+        columns, stepping = gradient * min(problem.dim, FOLDED_COLUMNS), plan.stepping
+        if gradient and stepping.pathwise is None:
+            stepping = replace(stepping, pathwise=pathwise_near(problem, network))
+        self._own, self.tally = (Tally(problem, network, stepping, t, x, columns) for _ in range(2))
+        self._values = self._slopes = x.new_empty(0)
         self._expected = plan.stepping.value_scale + plan.unit + float(problem.g(x).square().mean().sqrt())
 
     def extend(self) -> None:
@@ -74,11 +84,15 @@ class Survey:
                 own.add(replace(block, first_start=first + block.first_start), (*self.key, self.batches))
         if self.batches < self._groups:
             group = slice(first, first + self.grid.starts)
-            with torch.no_grad():
-                self._values = torch.cat([self._values, own.network(own.t[group], own.x[group])])
+            u, du = value_and_gradient(own.network, own.t[group], own.x[group])
+            self._values, self._slopes = torch.cat([self._values, u]), torch.cat([self._slopes, du.norm(dim=1)])
         self.batches += 1
-        sums = torch.tensor(self.world.sum(own.sums.flatten().tolist()), dtype=torch.float64).view_as(own.sums)
-        self.tally.t, self.tally.x, self.tally.sums = own.t[: self.points], own.x[: self.points], sums[:, : self.points]
+        sums, slopes = (
+            torch.tensor(self.world.sum(part.flatten().tolist()), dtype=torch.float64).view_as(part)[:, : self.points]
+            for part in (own.sums, own.slopes)
+        )
+        self.tally.t, self.tally.x = own.t[: self.points], own.x[: self.points]
+        self.tally.sums, self.tally.slopes = sums, slopes
 
     @property
     def points(self) -> int:
@@ -101,6 +115,28 @@ class Survey:
     def bias(self) -> Size:
         return Size.of(*self.tally.bias(), self.scale)
 
+    @property
+    def shape(self) -> Size | None:
+        """std(error) / std(u) at t = 0; None where the region shows no shape, as a Point does not."""
+        first = (self.tally.t == 0).cpu()
+        values, (mean, stderr) = self._values.cpu()[first].double(), (part[first] for part in self.tally.error())
+        if len(values) < 4 or not (spread := float(values.std())) > 1e-5 * self.scale:
+            return None
+        return Size.of((mean - mean.mean()) * (len(mean) / (len(mean) - 1)) ** 0.5, stderr, spread)
+
+    @property
+    def gradient(self) -> Size | None:
+        """The relative L2 error of ∇u. Its doubt is the scatter between the points, which includes their noise."""
+        if not self.tally.slopes.numel() or not (scale := float(self._slopes.double().square().mean().sqrt())) > 0:
+            return None
+        squares = _squares(*self.tally.gradient_error())[0].sum(1)
+        return Size.from_square(float(squares.mean()), float(squares.std()) / self.points**0.5, scale)
+
+    def size_of(self, quantity: str) -> Size:
+        """The error that a tolerance on `quantity` is for. One that cannot be estimated is infinite."""
+        size = self.error if quantity == "value" else self.shape if quantity == "shape" else self.gradient
+        return size or Size(math.inf, math.inf, math.inf)
+
     def _upper(self) -> float:
         """The bound for the region: that at these points, widened by how much the points differ."""
         error, (squares, variances) = self.error, _squares(*self.tally.error())
@@ -108,13 +144,17 @@ class Survey:
         doubt = 2 * (float(scatter.clamp(min=0)) / self.points) ** 0.5 / self.scale**2
         return (error.best**2 + math.hypot(error.upper**2 - error.best**2, doubt)) ** 0.5
 
-    def summary(self) -> dict[str, float | bool | int]:
-        relative = self.error.best
+    def summary(self) -> dict[str, float | bool | int | None]:
+        relative, shape, gradient = self.error.best, self.shape, self.gradient
         blown_up = self.scale > BLOWN_UP * self._expected and relative > POOR_FIT
         sound = self.points >= FEWEST_POINTS and relative < USELESS and not blown_up
         return {
             "relative": relative,
             "upper": self._upper(),
+            "shape": shape and shape.best,
+            "shape_upper": shape and shape.upper,
+            "gradient": gradient and gradient.best,
+            "gradient_upper": gradient and gradient.upper,
             "time_step_bias": self.bias.best,
             "reliable": sound and bool(self.tally.reliable().double().mean() >= 0.75),
             "blown_up": blown_up,

@@ -145,7 +145,9 @@ class Run:
     def _tolerance_met(self) -> bool | None:
         if self.settings.tolerance is None or self.estimate is None:
             return None
-        return bool(self.estimate["reliable"] and self.estimate["upper"] <= self.settings.tolerance)
+        quantity = self.settings.tolerance_on
+        upper = self.estimate.get("upper" if quantity == "value" else f"{quantity}_upper")
+        return bool(self.estimate["reliable"] and upper is not None and upper <= self.settings.tolerance)
 
     def _is_over(self) -> bool:
         return bool(self._tolerance_met()) or not self.position.has_budget(self.settings)
@@ -199,7 +201,7 @@ class Run:
         loss = trainer.end_round()
         with trainer.timing("estimates"):
             survey, batches = (
-                trainer.survey(),
+                trainer.survey(gradient=True),
                 ESTIMATE_SHARE * (position.step - position.leg_step) / trainer.recipe.period / 3,
             )
             while True:
@@ -207,9 +209,9 @@ class Run:
                 survey.extend()
                 self._agree()
                 late = position.seconds + 1.2 * (position.seconds - before) + 0.2 > (settings.time_limit or 1e30)
-                error = survey.error
-                undecided = settings.tolerance is not None and error.lower < settings.tolerance < error.upper
-                clear = survey.has_all_points and error.upper < 1.15 * error.best
+                error, judged = survey.error, survey.size_of(settings.tolerance_on)
+                undecided = settings.tolerance is not None and judged.lower < settings.tolerance < judged.upper
+                clear = survey.has_all_points and all(size.upper < 1.15 * size.best for size in (error, judged))
                 used_up = survey.points >= FEWEST_POINTS and survey.batches >= batches * (1 + 9 * undecided)
                 if late or clear or used_up:
                     break

@@ -20,6 +20,7 @@ from ..schemes.method1 import MethodI
 from ..schemes.method2 import MethodII
 from ..schemes.method3 import MethodIII
 from ..schemes.streams import MirroredStreams, Streams
+from .memory import trial_paths
 from .pilot import Pilot
 from .recipe import Plan, Recipe, make_grid
 from .settings import Network, Scheme, Settings
@@ -52,8 +53,8 @@ def make_network(problem: Problem, shape: Network) -> PaperNetwork:
     return network
 
 
-def prepare(problem: Problem, settings: Settings, template: Tensor, trial_paths: int) -> tuple[nn.Module, Plan]:
-    pilot = Pilot(problem, settings.seed, template, trial_paths)
+def prepare(problem: Problem, settings: Settings, template: Tensor, budget: int) -> tuple[nn.Module, Plan]:
+    pilot = Pilot(problem, settings.seed, template, trial_paths(problem, settings, budget))
     with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
         network = make_network(problem, settings.network).to(template)
     stepping, _ = pilot.measure(network.frame, None)

@@ -12,6 +12,7 @@ from ..networks.default import DefaultNetwork
 from ..networks.frame import Frame
 from ..networks.geometry import corner_mismatch
 from ..problem import Problem
+from ..problem.continuity import has_pathwise_gradient
 from ..problem.domains import Bounded, Torus
 from ..problem.functions import watch_values
 from ..problem.symmetry import is_exchangeable
@@ -37,7 +38,7 @@ def _typical(values: Tensor, share: float = 0.8) -> float:
 
 class Pilot:
     def __init__(self, problem: Problem, seed: int, template: Tensor, rows: int) -> None:
-        self.problem, self.timeline = problem, scan_time(problem)
+        self.problem, self._seed, self.timeline = problem, seed, scan_time(problem)
         rows = max(min(rows, 8), rows * NODES // (NODES + len(self.timeline.knots) // 4))  # knots lengthen the paths
         self.streams = Streams((seed, Purpose.PILOT), [(0, rows)], template)
         self.t, self.x = draw_starts(problem, self.streams)
@@ -67,6 +68,7 @@ class Pilot:
         frame.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
         scale = _typical(paths.u if problem.horizon else paths.u + paths.error) or _typical(paths.error) or 1.0
         stepping = replace(stepping, longest_move=float(frame.scale.norm()), value_scale=scale)
+        stepping = replace(stepping, pathwise=has_pathwise_gradient(problem, self.t, self.x, paths.walker.here.x))
         return self._resolving(stepping, pace, nodes), paths
 
     @torch.no_grad()
@@ -155,7 +157,7 @@ class Pilot:
     def _aim_ridges(self, network: DefaultNetwork, paths: Sweep) -> None:
         """Finding a direction from values alone is slow in high dimension, and the problem's slopes show many."""
         problem, stride = self.problem, max(1, len(paths.t) // 4)
-        if network.ridges is None or network.torus is not None:
+        if network.ridges is None or network.torus is not None or network.coordinates is not None:
             return
         t, x = paths.t[::stride].flatten(), paths.x[::stride].flatten(0, 1)
         u, du = value_and_gradient(network, t, x)
@@ -167,6 +169,17 @@ class Pilot:
             with contextlib.suppress(RuntimeError, TypeError), watch_values(False):  # μ and f need no slope in x
                 slope = value_and_gradient(field, t, x)[1] * network.frame.scale
                 network.ridges.aim(index * network.aimed, network.aimed, slope)
+
+    def slopes(self, frame: Frame) -> list[Tensor]:
+        """The gradients of g and of f at independent points near the region, in the frame's units."""
+        problem, rows = self.problem, max(len(self.t), min(256, 2**22 // self.problem.dim))
+        streams = Streams((self._seed, Purpose.PILOT, 5), [(0, rows)], self.x)
+        t, x = draw_starts(problem, streams)
+        x = x + 0.3 * frame.scale * streams.normal(problem.dim)
+        with watch_values(False):
+            u, du = value_and_gradient(self.guess, t, x)
+            source = value_and_gradient(lambda t, x: problem.f(t, x, u, du), t, x)[1]
+        return [du * frame.scale, source * frame.scale]
 
     def _drift_pace(self, t: Tensor, x: Tensor) -> float:
         """The Lipschitz constant of a drift that needs no network, by power iteration."""

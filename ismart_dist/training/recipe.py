@@ -38,6 +38,8 @@ class Plan:
     """Rises to one early in training, if it starts lower. See `Pilot.fit`."""
     correlation: float = 0.0
     """Of δ from one step to the next. Noise has none, and the network's error has much."""
+    slope_noise: float = 0.0
+    """The recent size of the errors of the targets for ∇u, in the frame's units; zero if there are no such targets."""
 
 
 class Recipe(ABC, Generic[T]):

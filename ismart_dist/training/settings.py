@@ -10,6 +10,8 @@ from typing import Any, Literal
 from ..errors import InputError, suggestion
 
 COMPILE_SECONDS = 150
+COMPILE_GRADIENTS_SECONDS = 300
+"""With targets for ∇u the graphs take about a minute to compile."""
 COMPILE_STEPS = 8000
 COMPILE_DIM = 32
 """Below this, a batch that has doubled runs as fast in one plain chunk as in several compiled ones."""
@@ -52,6 +54,7 @@ class Scheme:
     radius: float = _positive(3.0)
     moved: float = _within(0.0, 0, 1)
     regressed: int = _within(1, 1, 4096)
+    targets: Literal["auto", "values", "gradients"] = "auto"
     uniform_from: float = _within(0.9, 1e-9, 1)
 
 
@@ -84,6 +87,7 @@ class Settings:
     seconds: float | None = _positive()
     steps: int | None = _positive()
     tolerance: float | None = _positive()
+    tolerance_on: Literal["value", "shape", "gradient"] = "value"
     device: str = "auto"
     dtype: Literal["float32", "float64"] = "float32"
     tf32: bool = True
@@ -129,14 +133,14 @@ class Settings:
             return self.seconds
         return 60.0 if self.tolerance is None else 600.0
 
-    def compiles(self, dim: int, steps_done: int, seconds_used: float) -> bool:
+    def compiles(self, dim: int, steps_done: int, seconds_used: float, gradients: bool = False) -> bool:
         """Whether to compile. It takes a fixed time, which only a run that is sure to be long wins back.
 
         A run of `steps` decides by its whole length, so that resuming changes no bit.
         """
         if self.compile != "auto":
             return self.compile == "always"
-        long = (self.time_limit or math.inf) - seconds_used >= COMPILE_SECONDS
+        long = (self.time_limit or math.inf) - seconds_used >= (COMPILE_GRADIENTS_SECONDS if gradients else COMPILE_SECONDS)
         if self.steps is not None:
             long = long and self.steps >= COMPILE_STEPS and steps_done < self.steps
         return long and dim >= COMPILE_DIM and self.method == "auto" and self.tolerance is None
@@ -160,7 +164,7 @@ def first_conflict(stored: Settings, given: Settings) -> str | None:
 
 
 def _may_change(key: str) -> bool:
-    budget, machine = ("seconds", "steps", "tolerance"), ("device", "tf32", "compile", "memory_gb", "parallel")
+    budget, machine = ("seconds", "steps", "tolerance", "tolerance_on"), ("device", "tf32", "compile", "memory_gb", "parallel")
     return key.split(".")[0] in (*budget, *machine, "output")
 
 

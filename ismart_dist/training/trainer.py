@@ -16,10 +16,11 @@ from ..parallel import Compiler, MakeOptimizer, Samples, World, make_engine, ten
 from ..problem import Problem
 from ..problem.functions import watch_values
 from ..schemes.streams import Purpose
+from ..solution.sizing import graph_numbers
 from . import paper, tuned
 from .checkpoints import Checkpoint
 from .estimate import Survey
-from .memory import trial_paths
+from .memory import ALWAYS_ALLOWED
 from .recipe import Recipe
 from .schedule import Position
 from .settings import Settings
@@ -37,7 +38,7 @@ def first_checkpoint(problem: Problem, settings: Settings, device: torch.device,
     prepare = tuned.prepare if settings.method == "auto" else paper.prepare
     with torch.random.fork_rng(devices=[]), watch_values():
         torch.default_generator.manual_seed(settings.seed)
-        network, plan = prepare(problem, settings, template, trial_paths(problem, settings, budget))
+        network, plan = prepare(problem, settings, template, budget)
     return Checkpoint(network.spec, plan, Position(), network.cpu().state_dict())  # type: ignore[arg-type]
 
 
@@ -52,10 +53,12 @@ class Trainer:
         self.frozen = restore_network(problem, start.spec, start.frozen or start.weights)
         self.frozen.to(world.device).requires_grad_(False)
         kind = tuned.TunedRecipe if settings.method == "auto" else paper.PaperRecipe
-        compiles = settings.compiles(problem.dim, self.position.step, self.position.seconds)
+        compiles = settings.compiles(problem.dim, self.position.step, self.position.seconds, bool(self.plan.slope_noise))
         self.compiler = Compiler(self.notify) if compiles else None
         self.recipe: Recipe = kind(problem, settings, self.plan, world, self.frozen, self.compiler)
         network = restore_network(problem, start.spec, start.weights).to(world.device)
+        for copy in (network, self.frozen):
+            vars(copy)["first_order"] = True
         optimizer: MakeOptimizer = partial(Soap, world=world) if settings.optimizer_name == "soap" else torch.optim.Adam
         self.engine = make_engine(
             settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer, self.compiler
@@ -73,6 +76,8 @@ class Trainer:
             )
         if settings.method == "auto" and settings.optimizer.name == "auto" and settings.parallel.zero_stage:
             self.notify("Using Adam, since SOAP cannot work on ZeRO's flat shards. Expect it to need more steps.")
+        if isinstance(self.recipe, tuned.TunedRecipe) and (reason := self.recipe.why_values_only()):
+            self.notify(f"Training on values of u alone, so ∇u is learned more slowly: {reason}.")
         if settings.scheme.gradient == "difference" and settings.method in ("auto", "II"):
             self.notify("scheme.gradient = 'difference' has no effect here. It serves Methods I and III.")
         self.recipe.begin(self.position.round_start, self.position.round_progress)
@@ -167,13 +172,16 @@ class Trainer:
     def estimate_seconds(self) -> float:
         """About how long the shortest estimate would take. Recent rounds count too, since the batch grows."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
-        rounds = 8 if self.compiler is None else 16  # the estimate is not compiled
-        return max(1.6 * self._batch_seconds, rounds * mean, rounds * self._round_seconds)
+        rounds = 12 if self.compiler is None else 24  # the estimate is not compiled
+        return max(2.5 * self._batch_seconds, rounds * mean, rounds * self._round_seconds)
 
-    def survey(self) -> Survey:
+    def survey(self, gradient: bool = False) -> Survey:
+        """With `gradient` it covers ∇u too, unless the graph of one path does not fit the memory."""
         self.freeze()
         key = (self.settings.seed, Purpose.VERIFY, self.position.step)
-        return Survey(self.problem, self.frozen, self.plan, self.world, key)
+        graph = graph_numbers(self.problem, self.plan.stepping.refined(2))
+        fits = graph <= max(self.recipe.budget // self.recipe.template.itemsize, ALWAYS_ALLOWED)
+        return Survey(self.problem, self.frozen, self.plan, self.world, key, gradient and fits)
 
     def checkpoint(self) -> Checkpoint:
         """The present state, which is known to be finite. Every rank must call this."""

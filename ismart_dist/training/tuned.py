@@ -8,16 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..networks.clock import Integrals
-from ..networks.default import DefaultNetwork, default_sizes
-from ..networks.frame import Frame
 from ..parallel import Block, Samples, field_with
 from ..problem import Problem
-from ..problem.modes import default_dtype
 from ..schemes.increment import Step
+from ..schemes.field import value_and_gradient
+from ..schemes.jet import Jet, ValueAndGradient
 from ..schemes.newton import Sweep, draw_starts, sweep
 from ..schemes.stepping import Stepping
 from ..schemes.walker import TakeStep
+from ..solution.sizing import graph_numbers
+from .design import Design, K, gradients_help
+from .memory import trial_paths
 from .pilot import MOST_SUBSTEPS, Pilot
 from .recipe import Plan, Recipe, make_grid
 from .settings import Settings
@@ -42,33 +43,26 @@ MOST_STENCIL_AXES = 2
 LATEST_STENCIL = 0.7
 """Later, the rate is too low to gain from one, and compiling for it could overrun the budget."""
 EASED_SHARE = 0.55
+WILD = 20
 
 
-def first_starts(problem: Problem, settings: Settings, device: torch.device) -> int:
-    """A multiple of 16 or a power of two, so that the batch falls into chunks of one size."""
-    starts = 384 * min(1.0, (300 / problem.dim) ** 0.55)
-    starts = int(starts) // 16 * 16 or 2 ** max(2, round(math.log2(starts)))
+def first_starts(problem: Problem, settings: Settings, device: torch.device, gradients: bool) -> int:
+    """A multiple of 16 or a power of two, so that the batch falls into chunks of one size.
+
+    A path with targets for ∇u costs three times as much, and tells d numbers in place of one.
+    """
+    starts = K("STARTS", 192) * min(1.0, (60 / problem.dim) ** 0.62) if gradients else 384 * min(1.0, (300 / problem.dim) ** 0.55)
+    starts = int(starts) // 16 * 16 or 2 ** max(2 - gradients, round(math.log2(starts)))
     return settings.batch.starts or starts * (16 if device.type == "cuda" else 1)
 
 
-def prepare(problem: Problem, settings: Settings, template: Tensor, trial_paths: int) -> tuple[nn.Module, Plan]:
-    pilot, frame = Pilot(problem, settings.seed, template, trial_paths), Frame(problem.dim).to(template)
-    stepping, paths = pilot.measure(frame, settings.scheme.nodes)
-    pooled = settings.network.symmetry and pilot.can_pool(paths)
-    spec: dict[str, Any] = {
-        "width": settings.network.width or 64,
-        "depth": settings.network.depth or 2,
-        "pooled": pooled,
-    }
-    spec |= {"corner": pilot.has_corner(paths)} | default_sizes(problem.dim, pooled)
-    with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
-        network = DefaultNetwork(problem, **spec, integrals=Integrals.shape_for(pilot.timeline)).to(template)
-    network.frame = frame
-    easing = pilot.fit(network, stepping, paths)
-    starts = first_starts(problem, settings, template.device)
+def prepare(problem: Problem, settings: Settings, template: Tensor, budget: int) -> tuple[nn.Module, Plan]:
+    design = Design(Pilot(problem, settings.seed, template, trial_paths(problem, settings, budget)), settings, template, budget)
+    starts = first_starts(problem, settings, template.device, bool(design.slope_noise))
     grid = make_grid(problem.dim, starts, settings.batch.paths or 1, template.device)
-    stepping, unit = replace(stepping, stiff=easing < 1), float(network.units[2])
-    return network, Plan(grid, stepping, unit, 20 * unit, easing=easing, correlation=0.5 * easing)
+    easing, unit = design.easing, float(design.network.units[2])
+    plan = Plan(grid, replace(design.stepping, stiff=easing < 1), unit, 20 * unit, easing=easing)
+    return design.network, replace(plan, correlation=0.5 * easing, slope_noise=design.slope_noise)
 
 
 class TunedRecipe(Recipe[Sweep]):
@@ -82,7 +76,31 @@ class TunedRecipe(Recipe[Sweep]):
 
     @property
     def kept_vectors(self) -> int:
-        return self.plan.stepping.count + 4
+        return (3 if self.learns_gradient else 1) * self.plan.stepping.count + 4
+
+    @property
+    def learns_gradient(self) -> bool:
+        """ZeRO stage 3 frees a layer's weights after one backward pass, and targets for ∇u need two."""
+        return bool(self.plan.slope_noise) and self.settings.parallel.zero_stage < 3
+
+    def why_values_only(self) -> str | None:
+        """If targets for ∇u would be wanted here, the reason why there are none."""
+        pooled = self.frozen.spec["pooled"]  # type: ignore[index]
+        if self.learns_gradient or not gradients_help(self.problem, self.settings, pooled):
+            return None
+        if self.settings.parallel.zero_stage == 3:
+            return "ZeRO stage 3 cannot differentiate twice. Stages 0 to 2 can"
+        if self.plan.stepping.pathwise is False:
+            return "a function of the problem jumps, or hides its slope in x, so a path's derivative would be biased"
+        return "the run was begun so, or the graphs of two paths do not fit `memory_gb`"
+
+    @property
+    def _first_starts(self) -> int:
+        return first_starts(self.problem, self.settings, self.template.device, bool(self.plan.slope_noise))
+
+    def row_bytes(self) -> tuple[int, int]:
+        work, kept = super().row_bytes()
+        return work + self.learns_gradient * graph_numbers(self.problem, self.plan.stepping) * self.template.itemsize, kept
 
     def rate(self, progress: float) -> float:
         given, soap = self.settings.optimizer.rate, self.settings.optimizer_name == "soap"
@@ -98,7 +116,7 @@ class TunedRecipe(Recipe[Sweep]):
 
     def begin(self, first_step: int, progress: float) -> None:
         super().begin(first_step, progress)
-        self._totals = self.template.new_zeros(5)
+        self._totals = self.template.new_zeros(6)
         self.plan.easing = min(1.0, max(self.plan.easing, progress / EASED_SHARE))
 
     def _decay(self) -> float:
@@ -121,7 +139,7 @@ class TunedRecipe(Recipe[Sweep]):
         """A graph is compiled for one shape, so a batch that has doubled goes in chunks of the first size."""
         if self.compiler is None:
             return most
-        starts = first_starts(self.problem, self.settings, self.template.device)
+        starts = self._first_starts
         rows = math.ceil(starts * self.plan.grid.paths / self.world.size)
         while rows > most:
             rows = math.ceil(rows / 2)
@@ -139,11 +157,33 @@ class TunedRecipe(Recipe[Sweep]):
         weights = dict(self.frozen.named_parameters()) | dict(self.frozen.named_buffers())
         return partial(self.compiler.fuse("step of the paths", step), weights)
 
+    @cached_property
+    def _fused_gradient(self) -> ValueAndGradient:
+        if self.compiler is None:
+            return partial(value_and_gradient, self.frozen)
+
+        def gradient(weights: dict[str, Tensor], t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+            return value_and_gradient(field_with(self.frozen, weights), t, x)
+
+        weights = dict(self.frozen.named_parameters()) | dict(self.frozen.named_buffers())
+        return partial(self.compiler.fuse("gradient of the network", gradient), weights)
+
+    @property
+    def _scale(self) -> Tensor:
+        return self.frozen.get_buffer("frame.scale")
+
     def _draw(self, blocks: list[Block]) -> Sweep:
         t, x = self._starts(blocks, lambda streams: draw_starts(self.problem, streams))
         stepping, streams = replace(self.plan.stepping, easing=self.plan.easing), self._path_streams(blocks)
         decay, power = self._decay(), self._growth_power()
-        paths = sweep(self.problem, self.frozen, stepping, t, x, streams, decay, self._fused_step, power)
+        if self.learns_gradient:
+            jet = Jet(self._fused_gradient, self._scale)
+            paths = sweep(self.problem, jet, stepping, t, x, streams, decay, None, power)
+            assert paths.du_error is not None
+            sizes = (paths.du_error.square() @ self._scale.square()).sqrt()
+            paths.du_error.mul_((WILD * self.plan.slope_noise / sizes).clamp(max=1)[..., None])
+        else:
+            paths = sweep(self.problem, self.frozen, stepping, t, x, streams, decay, self._fused_step, power)
         limit = self.plan.error_limit  # keeps one wild path from throwing the network; a NaN passes
         paths.error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)
         return paths
@@ -157,23 +197,30 @@ class TunedRecipe(Recipe[Sweep]):
         weight = paths.alive[at] * torch.where(at[0] > 0, 1 - START_WEIGHT, 2 * START_WEIGHT)
         points = paths.x.flatten(0, 1).index_select(0, at[0] * len(own) + at[1])  # faster than paths.x[at]
         samples = Samples(paths.t[at], points, paths.u[at] + paths.error[at], weight)
+        if paths.du is not None and paths.du_error is not None:
+            samples.slope, samples.metric = paths.du[at] + paths.du_error[at], self._scale.square()
+            share = self.problem.dim ** K("KAPPA", 0.5) * max(self.plan.noise or self.plan.unit, 1e-6 * self.plan.unit) ** 2 / self.plan.slope_noise**2
+            samples.slope_weight = weight * (share / (grid.starts * grid.paths * self.plan.unit**2))
         if offset == self.period - 1:
             unfinished = paths.walker.running * paths.carry.prod(0).clamp(max=1)
             delta = paths.delta.clamp(-self.plan.error_limit, self.plan.error_limit)
             sums = [paths.error.square(), paths.alive, unfinished, delta[1:] * delta[:-1], delta.square()]
+            sums.append(unfinished[:0] if paths.du_error is None else paths.du_error.square() @ self._scale.square())
             self._totals = self._totals + torch.stack([part.sum() for part in sums])
         walls, exits = self.problem.walls, paths.walker.state.last_exit
         if walls is not None and exits is not None and not walls.faces(paths.x[0, :1]):
             t, x, chance = (part[half] for part in exits)
-            samples = samples.joined(Samples(t, x, self.problem.b(t, x).where(chance > 0, 0.0), chance))
+            samples = samples.with_values(Samples(t, x, self.problem.b(t, x).where(chance > 0, 0.0), chance))
         samples.weight = samples.weight / (grid.starts * grid.paths * self.plan.unit**2)
         return samples
 
     def review(self) -> None:
         plan = self.plan
-        square, nodes, unfinished, lagged, power = self.world.sum(self._totals.tolist())
+        square, nodes, unfinished, lagged, power, slopes = self.world.sum(self._totals.tolist())
         noise = (square / max(nodes, 1.0)) ** 0.5
         self._brake(noise)
+        if self.learns_gradient:
+            plan.slope_noise = 0.7 * plan.slope_noise + 0.3 * (slopes / max(nodes, 1.0)) ** 0.5 + 1e-9 * plan.unit
         plan.correlation = (plan.correlation + (lagged / power if power else 0.0)) / 2
         limit = min(25 * noise, 20 * plan.unit)
         plan.error_limit = 0.8 * plan.error_limit + 0.2 * limit + 1e-6 * plan.unit
@@ -189,12 +236,12 @@ class TunedRecipe(Recipe[Sweep]):
         if plan.stepping.stencil or not passed:
             return
         smooth = problem.walls is None and problem.jumps is None
-        fits = smooth and problem.diffusion.noise_dim <= MOST_STENCIL_AXES
+        fits = smooth and not plan.slope_noise and problem.diffusion.noise_dim <= MOST_STENCIL_AXES
         if fits and plan.correlation < MOSTLY_NOISE and self._progress < LATEST_STENCIL:
-            plan.stepping, starts = replace(plan.stepping, stencil=True), first_starts(problem, self.settings, device)
+            plan.stepping, starts = replace(plan.stepping, stencil=True), self._first_starts
         else:
             doublings = len(passed) if self.settings.batch.starts is None else 0
-            starts = max(plan.grid.starts, first_starts(problem, self.settings, device) * 2**doublings)
+            starts = max(plan.grid.starts, self._first_starts * 2**doublings)
         plan.grid = make_grid(problem.dim, starts, plan.grid.paths, device)
 
     def _brake(self, noise: float) -> None:

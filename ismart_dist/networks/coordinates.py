@@ -1,0 +1,49 @@
+"""The part of the default network that grows with d: what only targets for ∇u can train."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .series import Pairs, Series, Times
+
+PAIR_TIMES = 4
+RIDGE_MODES = 8
+
+
+class Coordinates(nn.Module):
+    """A level, and a function of time and of each coordinate, each coupled pair and each ridge."""
+
+    shape_size: Tensor
+    """How much u − g varies over the region. In high dimension its level is far larger."""
+
+    def __init__(self, inputs: int, ridges: int, further: int, modes: int, times: int, pairs: Any) -> None:
+        """`further` counts features of time beyond the polynomials, and `pairs` is the size of `Pairs`, if any."""
+        super().__init__()
+        self.times = Times(times, further)
+        self.level = nn.Parameter(torch.zeros(self.times.outputs))
+        self.own = Series(inputs, modes, self.times.outputs)
+        self.along = Series(ridges, RIDGE_MODES, self.times.outputs) if ridges else None
+        self.pairs = Pairs(inputs, min(times, PAIR_TIMES), *pairs) if pairs else None
+        self.register_buffer("shape_size", torch.ones(()))
+
+    @torch.no_grad()
+    def fit(self, z: Tensor, ridges: Tensor, sizes: Tensor, pairs: np.ndarray) -> None:
+        """From the inputs at the nodes of trial paths, and the size of the error of each slope ∂u/∂z_i there."""
+        self.shape_size.copy_(sizes.norm())
+        self.own.fit(z, sizes)
+        if self.along is not None:
+            self.along.fit(ridges, sizes.norm() / max(ridges.shape[1], len(sizes) ** 0.5) ** 0.5)
+        if self.pairs is not None:
+            self.pairs.fit(pairs, sizes)
+
+    def forward(self, root: Tensor, further: Tensor, z: Tensor, ridges: Tensor, first_order: bool) -> tuple[Tensor, Tensor]:
+        """The level, in units of the size of u − g, and the rest."""
+        clock = self.times(root, further)
+        value = self.own(clock, z, first_order)
+        if self.pairs is not None:
+            value = value + self.pairs(clock, z, first_order)
+        if self.along is not None:
+            value = value + self.along(clock, ridges, first_order)
+        return clock @ self.level * 3, value

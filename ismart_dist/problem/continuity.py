@@ -1,0 +1,69 @@
+"""Whether the derivative of a path's payoff is an unbiased estimate of the derivative of its mean.
+
+It is if the problem's functions are continuous and autograd sees their slopes. A kink does no harm, but a jump does.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .functions import watch_values
+from .probing import fixed_normals, signed_sum
+from .problem import Problem
+
+SEGMENTS = 256
+NUMBERS = 2**16
+HALVINGS = 10
+
+
+def _keeps_to_its_slopes(along: Callable[[Tensor], Tensor], rows: int) -> bool:
+    """Halve each segment again and again, towards where the slopes explain least of the change in value.
+
+    On the last piece a continuous function's difference quotient lies between its slopes at the two ends.
+    """
+
+    def look(share: Tensor) -> Tensor:
+        values = along(leaf := share.clone().requires_grad_())
+        slope = torch.autograd.grad(values.sum(), leaf)[0] if values.requires_grad else 0 * share
+        return torch.stack([share, values.detach(), slope])
+
+    def unexplained(low: Tensor, high: Tensor) -> Tensor:
+        return (high[1] - low[1] - (high[0] - low[0]) * (high[2] + low[2]) / 2).abs()
+
+    low, high = (look(torch.full((rows,), end, dtype=torch.float64)) for end in (0.0, 1.0))
+    usual = (high[1] - low[1]).abs().nanmean()
+    for _ in range(HALVINGS):
+        middle = look((low[0] + high[0]) / 2)
+        left = unexplained(low, middle) > unexplained(middle, high)
+        low, high = low.where(left, middle), middle.where(left, high)
+    quotient, rounding = (high[1] - low[1]) * 2**HALVINGS, 1e-6 * 2**HALVINGS * low[1].abs()
+    return not ((quotient - (low[2] + high[2]) / 2).abs() > (high[2] - low[2]).abs() + 0.2 * usual + rounding).any()
+
+
+@torch.enable_grad()
+def has_pathwise_gradient(problem: Problem, t: Tensor, starts: Tensor, ends: Tensor) -> bool:
+    """Measured on the segments between the `starts` and the `ends` of some paths."""
+    rows = max(2, min(SEGMENTS, NUMBERS // problem.dim))
+    t, starts, ends = (part[:rows].detach().cpu().double() for part in (t, starts, ends))
+    with torch.no_grad():
+        u = [problem.g(x).nan_to_num(0, 0, 0) for x in (starts, ends)]
+    size = (u[1] - u[0]).abs().mean() / (ends - starts).norm(dim=1).mean().clamp(min=1e-30) + 1e-3
+    du = [size * fixed_normals(seed, *starts.shape) for seed in (0, 1)]
+    parts = {name: part for name, part in problem.parts().items() if name != "domain"}
+    if problem.drift.uses("u", "du"):  # only the Hamiltonian need be continuous, as under a bang-bang control
+        parts["drift"] = lambda t, x, u, du: (problem.mu(t, x, u, du) * du).sum(-1)
+    if problem.walls is not None:  # the exit point is not differentiated
+        del parts["boundary"]
+    for part in parts.values():
+
+        def along(share: Tensor, part: Callable[..., Tensor] = part) -> Tensor:
+            return signed_sum(part(t, starts.lerp(ends, share[:, None]), u[0].lerp(u[1], share), du[0].lerp(du[1], share[:, None])))
+
+        try:
+            with watch_values(False):
+                if not _keeps_to_its_slopes(along, len(t)):
+                    return False
+        except (RuntimeError, TypeError):  # the function leaves torch, which it may do in x
+            return False
+    return True

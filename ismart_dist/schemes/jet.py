@@ -1,0 +1,54 @@
+"""u and ∇u of a network as one differentiable operation, so that a whole path can be differentiated cheaply."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+ValueAndGradient = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+REACH = 0.02
+"""The length of a difference, in units of the coordinates' sizes. It grows as d^¼, to stay above rounding."""
+
+
+@dataclass(frozen=True)
+class Jet:
+    """A field whose value and gradient autograd can follow back to x, with no graph of the network kept.
+
+    The backward pass needs ∇²u·v, and takes it from one more gradient of the network, at x + εv.
+    """
+
+    evaluate: ValueAndGradient
+    scale: Tensor
+    """(d,): the size of each coordinate."""
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.with_gradient(t, x)[0]
+
+    def with_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return _Follow.apply(self, t, x)
+
+    def hessian_times(self, t: Tensor, x: Tensor, du: Tensor, v: Tensor) -> Tensor:
+        """∇²u·v. The sign of ε follows that of v, so the result is odd in v, and of mean zero for a symmetric v."""
+        scaled = v / self.scale
+        size = scaled.norm(dim=1, keepdim=True).copysign(scaled.sum(1, keepdim=True)) / (REACH * x.shape[1] ** 0.25)
+        return (self.evaluate(t, torch.addcdiv(x, v, size.where(size != 0, 1.0)))[1] - du).mul_(size)
+
+
+class _Follow(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, jet: Jet, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        u, du = jet.evaluate(t, x)
+        ctx.jet = jet
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(t, x, du)
+        return u, du
+
+    @staticmethod
+    def backward(ctx: Any, *weights: Tensor | None) -> tuple[None, None, Tensor | None]:
+        (t, x, du), (on_u, on_du) = ctx.saved_tensors, weights
+        total = None if on_du is None else ctx.jet.hessian_times(t, x, du, on_du)
+        if on_u is not None:
+            total = on_u[:, None] * du if total is None else total.addcmul_(on_u[:, None], du)
+        return None, None, total

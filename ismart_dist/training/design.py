@@ -1,0 +1,151 @@
+"""The default network for a problem: the parts that it gets, and their first values, from the trial paths."""
+
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..networks.clock import Integrals
+from ..networks.default import DENSE_QUADRATIC_UP_TO, DefaultNetwork, default_sizes
+from ..networks.evolved import find_sites
+from ..networks.frame import Frame
+from ..networks.geometry import on_circles
+from ..problem import Problem
+from ..problem.couplings import coupled_pairs
+from ..problem.domains import Torus
+from ..problem.modes import default_dtype
+from ..schemes.field import value_and_gradient
+from ..schemes.jet import Jet
+from ..schemes.newton import sweep
+from ..schemes.streams import Purpose, Streams
+from ..solution.sizing import graph_numbers
+from .memory import ALWAYS_ALLOWED
+from .pilot import Pilot
+from .settings import Settings
+
+def K(name, default):
+    return type(default)(os.environ.get(name, default))
+
+FEWEST_FOR_GRADIENTS = 8
+"""With fewer coordinates, one number a path is enough, at a third of the cost."""
+SERIES_SIZES = ((200, 24, 6), (2000, 16, 6), (20_000, 12, 6), (200_000, 4, 4), (10**9, 2, 4))
+"""Up to a dimension, the modes and the degrees in time of each coordinate's own function."""
+MOST_NEIGHBOURS, MOST_LINKS = 48, 2**16
+"""Coupled partners for one coordinate, and for all together; but four each are always allowed."""
+MOST_RIDGES, SPARE_RIDGES = 96, 8
+"""Ridges along directions that the problem shows, and further ones that start at random."""
+TRIAL_NUMBERS = 2**16
+"""Coordinates of all the trial paths that are differentiated."""
+TRIAL_DECAY = 0.7
+SLOPE_SIZE = 3.0
+"""A coordinate's own function is scaled to this many times its first error, which a trial path sees only part of."""
+
+
+def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
+    """Whether there are too many unlike coordinates to learn from one number a path, unless the settings decide."""
+    if settings.scheme.targets == "auto":
+        return not pooled and problem.dim >= FEWEST_FOR_GRADIENTS
+    return settings.scheme.targets == "gradients"
+
+
+def evident_directions(samples: Tensor) -> Tensor:
+    """(d, n) orthonormal: the directions along which independent rows of `samples` are far larger than noise would be.
+
+    With its columns scaled alike, a matrix of noise has no singular value above three times the median one.
+    """
+    samples = samples.nan_to_num(0, 0, 0)
+    sizes = samples.square().mean(0).sqrt()
+    if not sizes.any():
+        return samples.new_zeros(samples.shape[1], 0)
+    sizes = sizes + 1e-3 * sizes.mean()
+    lengths = (samples / sizes).norm(dim=1, keepdim=True)
+    _, values, turn = torch.linalg.svd(samples / sizes / (lengths + lengths.mean()), full_matrices=False)
+    return torch.linalg.qr((turn[values > torch.maximum(3 * values.median(), 0.01 * values[0])] * sizes).T).Q
+
+
+class Design:
+    """Measures the problem, and builds `network`."""
+
+    def __init__(self, pilot: Pilot, settings: Settings, template: Tensor, budget: int) -> None:
+        self.pilot, self.problem, self.settings, self.template = pilot, pilot.problem, settings, template
+        problem, self.frame = self.problem, Frame(pilot.problem.dim).to(template)
+        self.stepping, self.paths = pilot.measure(self.frame, settings.scheme.nodes)
+        pooled = settings.network.symmetry and settings.scheme.targets != "gradients" and pilot.can_pool(self.paths)
+        gradients = self._wants_gradients(pooled, budget)
+        spec: dict[str, Any] = {"width": settings.network.width or 64, "depth": settings.network.depth or 2}
+        spec |= {"corner": pilot.has_corner(self.paths), "integrals": Integrals.shape_for(pilot.timeline)}
+        spec |= {"pooled": pooled} | default_sizes(problem.dim, pooled)
+        spec["sites"], widths = self._sites(waves=gradients)
+        if gradients:
+            (pairs, shape), directions = self._pairs(), self._directions()
+            _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])
+            spec["coordinates"] = {"modes": K("MODES", modes), "times": K("TIMES", times) if problem.horizon else 1, "pairs": shape}
+            spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + min(spec["ridges"], K("SPARE", SPARE_RIDGES))}
+        with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
+            self.network = network = DefaultNetwork(problem, **spec).to(template)
+        network.frame, network.first_order = self.frame, True
+        if network.evolved is not None:
+            network.evolved.fit(widths)
+        self.easing = pilot.fit(network, self.stepping, self.paths)
+        del self.paths
+        self.slope_noise = self._fit_coordinates(pairs, directions) if gradients else 0.0
+
+    def _wants_gradients(self, pooled: bool, budget: int) -> bool:
+        settings, itemsize = self.settings, self.template.itemsize
+        fits = 2 * graph_numbers(self.problem, self.stepping) <= max(budget // itemsize, ALWAYS_ALLOWED)
+        possible = bool(self.stepping.pathwise) and fits and settings.parallel.zero_stage < 3
+        return possible and gradients_help(self.problem, settings, pooled)
+
+    def _sites(self, waves: bool) -> tuple[list[Any], list[Tensor]]:
+        problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here
+        if problem.terminal.function is None or problem.horizon is None:
+            return [], []
+        noise = pilot.streams.fork(4).normal(problem.diffusion.noise_dim)
+        kicks = problem.diffusion.at(pilot.t, ends.x, ends.u)(noise) * problem.horizon**0.5
+        return find_sites(problem.g, ends.x, kicks, waves)
+
+    def _pairs(self) -> tuple[np.ndarray, list[int] | None]:
+        """The coupled pairs, and the size of `Pairs` for them."""
+        problem, paths, dim = self.problem, self.paths, self.problem.dim
+        if isinstance(problem.domain, Torus):
+            return np.zeros((2, 0), int), None
+        most = max(4, min(MOST_NEIGHBOURS, MOST_LINKS // dim))
+        pairs, dense = coupled_pairs(problem, paths.t[1], paths.x[1], paths.u[1], most)
+        if dim <= DENSE_QUADRATIC_UP_TO and (dense or pairs.size > dim**2 / 4):
+            return pairs, [0, dim]
+        return pairs, [pairs.shape[1], int(np.bincount(pairs.ravel()).max())] if pairs.size else None
+
+    def _directions(self) -> Tensor:
+        if isinstance(self.problem.domain, Torus):
+            return self.template.new_zeros(2 * self.problem.dim, 0)
+        found = [evident_directions(slopes) for slopes in self.pilot.slopes(self.frame)]
+        share = min(1.0, MOST_RIDGES / max(1, sum(part.shape[1] for part in found)))
+        return torch.cat([part[:, : int(share * part.shape[1])] for part in found], 1)
+
+    @torch.no_grad()
+    def _fit_coordinates(self, pairs: np.ndarray, directions: Tensor) -> float:
+        """Scale the parts that grow with d to the first errors of ∇u, and return the size of those."""
+        problem, pilot, network, frame = self.problem, self.pilot, self.network, self.frame
+        assert network.ridges is not None and network.coordinates is not None
+        network.ridges.weight[:, : directions.shape[1]] = directions / network.ridges.gain
+        rows = max(2, min(len(pilot.t), TRIAL_NUMBERS // problem.dim))
+        jet = Jet(partial(value_and_gradient, network), frame.scale)
+        streams = Streams((self.settings.seed, Purpose.PILOT, 6), [(0, rows)], self.template)
+        stepping = replace(self.stepping, easing=self.easing)
+        trial = sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, TRIAL_DECAY)
+        assert trial.du_error is not None
+        alive = trial.alive > 0
+        left, x, errors = problem.time_left(trial.t[alive]), trial.x[alive], trial.du_error[alive] * frame.scale
+        root = left.sqrt() + 0.1 if problem.horizon else torch.ones_like(left)
+        sizes = (errors / root[:, None]).abs().mean(0)
+        sizes = SLOPE_SIZE * torch.minimum(sizes + 0.2 * sizes.mean(), 10 * sizes.mean())
+        sizes = sizes.clamp(min=0.1 * float(network.units[2]) / problem.dim)  # where the guess has no slope at all
+        root, further = network.time_features(torch.linspace(0, 1 if problem.horizon else 0, 500).to(left))
+        network.coordinates.times.fit(root, further, root + 0.05)
+        z = frame(left, x) if network.torus is None else on_circles(network.torus, x)
+        network.coordinates.fit(z, network.projections(z)[1], sizes.repeat(z.shape[1] // problem.dim), pairs)
+        return max(float(errors.norm(dim=1).quantile(0.7)), 0.01 * float(sizes.norm()))
