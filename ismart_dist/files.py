@@ -1,7 +1,6 @@
 """Reading text as people save it, and writing files so that a crash leaves the old one whole."""
 
 import hashlib
-import importlib.util
 import io
 import json
 import os
@@ -21,14 +20,13 @@ def open_text(file: IO[bytes], encoding: str | None = None) -> io.TextIOWrapper:
     """A seekable file as text, with its line ends and byte-order mark kept. Bytes that do not decode become U+FFFD.
 
     UnicodeDammit takes the first encoding that fits. Statistical detectors go wrong on files that are mostly digits.
-    A checkout that runs uninstalled, as under launch/gpu.sh, may lack it, and reads UTF-8.
     """
-    if encoding is None and importlib.util.find_spec("bs4"):
+    if encoding is None:
         from bs4 import UnicodeDammit
 
         head = _whole_characters(file)
         encoding = UnicodeDammit(head, user_encodings=[json.detect_encoding(head), "cp1252"]).original_encoding
-    return io.TextIOWrapper(file, encoding or "utf-8", errors="replace", newline="")
+    return io.TextIOWrapper(file, encoding, errors="replace", newline="")
 
 
 def _whole_characters(file: IO[bytes]) -> bytes:

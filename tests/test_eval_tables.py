@@ -219,17 +219,14 @@ def test_a_config_keeps_its_letters(tmp_path):
     assert read_config(path) == {"problem": "Größe.py"}
 
 
-def test_configs_and_piped_text_need_no_library_for_tables(tmp_path):
-    (tmp_path / "a.toml").write_bytes('problem = "σ.py"'.encode("utf-8-sig"))
+def test_presets_need_no_library_for_tables():
     script = """
 import sys
-from pathlib import Path
 sys.modules.update(dict.fromkeys(["bs4", "pandas", "pyarrow", "openpyxl"]))
-from ismart_dist.cli import points, sources, table
-print(ascii(sources.read_config(Path(sys.argv[1]))), points.read_points(Path("-"), table.Table("-", 2)).tolist())
+from ismart_dist.cli import sources
+print(sources.resolve("paper/hjb-1", {}).settings.method)
 """
-    done = run([sys.executable, "-c", script, tmp_path / "a.toml"], input="a,b\n1.5,2\n")
-    assert done.stdout.strip() == r"{'problem': '\u03c3.py'} [[1.5, 2.0]]"
+    assert run([sys.executable, "-c", script]).stdout.strip() == "III"
 
 
 @st.composite

@@ -1,7 +1,10 @@
+import math
+
 import pytest
 import torch
 
 from ismart_dist import benchmarks
+from ismart_dist.benchmarks.references import black
 from ismart_dist.benchmarks.scoring import scoring_points
 from ismart_dist.schemes.field import value_and_gradient
 
@@ -48,7 +51,8 @@ SMALL += ["qlp-1", "qlp-2a", "qlp-2b", "elliptic-allen-cahn"]
 @pytest.mark.parametrize(
     ("name", "parameters"),
     [(name, {"dim": 4}) for name in SMALL]
-    + [("barrier", {})]
+    + [("barrier", {}), ("plate", {"side": 3})]
+    + [(f"unlike-{kind}", {"dim": 4}) for kind in ("lq", "graph", "waves", "ridges", "kinks")]
     + [("manufactured", {"dim": 4, "seed": k}) for k in range(5)],
 )
 def test_each_reference_solves_its_equation(name, parameters):
@@ -69,6 +73,25 @@ def test_each_reference_solves_its_equation(name, parameters):
     assert sum(terms).norm() < 1e-4 * (sum(term.norm() for term in terms) + u.norm() / (problem.horizon or 1.0))
     if problem.horizon is not None:
         torch.testing.assert_close(case.reference(problem.horizon, x), problem.g(x), rtol=1e-6, atol=1e-9)
+
+
+def test_the_wells_reference_agrees_with_cole_hopf_by_monte_carlo():
+    case, generator, h = benchmarks.case("unlike-wells", dim=1), torch.Generator().manual_seed(0), 5e-4
+    x, problem = torch.full((40_000, 1), 0.2, dtype=torch.float64), case.problem
+    for _ in range(400):
+        x = x + h * problem.mu(x[:, 0], x) + h**0.5 * torch.randn(x.shape, generator=generator)
+    exact = case.reference(0.8, x.new_full((1, 1), 0.2))
+    assert float(-(-problem.g(x)).exp().mean().log()) == pytest.approx(float(exact), abs=0.01)
+
+
+def test_the_basket_reference_is_blacks_formula_for_one_name():
+    case = benchmarks.case("unlike-basket", dim=1)
+    x, one = scoring_points(case.problem)[:5], torch.ones(5, 1, dtype=torch.float64)
+    variance = float((case.problem.diffusion.at(one[:, 0], one, None)(one) ** 2)[0])
+    forward = (case.problem.g(1e3 * one) + 100) / 1e3 * x[:, 0] * math.exp(0.03)
+    torch.testing.assert_close(
+        case.reference(0.0, x), black(forward, 100, variance) * math.exp(-0.03), rtol=1e-3, atol=0
+    )
 
 
 def test_the_linear_reference_agrees_with_plain_monte_carlo():

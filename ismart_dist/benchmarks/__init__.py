@@ -18,7 +18,7 @@ CATALOGUE: dict[str, Callable[..., Case]] = {
     **standard.CASES,  # type: ignore[dict-item]
     **stopped.CASES,  # type: ignore[dict-item]
     **chains.CASES,  # type: ignore[dict-item]
-    **unlike.CASES,  # type: ignore[dict-item]
+    **unlike.CASES,
     "manufactured": manufactured,
 }
 

@@ -121,7 +121,9 @@ def _coupled(matrix: Tensor, drift: Callable[[Tensor], Tensor], q: Tensor, p: Te
     def source(x: Tensor, du: Tensor) -> Tensor:
         return (squared(du) - x.square() @ like(q, x)) / 2
 
-    return Case(Problem(dim, 1.0, lambda x: x.square() @ like(p, x) / 2, drift=drift, diffusion=s, source=source), reference)
+    return Case(
+        Problem(dim, 1.0, lambda x: x.square() @ like(p, x) / 2, drift=drift, diffusion=s, source=source), reference
+    )
 
 
 def graph(dim: int = 500, seed: int = 0) -> Case:
@@ -168,7 +170,9 @@ def waves(dim: int = 5000, seed: int = 0) -> Case:
 
     def reference(t: float, x: Tensor) -> Tensor:
         nodes = zip(*np.polynomial.legendre.leggauss(6))
-        return sum(((1 - t) * w / 2 * mean(x, (1 - t) * (s + 1) / 2, *running) for s, w in nodes), mean(x, 1 - t, *last))
+        return sum(
+            ((1 - t) * w / 2 * mean(x, (1 - t) * (s + 1) / 2, *running) for s, w in nodes), mean(x, 1 - t, *last)
+        )
 
     parts = {"drift": lambda x: -like(pull, x) * x, "diffusion": noise, "source": lambda x: -wave(x, *running)}
     return Case(Problem(dim, 1.0, lambda x: wave(x, *last), **parts), reference)  # type: ignore[arg-type]
@@ -193,7 +197,9 @@ def ridges(dim: int = 300, count: int = 40, seed: int = 0) -> Case:
 
     def reference(t: float, x: Tensor) -> Tensor:
         nodes = zip(*np.polynomial.legendre.leggauss(6))
-        return sum(((1 - t) * w / 2 * part(*running, x, (1 - t) * (s + 1) / 2) for s, w in nodes), part(*last, x, 1 - t))
+        return sum(
+            ((1 - t) * w / 2 * part(*running, x, (1 - t) * (s + 1) / 2) for s, w in nodes), part(*last, x, 1 - t)
+        )
 
     parts = {"drift": lambda x: -like(pull, x) * x, "diffusion": noise, "source": lambda x: -part(*running, x)}
     return Case(Problem(dim, 1.0, lambda x: part(*last, x), **parts), reference)  # type: ignore[arg-type]
@@ -253,5 +259,7 @@ def drawn(seed: int = 0) -> Case:
     return make(dim=round(20 * (most / 20) ** rng.random()), seed=seed + 1)  # type: ignore[operator]
 
 
-CASES = {f"unlike-{make.__name__}": make for make in (lq, wells, graph, waves, ridges, kinks, basket)}
+CASES: dict[str, Callable[..., Case]] = {
+    f"unlike-{make.__name__}": make for make in (lq, wells, graph, waves, ridges, kinks, basket)
+}
 CASES |= {"plate": plate, "unlike": drawn}

@@ -173,7 +173,7 @@ def convergence(bench: Bench) -> Cases:
         solution = train(job.case.problem, job.settings)
         figures = {key: solution.summary[key] for key in ("steps", "seconds", "peak_memory_gb", "estimate", "time")}
         u, shape = score(job.case, solution)["t=0"], score_shape(job.case, solution)
-        slope = score_gradient(job.case, solution, most_dim=dim)
+        slope = score_gradient(job.case, solution)
         text = f"u {u:.1e}, shape {shape:.1e}, ∇u {slope:.1e}; {figures['steps']} steps, {figures['seconds']:.0f} s"
         return "measured", text, figures | {"u": u, "shape": shape, "gradient": slope}
 

@@ -121,7 +121,13 @@ def read_config(path: Path) -> dict[str, Any]:
     if len(data) > LARGEST_CONFIG:
         raise InputError(f"{path} is larger than 1 MiB, the limit for a config. Put data in the problem's .py file.")
     try:
-        text = open_text(io.BytesIO(data)).read().lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
+        text = (
+            open_text(io.BytesIO(data), "utf-8" if path.is_relative_to(PRESETS) else None)
+            .read()
+            .lstrip("\ufeff")
+            .rstrip("\x1a")
+            .replace("\xa0", " ")
+        )
         return flatten(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from .series import Pairs, Series, Times
 
-PAIR_TIMES = 4
 RIDGE_MODES = 8
+LEVEL_PACE = 3.0
+"""The level must keep up with the other terms, whose means in time it takes over."""
 
 
 class Coordinates(nn.Module):
@@ -25,7 +26,7 @@ class Coordinates(nn.Module):
         self.level = nn.Parameter(torch.zeros(self.times.outputs))
         self.own = Series(inputs, modes, self.times.outputs)
         self.along = Series(ridges, RIDGE_MODES, self.times.outputs) if ridges else None
-        self.pairs = Pairs(inputs, min(times, PAIR_TIMES), *pairs) if pairs else None
+        self.pairs = Pairs(inputs, -(-2 * times // 3), *pairs) if pairs else None
         self.register_buffer("shape_size", torch.ones(()))
 
     @torch.no_grad()
@@ -38,7 +39,9 @@ class Coordinates(nn.Module):
         if self.pairs is not None:
             self.pairs.fit(pairs, sizes)
 
-    def forward(self, root: Tensor, further: Tensor, z: Tensor, ridges: Tensor, first_order: bool) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, root: Tensor, further: Tensor, z: Tensor, ridges: Tensor, first_order: bool
+    ) -> tuple[Tensor, Tensor]:
         """The level, in units of the size of u − g, and the rest."""
         clock = self.times(root, further)
         value = self.own(clock, z, first_order)
@@ -46,4 +49,4 @@ class Coordinates(nn.Module):
             value = value + self.pairs(clock, z, first_order)
         if self.along is not None:
             value = value + self.along(clock, ridges, first_order)
-        return clock @ self.level * 3, value
+        return clock @ self.level * LEVEL_PACE, value

@@ -23,9 +23,10 @@ WAVES = {"sin", "cos", "tanh", "sigmoid", "erf", "softplus", "exp", "atan"}
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _NUMERIC = {"float", "double", "to", "type_as", "mul", "rmul", "sum"}
 _LOGIC: dict[str, Callable[..., Tensor]] = {
-    **dict.fromkeys(("and", "logical_and"), lambda p, q: p * q),
-    **dict.fromkeys(("or", "logical_or"), lambda p, q: p + q - p * q),
-    **dict.fromkeys(("invert", "logical_not"), lambda p: 1 - p),
+    "and": lambda p, q: p * q,
+    "or": lambda p, q: p + q - p * q,
+    "not": lambda p: 1 - p,
+    "invert": lambda p: 1 - p,
     "all": lambda p, dim: p.clamp(min=1e-30).log().sum(dim).exp(),
     "any": lambda p, dim: 1 - (1 - p).clamp(min=1e-30).log().sum(dim).exp(),
 }
@@ -91,6 +92,7 @@ class _Rewriting(TorchFunctionMode):
         return None
 
     def _with_masks(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = name.removeprefix("logical_")
         exact, soft = func(*args, **kwargs), [self._chances.get(id(arg), (arg, arg))[1] for arg in args]
         if name == "where" and len(args) == 3:
             chance, *branches = soft if id(args[0]) in self._chances else (soft[1], soft[0], soft[2])

@@ -7,14 +7,16 @@ With `first_order`, a layer computes its slope in z by a formula and gives autog
 and their derivatives in the weights are exact, at about a third of the cost; second derivatives in z are not.
 """
 
-import os
-K=lambda n,d: type(d)(os.environ.get(n,d))
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-HALF_WIDTH = K("L",3.5)
+HALF_WIDTH = 3.0
 """Half of the Chebyshev points lie within this many standard deviations of a coordinate's mean."""
+DAMPING = 0.005
+"""Of the Gram matrix, so that a mode which lives only in the tails is not magnified."""
+RELEVANCE_PACE, WIDEST_RELEVANCE = 20.0, 5.0
+"""The logarithm of a mode's gain moves this many times as fast as a weight, and no further than this from zero."""
 FEW = 48
 """Up to this many coordinates, the number of operations matters more than their size."""
 
@@ -22,12 +24,17 @@ FEW = 48
 def orthonormalising(features: Tensor) -> Tensor:
     """M such that the columns of features·M are about orthonormal, each a combination of those before it."""
     gram = features.double().T @ features.double() / len(features)
-    gram = gram + (K("REG",.005) * gram.diagonal() + 1e-30).diag()  # a column that adds next to nothing is not magnified
+    gram = gram + (DAMPING * gram.diagonal() + 1e-30).diag()
     return torch.linalg.inv(torch.linalg.cholesky(gram)).T.to(features.dtype)
 
 
 def _gain(relevance: Tensor) -> Tensor:
-    return (5 * (relevance * (K("ARD", 20.0) / 5)).tanh()).exp()
+    """A learned factor that all coordinates share for one mode.
+
+    Its gradient sums over the coordinates, so it has a clear signal where each weight has none. It shrinks a mode that
+    holds only noise, and with it the steps that Adam takes there: automatic relevance determination, in effect.
+    """
+    return (WIDEST_RELEVANCE * (relevance * (RELEVANCE_PACE / WIDEST_RELEVANCE)).tanh()).exp()
 
 
 class Times(nn.Module):
@@ -53,11 +60,11 @@ class Times(nn.Module):
         self.mix.copy_(torch.eye(self.outputs))
         order = torch.arange(self.outputs, device=root.device)
         mix = orthonormalising(self(root, further) * (weight / weight.square().mean().sqrt())[:, None])
-        self.mix.copy_(mix / (1 + order * (order < self.degrees)) ** K("TPOW",1.0))
+        self.mix.copy_(mix / (1 + order * (order < self.degrees)))
 
 
 class Series(nn.Module):
-    """Σ_i size_i·Σ_k c_ik(t)·φ_k(z_i), less its mean, with φ = z, z²/2 and the Chebyshev polynomials T_k(z/√(z² + L²))."""
+    """Σ_i size_i·Σ_k c_ik(t)·φ_k(z_i), less its mean. φ is z, z²/2 or a Chebyshev polynomial T_k(z/√(z² + L²))."""
 
     mix: Tensor
     mean: Tensor
@@ -85,7 +92,7 @@ class Series(nn.Module):
         self.mean.copy_(self._basis(values).mean(0)[:, 0])
         values = torch.cat([values, 1.3 * values[::8]])
         slopes = (self._basis(values + 1e-4) - self._basis(values - 1e-4))[:, :, 0] / 2e-4
-        self.mix.copy_(orthonormalising(slopes) / (1 + torch.arange(self.modes + 2, device=z.device) / 2) ** K("POW",1.5))
+        self.mix.copy_(orthonormalising(slopes) / (1 + torch.arange(self.modes + 2, device=z.device) / 2) ** 1.5)
         self.size.copy_(size)
 
     def forward(self, clock: Tensor, z: Tensor, first_order: bool) -> Tensor:
@@ -145,7 +152,11 @@ class Pairs(nn.Module):
         self.places[own, slots] = torch.from_numpy(order % pairs.shape[1]).to(self.places)
 
     def forward(self, clock: Tensor, z: Tensor, first_order: bool) -> Tensor:
-        clock, fixed, dim = clock[:, : self.times] * (self.gain * _gain(self.relevance)), z.detach() if first_order else z, z.shape[1]
+        clock, fixed, dim = (
+            clock[:, : self.times] * (self.gain * _gain(self.relevance)),
+            z.detach() if first_order else z,
+            z.shape[1],
+        )
         if self.dense:
             weight = self.weight.view(-1, dim, dim)
             slope = (clock[:, :, None] * fixed[:, None]).flatten(1) @ (weight + weight.mT).flatten(0, 1)

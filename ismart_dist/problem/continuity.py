@@ -53,12 +53,14 @@ def has_pathwise_gradient(problem: Problem, t: Tensor, starts: Tensor, ends: Ten
     parts = {name: part for name, part in problem.parts().items() if name != "domain"}
     if problem.drift.uses("u", "du"):  # only the Hamiltonian need be continuous, as under a bang-bang control
         parts["drift"] = lambda t, x, u, du: (problem.mu(t, x, u, du) * du).sum(-1)
-    if problem.walls is not None:  # the exit point is not differentiated
+    if problem.walls is not None:  # the nearest point of the wall jumps from face to face, and the data with it
         del parts["boundary"]
     for part in parts.values():
 
         def along(share: Tensor, part: Callable[..., Tensor] = part) -> Tensor:
-            return signed_sum(part(t, starts.lerp(ends, share[:, None]), u[0].lerp(u[1], share), du[0].lerp(du[1], share[:, None])))
+            return signed_sum(
+                part(t, starts.lerp(ends, share[:, None]), u[0].lerp(u[1], share), du[0].lerp(du[1], share[:, None]))
+            )
 
         try:
             with watch_values(False):

@@ -67,7 +67,7 @@ class _Signal:
             return part[:1].expand(len(t), *part.shape[1:])
 
         t = (shares * self.horizon).repeat_interleave(len(self.at["x"]))
-        values = self.coefficient(t=t, **{name: repeated(name) for name in self.at})
+        values = self.coefficient(repeated("x"), t=t, u=repeated("u"), du=repeated("du"), dw=repeated("dw"))
         return values.expand(len(t)) if values.ndim == 0 else values
 
     def __call__(self, shares: Tensor) -> Tensor:

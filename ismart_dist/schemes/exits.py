@@ -29,8 +29,14 @@ def survival(walls: Bounded, depth: Tensor, variance: Tensor, end: Tensor) -> Te
 def exit_point(walls: Bounded, start: Tensor, end: Tensor) -> Tensor:
     """Where a step that touched the boundary is taken to have done so."""
     before, after = walls.distance(start).abs(), walls.distance(end).abs()
-    share = before / (before + after).clamp(min=torch.finfo(end.dtype).tiny)
-    return walls.project(torch.lerp(start, end, share[:, None]))
+    share = before / (before + after).clamp(min=torch.finfo(end.dtype).tiny ** 0.5)
+    near = torch.lerp(start, end, share[:, None])
+    point = walls.project(near.detach())
+    if not near.requires_grad:
+        return point
+    # For autograd, the point follows a move of the path along the wall, and not across it.
+    move, outward = near - near.detach(), walls.nearest(point)[1]
+    return point + move - (move * outward).sum(-1, keepdim=True) * outward
 
 
 def data_outside(problem: Problem, walls: Bounded, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

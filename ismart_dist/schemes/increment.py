@@ -215,10 +215,10 @@ class Step:
         walls, end = self.problem.walls, state.here
         assert walls is not None and state.last_exit is not None
         stays = survival(walls, depth, variance, end.x) * (state.alive > 0)
-        t, x = (start.t + end.t) / 2, exit_point(walls, start.x.detach(), end.x.detach())
+        t, x = (start.t + end.t) / 2, exit_point(walls, start.x, end.x)
         weight, (old_t, old_x, old_weight) = state.alive * (1 - stays.detach()), state.last_exit
         likelier = weight > old_weight
-        last_exit = (t.where(likelier, old_t), x.where(likelier[:, None], old_x), weight.maximum(old_weight))
+        last_exit = (t.where(likelier, old_t), x.detach().where(likelier[:, None], old_x), weight.maximum(old_weight))
         end = end._replace(x=end.x.where(stays[:, None] > 0, start.x))  # a path that has left rests inside
         state = state._replace(here=end, alive=state.alive * stays.detach(), last_exit=last_exit)
         return state, (1 - stays) * (self.problem.b(t, x) - self.field(t, x)), stays

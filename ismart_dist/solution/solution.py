@@ -113,8 +113,8 @@ class Solution:
             raise InputError(f"`paths` must be a whole number of 2 or more, not {paths!r}.")
         t, x, like_input = self._query(t, x)
         if not len(x):
-            empty, slope = like_input(t), like_input(x) if gradient else None
-            return Verification(empty, empty, empty, empty, like_input(t > 0), 0, slope, slope)
+            empty = like_input(t)
+            return Verification(empty, empty, empty, empty, like_input(t > 0), 0, *[like_input(x)] * (2 * gradient))
         self._snapshot.check()
         with torch.no_grad(), tensor_cores(False):
             t, x, stepping = t.detach().clone(), x.detach().clone(), self.stepping

@@ -1,6 +1,5 @@
 """The default network for a problem: the parts that it gets, and their first values, from the trial paths."""
 
-import os
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -27,13 +26,12 @@ from .memory import ALWAYS_ALLOWED
 from .pilot import Pilot
 from .settings import Settings
 
-def K(name, default):
-    return type(default)(os.environ.get(name, default))
-
 FEWEST_FOR_GRADIENTS = 8
 """With fewer coordinates, one number a path is enough, at a third of the cost."""
 SERIES_SIZES = ((200, 24, 6), (2000, 16, 6), (20_000, 12, 6), (200_000, 4, 4), (10**9, 2, 4))
 """Up to a dimension, the modes and the degrees in time of each coordinate's own function."""
+STIFF_TIMES = 4
+"""Further degrees in time, if the drift is faster than a step: u then changes quickly near T."""
 MOST_NEIGHBOURS, MOST_LINKS = 48, 2**16
 """Coupled partners for one coordinate, and for all together; but four each are always allowed."""
 MOST_RIDGES, SPARE_RIDGES = 96, 8
@@ -83,8 +81,9 @@ class Design:
         if gradients:
             (pairs, shape), directions = self._pairs(), self._directions()
             _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])
-            spec["coordinates"] = {"modes": K("MODES", modes), "times": K("TIMES", times) if problem.horizon else 1, "pairs": shape}
-            spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + min(spec["ridges"], K("SPARE", SPARE_RIDGES))}
+            times += STIFF_TIMES * (self.stepping.substeps > 1)
+            spec["coordinates"] = {"modes": modes, "times": times if problem.horizon else 1, "pairs": shape}
+            spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + min(spec["ridges"], SPARE_RIDGES)}
         with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
             self.network = network = DefaultNetwork(problem, **spec).to(template)
         network.frame, network.first_order = self.frame, True

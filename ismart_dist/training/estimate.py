@@ -58,7 +58,9 @@ class Survey:
     In high dimension a batch holds few of them. Each batch then takes the next group, and starts over after the last.
     """
 
-    def __init__(self, problem: Problem, network: nn.Module, plan: Plan, world: World, key: Key, gradient: bool) -> None:
+    def __init__(
+        self, problem: Problem, network: nn.Module, plan: Plan, world: World, key: Key, gradient: bool
+    ) -> None:
         template = next(network.parameters())
         block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * rows_at_once(problem, network, plan.stepping)))
         size = max(2, min(MOST_POINTS, block // 2))
@@ -151,10 +153,10 @@ class Survey:
         return {
             "relative": relative,
             "upper": self._upper(),
-            "shape": shape and shape.best,
-            "shape_upper": shape and shape.upper,
-            "gradient": gradient and gradient.best,
-            "gradient_upper": gradient and gradient.upper,
+            "shape": shape.best if shape else None,
+            "shape_upper": shape.upper if shape else None,
+            "gradient": gradient.best if gradient else None,
+            "gradient_upper": gradient.upper if gradient else None,
             "time_step_bias": self.bias.best,
             "reliable": sound and bool(self.tally.reliable().double().mean() >= 0.75),
             "blown_up": blown_up,

@@ -10,14 +10,14 @@ from torch import Tensor, nn
 
 from ..parallel import Block, Samples, field_with
 from ..problem import Problem
-from ..schemes.increment import Step
 from ..schemes.field import value_and_gradient
+from ..schemes.increment import Step
 from ..schemes.jet import Jet, ValueAndGradient
 from ..schemes.newton import Sweep, draw_starts, sweep
 from ..schemes.stepping import Stepping
 from ..schemes.walker import TakeStep
 from ..solution.sizing import graph_numbers
-from .design import Design, K, gradients_help
+from .design import Design, gradients_help
 from .memory import trial_paths
 from .pilot import MOST_SUBSTEPS, Pilot
 from .recipe import Plan, Recipe, make_grid
@@ -43,7 +43,12 @@ MOST_STENCIL_AXES = 2
 LATEST_STENCIL = 0.7
 """Later, the rate is too low to gain from one, and compiling for it could overrun the budget."""
 EASED_SHARE = 0.55
+GRADIENT_RATE = 1e-2
+"""SOAP's peak rate with targets for ∇u, which give every weight a signal."""
+SLOPE_POWER = 0.75
+"""In units of their noises, the loss on ∇u outweighs that on u by this power of d: it holds up to d numbers."""
 WILD = 20
+"""An error of ∇u is cut to this many times the recent size, so that one path cannot throw the network."""
 
 
 def first_starts(problem: Problem, settings: Settings, device: torch.device, gradients: bool) -> int:
@@ -51,13 +56,16 @@ def first_starts(problem: Problem, settings: Settings, device: torch.device, gra
 
     A path with targets for ∇u costs three times as much, and tells d numbers in place of one.
     """
-    starts = K("STARTS", 192) * min(1.0, (60 / problem.dim) ** 0.62) if gradients else 384 * min(1.0, (300 / problem.dim) ** 0.55)
+    most, dim, power = (192, 60, 0.62) if gradients else (384, 300, 0.55)
+    starts = most * min(1.0, (dim / problem.dim) ** power)
     starts = int(starts) // 16 * 16 or 2 ** max(2 - gradients, round(math.log2(starts)))
     return settings.batch.starts or starts * (16 if device.type == "cuda" else 1)
 
 
 def prepare(problem: Problem, settings: Settings, template: Tensor, budget: int) -> tuple[nn.Module, Plan]:
-    design = Design(Pilot(problem, settings.seed, template, trial_paths(problem, settings, budget)), settings, template, budget)
+    design = Design(
+        Pilot(problem, settings.seed, template, trial_paths(problem, settings, budget)), settings, template, budget
+    )
     starts = first_starts(problem, settings, template.device, bool(design.slope_noise))
     grid = make_grid(problem.dim, starts, settings.batch.paths or 1, template.device)
     easing, unit = design.easing, float(design.network.units[2])
@@ -85,7 +93,7 @@ class TunedRecipe(Recipe[Sweep]):
 
     def why_values_only(self) -> str | None:
         """If targets for ∇u would be wanted here, the reason why there are none."""
-        pooled = self.frozen.spec["pooled"]  # type: ignore[index]
+        pooled = bool(self.frozen.spec["pooled"])  # type: ignore[index]
         if self.learns_gradient or not gradients_help(self.problem, self.settings, pooled):
             return None
         if self.settings.parallel.zero_stage == 3:
@@ -100,13 +108,15 @@ class TunedRecipe(Recipe[Sweep]):
 
     def row_bytes(self) -> tuple[int, int]:
         work, kept = super().row_bytes()
-        return work + self.learns_gradient * graph_numbers(self.problem, self.plan.stepping) * self.template.itemsize, kept
+        return work + self.learns_gradient * graph_numbers(
+            self.problem, self.plan.stepping
+        ) * self.template.itemsize, kept
 
     def rate(self, progress: float) -> float:
         given, soap = self.settings.optimizer.rate, self.settings.optimizer_name == "soap"
         pooled = self.frozen.spec["pooled"]  # type: ignore[index]
         boost = 1 + BOOST * self._error_share if pooled and not self.plan.stepping.stiff else 1.0
-        peak = given or (4e-3 * boost if soap else 3e-3)
+        peak = given or (3e-3 if not soap else GRADIENT_RATE if self.learns_gradient else 4e-3 * boost)
         return peak * self.plan.brake * ((1 - progress) ** 1.2 + 1e-3)
 
     @property
@@ -199,7 +209,8 @@ class TunedRecipe(Recipe[Sweep]):
         samples = Samples(paths.t[at], points, paths.u[at] + paths.error[at], weight)
         if paths.du is not None and paths.du_error is not None:
             samples.slope, samples.metric = paths.du[at] + paths.du_error[at], self._scale.square()
-            share = self.problem.dim ** K("KAPPA", 0.5) * max(self.plan.noise or self.plan.unit, 1e-6 * self.plan.unit) ** 2 / self.plan.slope_noise**2
+            noises = max(self.plan.noise or self.plan.unit, 1e-6 * self.plan.unit) / self.plan.slope_noise
+            share = self.problem.dim**SLOPE_POWER * noises**2
             samples.slope_weight = weight * (share / (grid.starts * grid.paths * self.plan.unit**2))
         if offset == self.period - 1:
             unfinished = paths.walker.running * paths.carry.prod(0).clamp(max=1)
