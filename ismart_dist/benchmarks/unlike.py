@@ -1,4 +1,4 @@
-"""Problems whose coordinates all differ. T = 1, the coefficients are seeded draws, and autograd can follow each reference."""
+"""Problems whose coordinates all differ. T = 1, the coefficients are seeded, and autograd follows each reference."""
 
 import math
 from collections.abc import Callable

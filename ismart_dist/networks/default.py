@@ -21,12 +21,14 @@ from .evolved import Evolved, Site
 from .features import Histogram, Profiles, Quadratic, Ridges, Steps, project
 from .frame import AXES, Frame
 from .geometry import Corner, boundary_lift, on_circles
+from .relevance import gain_of
 from .transport import FiniteGradient, Transport
 
 TIME_MODES = 10
 ROOT_OFFSET = 0.03
 DENSE_QUADRATIC_UP_TO = 256
 FULL_PACE_UP_TO = 40
+RELEVANCE_PACE = 10.0
 OWN_GAIN = 0.5
 """On the weights in g that belong to one coordinate, if targets for ∇u give each a signal of its own."""
 
@@ -57,6 +59,7 @@ class DefaultNetwork(nn.Module):
     units: Tensor
     """The level and the spread of g, and the size S of u − g."""
     frequency: Tensor
+    pace: Tensor
 
     def __init__(
         self,
@@ -72,16 +75,19 @@ class DefaultNetwork(nn.Module):
         integrals: list[int] | None = None,
         sites: list[Site] | None = None,
         coordinates: dict[str, Any] | None = None,
+        relevance: bool = False,
     ) -> None:
         """`damping` slows the weights whose number grows with d, since each of them sees little signal.
 
         `corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`. `sites` are those of an `Evolved`
         g, and `coordinates` the sizes of `Coordinates`, which a network has if it is trained on ∇u.
+        With `relevance`, each feature of x has a learned gain.
         """
         super().__init__()
         sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
         self.spec: dict[str, Any] = {"kind": "default", **sizes, "pooled": pooled, "damping": damping}
         self.spec |= {"corner": corner, "integrals": integrals, "sites": sites, "coordinates": coordinates}
+        self.spec["relevance"] = relevance
         self.first_order = False
         """Training sets this, since it needs no second derivative in x. See series.py."""
         self.problem, dim = problem, problem.dim
@@ -116,6 +122,12 @@ class DefaultNetwork(nn.Module):
         parts = (self.ridges, self.steps, self.histogram, self.quadratic, self.profiles)
         known = times + 1 + AXES + 2 * (problem.walls is not None) + corner + bool(coordinates)
         features = known + sum(part.outputs for part in parts if part is not None)
+
+        self.relevance = nn.Parameter(torch.zeros(features)) if relevance else None
+        self.register_buffer("pace", RELEVANCE_PACE * (torch.arange(features) >= known), persistent=False)
+        if self.relevance is not None and sites:  # g then brings its own fronts, and the steps would add ripples
+            first = known + 2 * ridges
+            self.relevance.data[first : first + self.steps.outputs] = -3 / RELEVANCE_PACE
 
         entry = _affine(features, width, 0.1)
         self.aimed = min(10, ridges // 2, inputs)
@@ -155,7 +167,9 @@ class DefaultNetwork(nn.Module):
             carried = torch.zeros_like(t)
         carried = carried * torch.exp(-left * torch.exp(3 * self.fade - 2) * (not faces))
 
-        along, *ridges = self.projections(z if self.stretch is None else torch.addcmul(z, z * left[:, None], self.stretch, value=OWN_GAIN))
+        along, *ridges = self.projections(
+            z if self.stretch is None else torch.addcmul(z, z * left[:, None], self.stretch, value=OWN_GAIN)
+        )
         columns = [clock, (carried / spread)[:, None], along]
         layer = None if walls is None or self.corner is None else self.corner(walls, left, x, bool(faces))
         if walls is not None and bubble is not None:
@@ -169,6 +183,8 @@ class DefaultNetwork(nn.Module):
         columns += [*ridges, self.steps(z[:, :1] if problem.dim == 1 else along[:, :1])]
         columns += [part(z) for part in (self.histogram, self.quadratic, self.profiles) if part is not None]
         features = torch.cat(columns, 1)
+        if self.relevance is not None:
+            features = features * gain_of(self.relevance, self.pace)
 
         hidden, linear = _apply(self.entry, features).split([self.spec["width"], clock.shape[1]], 1)
         a, b, *c = self._perceptron(hidden).unbind(1)

@@ -156,12 +156,11 @@ class _Numbers(nn.Module):
 
     def forward(self, left: Tensor) -> Any:
         weight = self.shared if self.own is None else self.shared + self.own_gain * self.own
-        shape = [len(left), *([1] * len(self.shape) if self.own is None else self.shape)]
         if self.kind == "wave":
             clock = torch.stack([left, left * (1 - left)], 1)
-            return [(clock @ half).exp().view(shape) for half in weight.chunk(2)]
+            return [(clock @ half).exp() for half in weight.chunk(2)]
         clock = torch.stack([torch.ones_like(left), left, left * (1 - left)], 1)
-        return ((clock @ weight).exp() * self.width * (left[:, None] + 1e-12).sqrt()).view(shape)
+        return (clock @ weight).exp() * self.width * (left[:, None] + 1e-12).sqrt()
 
 
 class Evolved(nn.Module):
@@ -186,10 +185,16 @@ class Evolved(nn.Module):
 
             def at(kind: str, a: Tensor) -> Any:
                 site: Any = None if (place := self.places.get(next(calls))) is None else self.sites[place]
-                if place is None or site.kind != kind or (kind != "peak" and list(a.shape[1:]) != site.shape):
+                if (
+                    place is None
+                    or site.kind != kind
+                    or (kind != "peak" and a.shape[1:].numel() != math.prod(site.shape))
+                ):
                     return None
                 used.add(place)
-                return numbers[place]
+                shape = [*a.shape[:-1], 1] if kind == "peak" else a.shape
+                shape = [len(a), *[1] * (a.ndim - 1)] if site.own is None else shape
+                return [part.view(shape) for part in numbers[place]] if kind == "wave" else numbers[place].view(shape)
 
             return _Rewriting(at, left > 0)
 

@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .relevance import gain_of
+
 HALF_WIDTH = 3.0
 """Half of the Chebyshev points lie within this many standard deviations of a coordinate's mean."""
 DAMPING = 0.005
 """Of the Gram matrix, so that a mode which lives only in the tails is not magnified."""
-RELEVANCE_PACE, WIDEST_RELEVANCE = 20.0, 5.0
-"""The logarithm of a mode's gain moves this many times as fast as a weight, and no further than this from zero."""
+RELEVANCE_PACE = 20.0
 FEW = 48
 """Up to this many coordinates, the number of operations matters more than their size."""
 
@@ -26,15 +27,6 @@ def orthonormalising(features: Tensor) -> Tensor:
     gram = features.double().T @ features.double() / len(features)
     gram = gram + (DAMPING * gram.diagonal() + 1e-30).diag()
     return torch.linalg.inv(torch.linalg.cholesky(gram)).T.to(features.dtype)
-
-
-def _gain(relevance: Tensor) -> Tensor:
-    """A learned factor that all coordinates share for one mode.
-
-    Its gradient sums over the coordinates, so it has a clear signal where each weight has none. It shrinks a mode that
-    holds only noise, and with it the steps that Adam takes there: automatic relevance determination, in effect.
-    """
-    return (WIDEST_RELEVANCE * (relevance * (RELEVANCE_PACE / WIDEST_RELEVANCE)).tanh()).exp()
 
 
 class Times(nn.Module):
@@ -96,7 +88,7 @@ class Series(nn.Module):
         self.size.copy_(size)
 
     def forward(self, clock: Tensor, z: Tensor, first_order: bool) -> Tensor:
-        gain = _gain(self.relevance).view(self.times, 1, -1)
+        gain = gain_of(self.relevance, RELEVANCE_PACE).view(self.times, 1, -1)
         weight = ((self.mix * gain) @ self.weight.view(self.times, self.modes + 2, -1)).transpose(0, 1)
         centre = self.mean @ (weight.transpose(0, 1) @ self.size).T
         if not first_order or z.shape[1] <= FEW:
@@ -153,7 +145,7 @@ class Pairs(nn.Module):
 
     def forward(self, clock: Tensor, z: Tensor, first_order: bool) -> Tensor:
         clock, fixed, dim = (
-            clock[:, : self.times] * (self.gain * _gain(self.relevance)),
+            clock[:, : self.times] * (self.gain * gain_of(self.relevance, RELEVANCE_PACE)),
             z.detach() if first_order else z,
             z.shape[1],
         )

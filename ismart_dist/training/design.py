@@ -17,6 +17,7 @@ from ..problem import Problem
 from ..problem.couplings import coupled_pairs
 from ..problem.domains import Torus
 from ..problem.modes import default_dtype
+from ..problem.regions import Region
 from ..schemes.field import value_and_gradient
 from ..schemes.jet import Jet
 from ..schemes.newton import sweep
@@ -43,10 +44,22 @@ SLOPE_SIZE = 3.0
 """A coordinate's own function is scaled to this many times its first error, which a trial path sees only part of."""
 
 
+def lies_along_a_line(region: Region, dim: int) -> bool:
+    """Whether nearly all of the region's variance is in one direction."""
+    x = region.sample(16 if dim < 100_000 else 4, dim, dtype=torch.float64)
+    x = x - x[0]
+    sizes = torch.linalg.eigvalsh(x @ x.T)
+    return bool(sizes[-1] > 0.99 * sizes.sum() > 0)
+
+
 def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
-    """Whether there are too many unlike coordinates to learn from one number a path, unless the settings decide."""
+    """Whether there are too many unlike coordinates to learn from one number a path, unless the settings decide.
+
+    Along a line all coordinates move together. Values then tell u there sooner, and a function of its own for each
+    coordinate would move u d times too fast: on qlp-2b it diverges.
+    """
     if settings.scheme.targets == "auto":
-        return not pooled and problem.dim >= FEWEST_FOR_GRADIENTS
+        return not pooled and problem.dim >= FEWEST_FOR_GRADIENTS and not lies_along_a_line(problem.region, problem.dim)
     return settings.scheme.targets == "gradients"
 
 
@@ -76,7 +89,7 @@ class Design:
         gradients = self._wants_gradients(pooled, budget)
         spec: dict[str, Any] = {"width": settings.network.width or 64, "depth": settings.network.depth or 2}
         spec |= {"corner": pilot.has_corner(self.paths), "integrals": Integrals.shape_for(pilot.timeline)}
-        spec |= {"pooled": pooled} | default_sizes(problem.dim, pooled)
+        spec |= {"pooled": pooled, "relevance": True} | default_sizes(problem.dim, pooled)
         spec["sites"], widths = self._sites(waves=gradients)
         if gradients:
             (pairs, shape), directions = self._pairs(), self._directions()

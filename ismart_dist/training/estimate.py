@@ -63,6 +63,7 @@ class Survey:
     ) -> None:
         template = next(network.parameters())
         block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * rows_at_once(problem, network, plan.stepping)))
+        block = max(2, block // (1 + gradient))  # a path that is differentiated costs about twice as much
         size = max(2, min(MOST_POINTS, block // 2))
         rows = min(block, rows_at_once(problem, network, plan.stepping, gradient)) if gradient else block
         self.world, self.key, self.batches, self._groups = world, key, 0, MOST_POINTS // size
