@@ -4,7 +4,7 @@
 
 The numbers a and b come from a small gated perceptron over O(d) features of x, and a has a second part
 that is linear in those features with coefficients that vary in time. A `pooled` network has no weight
-that belongs to one coordinate.
+that belongs to one coordinate. One that is trained on ∇u adds `Coordinates` to the bracket.
 """
 
 import math
@@ -79,8 +79,8 @@ class DefaultNetwork(nn.Module):
     ) -> None:
         """`damping` slows the weights whose number grows with d, since each of them sees little signal.
 
-        `corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`. `sites` are those of an `Evolved`
-        g, and `coordinates` the sizes of `Coordinates`, which a network has if it is trained on ∇u.
+        `corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`. `sites` are those of an
+        `Evolved` g, and `coordinates` the sizes of `Coordinates`, which a network has if it is trained on ∇u.
         With `relevance`, each feature of x has a learned gain.
         """
         super().__init__()

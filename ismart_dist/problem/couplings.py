@@ -14,6 +14,8 @@ from .problem import Problem
 
 Product = Callable[[Tensor], Tensor]
 """v ↦ Mv, on (1, d) rows."""
+LONGEST_CHAIN = 6
+"""Coordinates that more links lie between are never paired."""
 COLOURS, ROUNDS = 48, 3
 """In each round the coordinates are dealt into colours. A link is read when no other of its row has its colour."""
 
@@ -104,6 +106,6 @@ def coupled_pairs(problem: Problem, t: Tensor, x: Tensor, u: Tensor, most: int) 
         return np.zeros((2, 0), int), dense
     graph = _strongest(graph, most)
     graph = reach = graph / (3 * graph.sum(1).mean())  # so that each further link weakens a coupling
-    for _ in range(3):
+    for _ in range(LONGEST_CHAIN - 1):
         reach = _strongest(graph + reach @ graph + graph @ reach, most)
     return np.stack(sparse.triu(reach, 1).nonzero()), dense

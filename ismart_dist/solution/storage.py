@@ -18,8 +18,8 @@ from ..problem.timeline import scan_time
 from ..schemes.stepping import Stepping
 
 FORMAT = 3
-"""Format 2 lacks `stepping.knots`, the frame's bounds, and the network's `corner` and `integrals`. Format 1 also lacks
-`stepping.stencil` and the network's `damping`. The default of each is what that format did."""
+"""Format 2 lacks the stepping's `knots` and `pathwise`, the frame's bounds, and the network's arguments from `corner`
+on. Format 1 also lacks `stepping.stencil` and the network's `damping`. The default of each is what that format did."""
 NAME = "solution.safetensors"
 
 

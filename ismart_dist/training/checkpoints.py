@@ -15,7 +15,7 @@ from .recipe import Plan
 from .schedule import Position
 
 FORMAT = 3
-"""Format 1 lacks `plan.correlation`. See solution/storage.py for what the network and the stepping lack."""
+"""Format 2 lacks `plan.slope_noise`, and format 1 `plan.correlation` too. solution/storage.py has the rest."""
 KEEP = 2
 _GROUPS = ("weights", "frozen", "optimizer")
 

@@ -33,7 +33,7 @@ SERIES_SIZES = ((200, 24, 6), (2000, 16, 6), (20_000, 12, 6), (200_000, 4, 4), (
 """Up to a dimension, the modes and the degrees in time of each coordinate's own function."""
 STIFF_TIMES = 4
 """Further degrees in time, if the drift is faster than a step: u then changes quickly near T."""
-MOST_NEIGHBOURS, MOST_LINKS = 48, 2**16
+MOST_NEIGHBOURS, MOST_LINKS = 84, 90_000
 """Coupled partners for one coordinate, and for all together; but four each are always allowed."""
 MOST_RIDGES, SPARE_RIDGES = 96, 8
 """Ridges along directions that the problem shows, and further ones that start at random."""
