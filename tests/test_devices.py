@@ -98,6 +98,14 @@ def test_whole_steps_on_the_meta_device(method, name):
     assert moments and all(moment.is_meta for moment in moments)
 
 
+@pytest.mark.parametrize("name", ["unlike-graph", "unlike-ridges", "unlike-basket", "elliptic-allen-cahn"])
+def test_steps_with_targets_for_the_gradient_on_the_meta_device(name):
+    trainer = warmed_up(benchmarks.build(name, dim=200 if name == "unlike-graph" else 50), "auto", torch.device("meta"))
+    with OneDevice():
+        trainer.step(0.1)
+    assert trainer.recipe.learns_gradient
+
+
 @pytest.mark.skipif(torch.version.cuda is None, reason="needs a CUDA build of torch, but no GPU")
 @pytest.mark.parametrize("method", ["auto", "II"])
 @pytest.mark.parametrize("name", ["sized jumps", "nonlinear-ball", "burgers-200d", "linear-c5", "basket", "merton"])

@@ -290,3 +290,28 @@ def test_a_run_on_gradients_resumes_bit_for_bit(tmp_path):
     whole = quick(problem, **keys)(0.0, x)
     max((tmp_path / "checkpoints").iterdir()).unlink()
     assert torch.equal(quick(problem, **keys)(0.0, x), whole)
+
+
+SCALES = torch.linspace(0.5, 1.5, 9)
+VARIED = {
+    "torus": {"terminal": lambda x: x.cos() @ SCALES, "domain": domains.Torus(math.tau)},
+    "box": {
+        "terminal": lambda x: x.cos() @ SCALES,
+        "domain": domains.Box(-2, 2),
+        "boundary": lambda x: x.cos() @ SCALES,
+    },
+    "ball": {"terminal": lambda x: (x @ SCALES).relu(), "domain": domains.Ball(2.0), "boundary": 0.0},
+    "jumps": {"terminal": lambda x: x.cos() @ SCALES, "jumps": Jumps(1.0, lambda x, generator: -0.1 * x)},
+    "pulse": {"terminal": lambda x: x @ SCALES, "source": lambda t, x: (t > 0.3) * x[:, 0]},
+    "point": {"terminal": lambda x: x.square() @ SCALES, "region": regions.Point(1.0)},
+    "no slope at the edge of its range": {"terminal": lambda x: (x.relu().sqrt() ** 3) @ SCALES},
+    "nothing to learn": {"terminal": 1.0, "drift": -SCALES},
+}
+
+
+@pytest.mark.parametrize("name", VARIED)
+def test_every_class_of_problem_trains_on_the_gradient(name):
+    problem = Problem(**{"dim": 9, "horizon": 0.5, "diffusion": 0.5} | VARIED[name])
+    early, late = (quick(problem, steps=steps, settings={"batch.starts": 32}).summary for steps in (1, 90))
+    assert late["plan"]["slope_noise"] > 0
+    assert late["estimate"]["relative"] <= 0.7 * early["estimate"]["relative"] + 1e-6

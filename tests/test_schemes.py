@@ -161,7 +161,7 @@ def test_no_gradient_flows_through_a_target(method):
     trainer = Trainer(problem, settings, world, first_checkpoint(problem, settings, world.device))
     trainer.frozen.requires_grad_(True)
     (samples,) = trainer.recipe.samples(0)
-    assert not any(tensor.requires_grad for tensor in vars(samples).values())
+    assert not any(tensor.requires_grad for tensor in samples.columns())
 
 
 def test_method_two_ends_every_path_at_the_horizon():

@@ -13,7 +13,7 @@ from unittest.mock import patch
 from torch import Tensor
 
 from ..errors import DivergenceError
-from ..networks import default, features
+from ..networks import default, features, series
 from ..networks.transport import Transport
 from ..schemes.increment import Step
 from ..training import Settings, pilot, train, tuned
@@ -31,9 +31,11 @@ PROBLEMS: dict[str, tuple[str, dict[str, Any]]] = {
     "burgers-200d": ("burgers-200d", {}),
     "hjb-lq, λ = 40, rate 0.05": ("hjb-lq", {"strength": 40}),
     "qlp-2b, d = 10,000": ("qlp-2b", {}),
+    "unlike-lq, d = 200": ("unlike-lq", {"dim": 200}),
 }
-LOW, RIPPLED, STIFF, UNLIKE, WIDE, GROWING, ROUND, CARRIED, HASTY, VAST = PROBLEMS
-SETTINGS = {HASTY: {"optimizer.rate": 0.05}}
+LOW, RIPPLED, STIFF, UNLIKE, WIDE, GROWING, ROUND, CARRIED, HASTY, VAST, OWN = PROBLEMS
+SETTINGS: dict[str, dict[str, Any]] = {HASTY: {"optimizer.rate": 0.05}}
+SETTINGS |= dict.fromkeys((UNLIKE, WIDE), {"scheme.targets": "values"})  # they test the network for values
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ def _silenced(layer: Any) -> Callable[[], AbstractContextManager[Any]]:
 
 
 REMOVALS = {
+    "targets for the gradient": Removal((OWN,), {"scheme.targets": "values"}, steps=300),
+    "relevance of the modes": Removal((OWN,), patch=_replaced(series, "RELEVANCE_PACE", 0.0), steps=300),
     "SOAP": Removal((UNLIKE, RIPPLED), {"optimizer.name": "adam"}),
     "control variate": Removal((UNLIKE,), patch=_replaced(Step, "control", lambda self, along, *rest: 0 * along)),
     "its curvature term": Removal(

@@ -160,7 +160,7 @@ class DefaultNetwork(nn.Module):
             move = self.transport(left, root, z, frame)
             y = x + (move * bubble[:, None] if faces and bubble is not None else move)
         carried = self._carried(left, FiniteGradient.apply(y), bubble if faces else None)
-        carried = (carried - level).nan_to_num(0, 0, 0)
+        carried = (FiniteGradient.apply(carried) - level).nan_to_num(0, 0, 0)
         if y.requires_grad and not carried.requires_grad:  # g is a step, but DDP awaits a gradient for every weight
             carried = carried + 0 * y[:, 0]
         if problem.horizon is None:

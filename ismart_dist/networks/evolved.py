@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..errors import ProblemError
+from .transport import FiniteGradient
 
 Site = list[Any]
 """The number of the call within g, its kind, and the shape of one row of its argument."""
@@ -34,7 +35,8 @@ _LOGIC: dict[str, Callable[..., Tensor]] = {
 
 def rounded_relu(a: Tensor, width: Tensor) -> Tensor:
     ratio = a / width
-    return torch.addcmul(a * torch.special.ndtr(ratio), width, torch.exp(ratio * ratio / -2), value=math.tau**-0.5)
+    mean = torch.addcmul(a * torch.special.ndtr(ratio), width, torch.exp(ratio * ratio / -2), value=math.tau**-0.5)
+    return mean.clamp(min=0)  # rounding must not hand a negative number to a root
 
 
 class _Rewriting(TorchFunctionMode):
@@ -131,7 +133,7 @@ def find_sites(g: Callable[..., Tensor], x: Tensor, kicks: Tensor, waves: bool) 
         return [], []
     sites, widths = [], []
     for call, ((kind, a), (_, moved), (_, shorter)) in enumerate(zip(here, there, fewer)):
-        if a.shape[:1] != x.shape[:1] or shorter.shape != (len(x) - 1, *a.shape[1:]):
+        if a.shape[:1] != x.shape[:1] or shorter.shape != (len(x) - 1, *a.shape[1:]) or a.isinf().any():
             continue
         width = ((moved - a).nan_to_num(0, 0, 0) / share).square().mean(0).sqrt()
         if width.any() and (waves if kind == "wave" else kind == "peak" or bool((a > 0).any() and (a < 0).any())):
@@ -158,9 +160,9 @@ class _Numbers(nn.Module):
         weight = self.shared if self.own is None else self.shared + self.own_gain * self.own
         if self.kind == "wave":
             clock = torch.stack([left, left * (1 - left)], 1)
-            return [(clock @ half).exp() for half in weight.chunk(2)]
+            return [FiniteGradient.apply((clock @ half).exp()) for half in weight.chunk(2)]
         clock = torch.stack([torch.ones_like(left), left, left * (1 - left)], 1)
-        return (clock @ weight).exp() * self.width * (left[:, None] + 1e-12).sqrt()
+        return FiniteGradient.apply((clock @ weight).exp() * self.width * (left[:, None] + 1e-12).sqrt())
 
 
 class Evolved(nn.Module):

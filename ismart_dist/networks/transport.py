@@ -25,7 +25,8 @@ class FiniteGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Tensor:
-        return gradients[0].nan_to_num(0, 0, 0)
+        finite = gradients[0].nan_to_num(0, 0, 0)
+        return FiniteGradient.apply(finite) if finite.requires_grad else finite  # and so in a second derivative
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:

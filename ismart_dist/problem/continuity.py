@@ -66,6 +66,6 @@ def has_pathwise_gradient(problem: Problem, t: Tensor, starts: Tensor, ends: Ten
             with watch_values(False):
                 if not _keeps_to_its_slopes(along, len(t)):
                     return False
-        except (RuntimeError, TypeError):  # the function leaves torch, which it may do in x
+        except Exception:  # as when the function leaves torch, which it may do in x
             return False
     return True
