@@ -126,7 +126,7 @@ def test_the_solver_ignores_a_problems_name():
     assert torch.equal(quick(named, steps=12)(0.0, X), quick(typed, steps=12)(0.0, X))
 
 
-@pytest.mark.parametrize("name", ["1-auto", "1-pooled", "1-III", "2-stencil", "2-damped"])
+@pytest.mark.parametrize("name", ["1-auto", "1-pooled", "1-III", "2-stencil", "2-damped", "3-gradients", "3-kinked"])
 def test_each_format_still_opens_and_resumes(name, tmp_path):
     """The folders in tests/stored were written by the release of their format. They are never regenerated."""
 

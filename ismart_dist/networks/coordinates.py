@@ -1,12 +1,13 @@
 """The part of the default network that grows with d: what only targets for ∇u can train."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .series import Pairs, Series, Times
+from .series import RELEVANCE_PACE, Pairs, Series, Times
 
 RIDGE_MODES = 8
 LEVEL_PACE = 3.0
@@ -19,7 +20,9 @@ class Coordinates(nn.Module):
     shape_size: Tensor
     """How much u − g varies over the region. In high dimension its level is far larger."""
 
-    def __init__(self, inputs: int, ridges: int, further: int, modes: int, times: int, pairs: Any) -> None:
+    def __init__(
+        self, inputs: int, ridges: int, further: int, coherence: float, modes: int, times: int, pairs: Any
+    ) -> None:
         """`further` counts features of time beyond the polynomials, and `pairs` is the size of `Pairs`, if any."""
         super().__init__()
         self.times = Times(times, further)
@@ -27,6 +30,9 @@ class Coordinates(nn.Module):
         self.own = Series(inputs, modes, self.times.outputs)
         self.along = Series(ridges, RIDGE_MODES, self.times.outputs) if ridges else None
         self.pairs = Pairs(inputs, -(-2 * times // 3), *pairs) if pairs else None
+        for layer in (self.own, self.pairs):
+            if layer is not None:
+                layer.relevance.data.fill_(-math.log(coherence) / RELEVANCE_PACE)
         self.register_buffer("shape_size", torch.ones(()))
 
     @torch.no_grad()

@@ -76,18 +76,20 @@ class DefaultNetwork(nn.Module):
         sites: list[Site] | None = None,
         coordinates: dict[str, Any] | None = None,
         relevance: bool = False,
+        coherence: float = 1.0,
     ) -> None:
         """`damping` slows the weights whose number grows with d, since each of them sees little signal.
 
         `corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`. `sites` are those of an
         `Evolved` g, and `coordinates` the sizes of `Coordinates`, which a network has if it is trained on ∇u.
-        With `relevance`, each feature of x has a learned gain.
+        With `relevance`, each feature of x has a learned gain. `coherence` is the spread of the paths along their
+        longest axis. Weights that belong to one coordinate move together along it, so they are slowed by that factor.
         """
         super().__init__()
         sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
         self.spec: dict[str, Any] = {"kind": "default", **sizes, "pooled": pooled, "damping": damping}
         self.spec |= {"corner": corner, "integrals": integrals, "sites": sites, "coordinates": coordinates}
-        self.spec["relevance"] = relevance
+        self.spec |= {"relevance": relevance, "coherence": coherence}
         self.first_order = False
         """Training sets this, since it needs no second derivative in x. See series.py."""
         self.problem, dim = problem, problem.dim
@@ -104,12 +106,12 @@ class DefaultNetwork(nn.Module):
         moving = problem.terminal.function is not None
         coupled = not coordinates or (coordinates["pairs"] or [0, 0])[1] == dim
         self.transport = Transport(dim, self.torus is not None, pooled, damping, coupled) if moving else None
-        own_gain = 0.0 if pooled else OWN_GAIN if coordinates else 0.3 * min(1.0, (100 / dim) ** 0.5)
+        own_gain = 0.0 if pooled else OWN_GAIN / coherence if coordinates else 0.3 * min(1.0, (100 / dim) ** 0.5)
         if self.transport is not None and coordinates:
             self.transport.gain = own_gain
         self.evolved = Evolved(sites, own_gain) if sites else None
         further = integrals[1] if integrals else 0
-        self.coordinates = Coordinates(inputs, ridges, further, **coordinates) if coordinates else None
+        self.coordinates = Coordinates(inputs, ridges, further, coherence, **coordinates) if coordinates else None
         self.stretch = nn.Parameter(torch.zeros(inputs)) if coordinates else None
         """Of z for the ridges. A drift that contracts the coordinates unequally turns their directions over time."""
         self.fade = nn.Parameter(torch.zeros(1))
@@ -168,7 +170,9 @@ class DefaultNetwork(nn.Module):
         carried = carried * torch.exp(-left * torch.exp(3 * self.fade - 2) * (not faces))
 
         along, *ridges = self.projections(
-            z if self.stretch is None else torch.addcmul(z, z * left[:, None], self.stretch, value=OWN_GAIN)
+            z
+            if self.stretch is None
+            else torch.addcmul(z, z * left[:, None], self.stretch, value=OWN_GAIN / self.spec["coherence"])
         )
         columns = [clock, (carried / spread)[:, None], along]
         layer = None if walls is None or self.corner is None else self.corner(walls, left, x, bool(faces))

@@ -95,6 +95,7 @@ class Design:
             (pairs, shape), directions = self._pairs(), self._directions()
             _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])
             times += STIFF_TIMES * (self.stepping.substeps > 1)
+            spec["coherence"] = float(self.frame.spread.max())
             spec["coordinates"] = {"modes": modes, "times": times if problem.horizon else 1, "pairs": shape}
             spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + min(spec["ridges"], SPARE_RIDGES)}
         with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
