@@ -20,8 +20,8 @@ SUITES: dict[str, list[Entry]] = {
     ],
     "boundaries": _plain("committor", "nonlinear-ball", "elliptic-allen-cahn", "barrier"),
     "jumps": [("merton", {"problem.dim": dim}) for dim in (1, 100)],
-    # The defaults were tuned on seeds below 100, and checked for regressions on these.
-    "unseen": [("manufactured", {"problem.seed": seed}) for seed in range(100, 108)],
+    # The defaults were tuned on seeds below 110.
+    "unseen": [("manufactured", {"problem.seed": seed}) for seed in range(200, 208)],
     "unlike-all": _plain(*(name for name in unlike.CASES if name != "unlike")),
     "quasilinear": _plain("qlp-1", "qlp-2a", "qlp-2b"),
 }

@@ -1,13 +1,12 @@
 """The part of the default network that grows with d: what only targets for ∇u can train."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .series import RELEVANCE_PACE, Pairs, Series, Times
+from .series import Pairs, Series, Times
 
 RIDGE_MODES = 8
 LEVEL_PACE = 3.0
@@ -27,23 +26,21 @@ class Coordinates(nn.Module):
         super().__init__()
         self.times = Times(times, further)
         self.level = nn.Parameter(torch.zeros(self.times.outputs))
-        self.own = Series(inputs, modes, self.times.outputs)
-        self.along = Series(ridges, RIDGE_MODES, self.times.outputs) if ridges else None
-        self.pairs = Pairs(inputs, -(-2 * times // 3), *pairs) if pairs else None
-        for layer in (self.own, self.pairs):
-            if layer is not None:
-                layer.relevance.data.fill_(-math.log(coherence) / RELEVANCE_PACE)
+        self.own = Series(inputs, modes, self.times.outputs, coherence)
+        self.along = Series(ridges, RIDGE_MODES, self.times.outputs, coherence) if ridges else None
+        self.pairs = Pairs(inputs, -(-2 * times // 3), pairs[0], pairs[1], coherence) if pairs else None
+        self.coherence = coherence
         self.register_buffer("shape_size", torch.ones(()))
 
     @torch.no_grad()
     def fit(self, z: Tensor, ridges: Tensor, sizes: Tensor, pairs: np.ndarray) -> None:
         """From the inputs at the nodes of trial paths, and the size of the error of each slope ∂u/∂z_i there."""
         self.shape_size.copy_(sizes.norm())
-        self.own.fit(z, sizes)
+        self.own.fit(z, sizes / self.coherence)
         if self.along is not None:
             self.along.fit(ridges, sizes.norm() / max(ridges.shape[1], len(sizes) ** 0.5) ** 0.5)
         if self.pairs is not None:
-            self.pairs.fit(pairs, sizes)
+            self.pairs.fit(pairs, sizes / self.coherence)
 
     def forward(
         self, root: Tensor, further: Tensor, z: Tensor, ridges: Tensor, first_order: bool

@@ -115,7 +115,7 @@ class DefaultNetwork(nn.Module):
         self.stretch = nn.Parameter(torch.zeros(inputs)) if coordinates else None
         """Of z for the ridges. A drift that contracts the coordinates unequally turns their directions over time."""
         self.fade = nn.Parameter(torch.zeros(1))
-        self.ridges = Ridges(inputs, ridges, damping**0.5) if ridges else None
+        self.ridges = Ridges(inputs, ridges, damping**0.5 / coherence) if ridges else None
         self.profiles = Profiles(inputs, modes, 8) if modes else None
         self.histogram = Histogram(waves) if waves and not self.torus else None
         dense = 2 < inputs <= DENSE_QUADRATIC_UP_TO and not pooled and not coordinates
@@ -182,7 +182,7 @@ class DefaultNetwork(nn.Module):
         own: Tensor | float = 0.0
         if self.coordinates is not None:
             height, own = self.coordinates(root, further, z, ridges[0], self.first_order)
-            columns.append((own / self.coordinates.shape_size)[:, None])
+            columns.append((own / (self.coordinates.shape_size * self.spec["coherence"]))[:, None])
             own, size = own + size * height, self.coordinates.shape_size
         columns += [*ridges, self.steps(z[:, :1] if problem.dim == 1 else along[:, :1])]
         columns += [part(z) for part in (self.histogram, self.quadratic, self.profiles) if part is not None]

@@ -18,6 +18,7 @@ HALF_WIDTH = 3.0
 DAMPING = 0.005
 """Of the Gram matrix, so that a mode which lives only in the tails is not magnified."""
 RELEVANCE_PACE = 20.0
+"""For independent coordinates. Under a common factor they share their noise, and a gain would follow it."""
 FEW = 48
 """Up to this many coordinates, the number of operations matters more than their size."""
 
@@ -62,8 +63,9 @@ class Series(nn.Module):
     mean: Tensor
     size: Tensor
 
-    def __init__(self, dim: int, modes: int, times: int) -> None:
+    def __init__(self, dim: int, modes: int, times: int, coherence: float = 1.0) -> None:
         super().__init__()
+        self.pace = RELEVANCE_PACE / coherence
         self.modes, self.times = modes, times
         self.weight = nn.Parameter(torch.zeros((modes + 2) * times * dim))
         self.relevance = nn.Parameter(torch.zeros(times * (modes + 2)))
@@ -88,7 +90,7 @@ class Series(nn.Module):
         self.size.copy_(size)
 
     def forward(self, clock: Tensor, z: Tensor, first_order: bool) -> Tensor:
-        gain = gain_of(self.relevance, RELEVANCE_PACE).view(self.times, 1, -1)
+        gain = gain_of(self.relevance, self.pace).view(self.times, 1, -1)
         weight = ((self.mix * gain) @ self.weight.view(self.times, self.modes + 2, -1)).transpose(0, 1)
         centre = self.mean @ (weight.transpose(0, 1) @ self.size).T
         if not first_order or z.shape[1] <= FEW:
@@ -122,10 +124,10 @@ class Pairs(nn.Module):
     """(d, most): the row of the weights for each of those pairs. Past a coordinate's last pair, that of zeros."""
     gain: Tensor
 
-    def __init__(self, dim: int, times: int, count: int, most: int) -> None:
+    def __init__(self, dim: int, times: int, count: int, most: int, coherence: float = 1.0) -> None:
         """`count` pairs, at most `most` for a coordinate; `most` = `dim` stands for all pairs."""
         super().__init__()
-        self.times, self.dense = times, most == dim
+        self.times, self.dense, self.pace = times, most == dim, RELEVANCE_PACE / coherence
         self.weight = nn.Parameter(torch.zeros(times * (dim * dim if self.dense else count)))
         self.relevance = nn.Parameter(torch.zeros(times))
         self.register_buffer("neighbours", torch.zeros(dim, 0 if self.dense else most, dtype=torch.long))
@@ -145,7 +147,7 @@ class Pairs(nn.Module):
 
     def forward(self, clock: Tensor, z: Tensor, first_order: bool) -> Tensor:
         clock, fixed, dim = (
-            clock[:, : self.times] * (self.gain * gain_of(self.relevance, RELEVANCE_PACE)),
+            clock[:, : self.times] * (self.gain * gain_of(self.relevance, self.pace)),
             z.detach() if first_order else z,
             z.shape[1],
         )

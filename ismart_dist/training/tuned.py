@@ -45,6 +45,8 @@ LATEST_STENCIL = 0.7
 EASED_SHARE = 0.55
 GRADIENT_RATE = 1e-2
 """SOAP's peak rate with targets for ∇u, which give every weight a signal."""
+COHERENCE_POWER = 0.75
+"""A common factor makes the targets of all coordinates err together, so the rate falls by this power of its spread."""
 SLOPE_POWER = 0.75
 """In units of their noises, the loss on ∇u outweighs that on u by this power of d: it holds up to d numbers."""
 WILD = 20
@@ -116,7 +118,10 @@ class TunedRecipe(Recipe[Sweep]):
         given, soap = self.settings.optimizer.rate, self.settings.optimizer_name == "soap"
         pooled = self.frozen.spec["pooled"]  # type: ignore[index]
         boost = 1 + BOOST * self._error_share if pooled and not self.plan.stepping.stiff else 1.0
-        peak = given or (3e-3 if not soap else GRADIENT_RATE if self.learns_gradient else 4e-3 * boost)
+        peak = 4e-3 * boost
+        if self.learns_gradient:
+            peak = GRADIENT_RATE / self.frozen.spec["coherence"] ** COHERENCE_POWER  # type: ignore[index]
+        peak = given or (peak if soap else min(peak, 3e-3))
         return peak * self.plan.brake * ((1 - progress) ** 1.2 + 1e-3)
 
     @property
