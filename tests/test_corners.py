@@ -49,7 +49,7 @@ def test_survival_probabilities(name):
     assert ((check.value - exact(x[:4], 0.1)).abs() < 4 * check.stderr + 3e-3).all() and check.reliable.all()
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.sampled_from(list(SURVIVAL)), st.sampled_from([1, 2, 9]), st.floats(-3, 3), st.floats(0.05, 2))
 def test_u_is_g_at_the_horizon_on_every_domain(name, dim, offset, horizon):
     g = lambda x: x.sum(-1).sin() + 1

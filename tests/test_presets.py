@@ -13,14 +13,13 @@ from hypothesis import strategies as st
 from user_script import stopped
 
 from ismart_dist import Problem, load, regions
-from ismart_dist.benchmarks.runs import finished
 from ismart_dist.benchmarks.scoring import score
 from ismart_dist.cli import main
 from ismart_dist.cli.sources import presets, resolve
 from ismart_dist.schemes.method2 import MethodII
 from ismart_dist.schemes.method3 import MethodIII
 from ismart_dist.schemes.streams import MirroredStreams, Streams
-from ismart_dist.training import Settings
+from ismart_dist.training import Settings, train
 from ismart_dist.training.paper import draw_beta_starts, falling_rate
 from ismart_dist.training.settings import Scheme
 
@@ -43,7 +42,7 @@ def test_each_preset_takes_a_step(preset, tmp_path):
 def test_a_short_run_of_each_method_comes_near_the_answer(name, keys, most):
     small = {"steps": 1200, "batch.starts": 32, "network.width": 64, "device": "cpu", "output.progress": False}
     job = resolve(f"paper/{name}", small | keys)
-    assert score(job.case, finished(job.case.problem, job.settings))["t=0"] < most
+    assert score(job.case, train(job.case.problem, job.settings))["t=0"] < most
 
 
 def test_a_run_of_the_released_preset_resumes_under_its_old_name_to_its_old_result(tmp_path, capsys):

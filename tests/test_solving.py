@@ -19,7 +19,7 @@ def test_the_convention_source_on_the_right_and_the_plain_gradient():
     problem = Problem(
         3, 1.0, lambda x: x @ a, diffusion=2**0.5, source=lambda du: du.square().sum(-1), region=regions.Box(-1, 1)
     )
-    solution = quick(problem, steps=300)
+    solution = quick(problem, steps=400)
     assert relative(solution(0.0, X), X @ a - a @ a) < 1e-2
     assert relative(solution.gradient(0.3, X), a.expand_as(X)) < 3e-2
 

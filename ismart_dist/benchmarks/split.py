@@ -53,7 +53,7 @@ def split_error(case: Case, reference: Reference, solutions: list[Solution]) -> 
 def _bias(solution: Solution, x: Tensor, scale: float) -> float:
     """The part of it that stands out of the Monte Carlo noise."""
     problem, network, stepping = solution.problem, solution.network, solution.stepping
-    tally = Tally(problem, network, stepping, torch.zeros_like(x[:, 0]), x)
+    tally = Tally(problem, network, stepping, torch.zeros_like(x[:, 0]), x, jitter=False)
     for block in Grid(len(x), BIAS_PATHS, rows_at_once(problem, network, stepping)).blocks:
         tally.add(block, (988,))
     return 4 / 3 * Size.of(*tally.bias(), scale).lower

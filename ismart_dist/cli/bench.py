@@ -26,8 +26,8 @@ from . import gpu
 from .sources import Job, add_setting_flags, flag_keys, resolve
 from .studies import STUDIES
 
-COLUMNS: tuple[str, ...] = ("problem", "d", "seed", "seconds", "t=0", "published", "t=T/2", "published", "on paths", "shape", "∇u")
-COLUMNS += ("estimate",)
+_ERRORS = ("t=0", "published", "t=T/2", "published", "on paths", "shape", "∇u", "estimate")
+COLUMNS = ("problem", "d", "seed", "seconds", *_ERRORS)
 RACES = ("peers", "drdm")
 
 

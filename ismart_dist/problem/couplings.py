@@ -29,7 +29,9 @@ def _transposed_jacobian(values: Tensor, leaf: Tensor) -> Product:
 def _hessian(value: Tensor, leaf: Tensor) -> Product:
     if not value.requires_grad:
         return torch.zeros_like
-    return _transposed_jacobian(torch.autograd.grad(value.sum(), leaf, create_graph=True, materialize_grads=True)[0], leaf)
+    return _transposed_jacobian(
+        torch.autograd.grad(value.sum(), leaf, create_graph=True, materialize_grads=True)[0], leaf
+    )
 
 
 def _matrices(problem: Problem, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Iterator[Callable[[], Product]]:

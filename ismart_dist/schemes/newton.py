@@ -102,14 +102,22 @@ def _error_gradients(paths: Sweep, anchors: list[Any], steps: list[Any], decays:
 
 
 def newton_step(
-    problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, merge: int = 1
+    problem: Problem,
+    field: Field,
+    stepping: Stepping,
+    t: Tensor,
+    x: Tensor,
+    streams: Streams,
+    merge: int = 1,
+    jitter: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """Samples of u − u_θ at the starts, along paths followed to their end; and the weight left unfollowed.
 
-    If `field` is a `Jet`, autograd can follow the samples back to `x`.
+    If `field` is a `Jet`, autograd can follow the samples back to `x`. Without `jitter`, the paths keep the times
+    that those of training have.
     """
     with torch.set_grad_enabled(isinstance(field, Jet)):
-        return _follow(problem, field, stepping, t, x, streams, merge)
+        return _follow(problem, field, stepping, t, x, streams, merge, jitter)
 
 
 def newton_gradient(
@@ -130,9 +138,9 @@ def newton_gradient(
 
 
 def _follow(
-    problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, merge: int
+    problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, merge: int, jitter: bool
 ) -> tuple[Tensor, Tensor]:
-    walker = Walker(problem, field, stepping, t, x, streams, merge, jitter=bool(problem.timed_coefficients))
+    walker = Walker(problem, field, stepping, t, x, streams, merge, jitter=jitter and bool(problem.timed_coefficients))
     total, weight = torch.zeros_like(t), torch.ones_like(t)
     left, most = weight, stepping.count * (4 if problem.horizon is None else 16)
     while walker.steps < most and left.mean() > 0.01:

@@ -35,5 +35,8 @@ def rows_at_once(problem: Problem, network: nn.Module, stepping: Stepping | None
     on_cpu = next(network.parameters()).device.type == "cpu"
     rows = min(2048 if on_cpu else 2**16, (2**26 if on_cpu else 2**31) // row_bytes(problem, network))
     if gradient and stepping is not None:  # a graph does not fit the cache in any case
-        rows = min(rows, (2**26 if on_cpu else 2**29) * copies(problem, stepping) // graph_numbers(problem, stepping.refined(2)))
+        rows = min(
+            rows,
+            (2**26 if on_cpu else 2**29) * copies(problem, stepping) // graph_numbers(problem, stepping.refined(2)),
+        )
     return max(1, rows // copies(problem, stepping))

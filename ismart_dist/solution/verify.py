@@ -60,9 +60,20 @@ class Tally:
     """Running sums at fixed points, over pairs of paths: one of the training's steps and one of half those."""
 
     def __init__(
-        self, problem: Problem, network: nn.Module, stepping: Stepping, t: Tensor, x: Tensor, columns: int = 0
+        self,
+        problem: Problem,
+        network: nn.Module,
+        stepping: Stepping,
+        t: Tensor,
+        x: Tensor,
+        columns: int = 0,
+        jitter: bool = True,
     ) -> None:
-        """With `columns`, it also sums the error of ∇u: whole if that is d, and else `folded`."""
+        """With `columns`, it also sums the error of ∇u: whole if that is d, and else `folded`.
+
+        A tally that is to measure the bias of training's own time steps has no `jitter`.
+        """
+        self.jitter = jitter
         self.problem, self.network, self.stepping, self.t, self.x = problem, network, stepping, t, x
         self.sums = torch.zeros(6, len(t), dtype=torch.float64)
         self.slopes = torch.zeros(2, len(t), columns, dtype=torch.float64)
@@ -77,8 +88,8 @@ class Tally:
             slope = folded(slope, width).double().view(block.starts, block.paths, width)
             self.slopes[:, points] += torch.stack([slope.sum(1), slope.square().sum(1)]).cpu()
         else:
-            fine, left = newton_step(problem, network, stepping.refined(2), t, x, streams)
-        bias = fine - newton_step(problem, network, stepping, t, x, streams, merge=2)[0]
+            fine, left = newton_step(problem, network, stepping.refined(2), t, x, streams, 1, self.jitter)
+        bias = fine - newton_step(problem, network, stepping, t, x, streams, 2, self.jitter)[0]
         error, bias = (fine + bias / 3).double(), bias.double()
         columns = torch.stack([torch.ones_like(error), error, error.square(), bias, bias.square(), left.double()])
         self.sums[:, points] += columns.view(6, block.starts, block.paths).sum(2).cpu()

@@ -59,7 +59,7 @@ class Survey:
     """
 
     def __init__(
-        self, problem: Problem, network: nn.Module, plan: Plan, world: World, key: Key, gradient: bool
+        self, problem: Problem, network: nn.Module, plan: Plan, world: World, key: Key, gradient: bool, jitter: bool
     ) -> None:
         template = next(network.parameters())
         block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * rows_at_once(problem, network, plan.stepping)))
@@ -75,7 +75,7 @@ class Survey:
         columns, stepping = gradient * min(problem.dim, FOLDED_COLUMNS), plan.stepping
         if gradient and stepping.pathwise is None:
             stepping = replace(stepping, pathwise=pathwise_near(problem, network))
-        self._own, self.tally = (Tally(problem, network, stepping, t, x, columns) for _ in range(2))
+        self._own, self.tally = (Tally(problem, network, stepping, t, x, columns, jitter) for _ in range(2))
         self._values = self._slopes = x.new_empty(0)
         self._expected = plan.stepping.value_scale + plan.unit + float(problem.g(x).square().mean().sqrt())
 

@@ -201,7 +201,7 @@ class Run:
         loss = trainer.end_round()
         with trainer.timing("estimates"):
             survey, batches = (
-                trainer.survey(gradient=True),
+                trainer.survey(closing=True),
                 ESTIMATE_SHARE * (position.step - position.leg_step) / trainer.recipe.period / 3,
             )
             while True:

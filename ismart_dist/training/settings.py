@@ -140,7 +140,9 @@ class Settings:
         """
         if self.compile != "auto":
             return self.compile == "always"
-        long = (self.time_limit or math.inf) - seconds_used >= (COMPILE_GRADIENTS_SECONDS if gradients else COMPILE_SECONDS)
+        long = (self.time_limit or math.inf) - seconds_used >= (
+            COMPILE_GRADIENTS_SECONDS if gradients else COMPILE_SECONDS
+        )
         if self.steps is not None:
             long = long and self.steps >= COMPILE_STEPS and steps_done < self.steps
         return long and dim >= COMPILE_DIM and self.method == "auto" and self.tolerance is None
@@ -164,7 +166,10 @@ def first_conflict(stored: Settings, given: Settings) -> str | None:
 
 
 def _may_change(key: str) -> bool:
-    budget, machine = ("seconds", "steps", "tolerance", "tolerance_on"), ("device", "tf32", "compile", "memory_gb", "parallel")
+    budget, machine = (
+        ("seconds", "steps", "tolerance", "tolerance_on"),
+        ("device", "tf32", "compile", "memory_gb", "parallel"),
+    )
     return key.split(".")[0] in (*budget, *machine, "output")
 
 

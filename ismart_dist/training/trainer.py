@@ -53,7 +53,9 @@ class Trainer:
         self.frozen = restore_network(problem, start.spec, start.frozen or start.weights)
         self.frozen.to(world.device).requires_grad_(False)
         kind = tuned.TunedRecipe if settings.method == "auto" else paper.PaperRecipe
-        compiles = settings.compiles(problem.dim, self.position.step, self.position.seconds, bool(self.plan.slope_noise))
+        compiles = settings.compiles(
+            problem.dim, self.position.step, self.position.seconds, bool(self.plan.slope_noise)
+        )
         self.compiler = Compiler(self.notify) if compiles else None
         self.recipe: Recipe = kind(problem, settings, self.plan, world, self.frozen, self.compiler)
         network = restore_network(problem, start.spec, start.weights).to(world.device)
@@ -175,13 +177,13 @@ class Trainer:
         rounds = 12 if self.compiler is None else 24  # the estimate is not compiled
         return max(2.5 * self._batch_seconds, rounds * mean, rounds * self._round_seconds)
 
-    def survey(self, gradient: bool = False) -> Survey:
-        """With `gradient` it covers ∇u too, unless the graph of one path does not fit the memory."""
+    def survey(self, closing: bool = False) -> Survey:
+        """The `closing` one covers ∇u too, unless the graph of one path does not fit the memory."""
         self.freeze()
         key = (self.settings.seed, Purpose.VERIFY, self.position.step)
         graph = graph_numbers(self.problem, self.plan.stepping.refined(2))
         fits = graph <= max(self.recipe.budget // self.recipe.template.itemsize, ALWAYS_ALLOWED)
-        return Survey(self.problem, self.frozen, self.plan, self.world, key, gradient and fits)
+        return Survey(self.problem, self.frozen, self.plan, self.world, key, closing and fits, jitter=closing)
 
     def checkpoint(self) -> Checkpoint:
         """The present state, which is known to be finite. Every rank must call this."""

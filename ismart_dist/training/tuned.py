@@ -120,7 +120,7 @@ class TunedRecipe(Recipe[Sweep]):
         boost = 1 + BOOST * self._error_share if pooled and not self.plan.stepping.stiff else 1.0
         peak = 4e-3 * boost
         if self.learns_gradient:
-            peak = GRADIENT_RATE / self.frozen.spec["coherence"] ** COHERENCE_POWER  # type: ignore[index]
+            peak = GRADIENT_RATE / float(self.frozen.spec["coherence"]) ** COHERENCE_POWER  # type: ignore[index]
         peak = given or (peak if soap else min(peak, 3e-3))
         return peak * self.plan.brake * ((1 - progress) ** 1.2 + 1e-3)
 
