@@ -14,12 +14,14 @@ from torch import Tensor, nn
 
 from .modes import plain_modes
 
+_OWN_PACKAGES = ("ismart_dist", "cloudpickle", "torch", "numpy")
+"""Never the user's, even if they are on PYTHONPATH and not installed."""
 _LIBRARIES = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
 
 
 def _is_users(function: types.FunctionType) -> bool:
-    ours = (function.__module__ or "").partition(".")[0] == __name__.partition(".")[0]
-    return not ours and not function.__code__.co_filename.startswith(_LIBRARIES)
+    package = (function.__module__ or "").partition(".")[0]
+    return package not in _OWN_PACKAGES and not function.__code__.co_filename.startswith(_LIBRARIES)
 
 
 def _dumps(value: Any, kept: list[Any] | None = None) -> bytes:

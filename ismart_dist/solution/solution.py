@@ -193,7 +193,8 @@ class Solution:
         if t.numel() != 1 and t.shape not in ((len(x),), (len(x), 1)):
             raise InputError(f"`t` has shape {tuple(t.shape)}. Give one number, or one for each of {len(x)} points.")
         t, x = t.to(template).reshape(-1).expand(len(x)), x.to(template)
-        self._snapshot.check(ANSATZ)
+        with tensor_cores(False):
+            self._snapshot.check(ANSATZ)
         if not _is_transformed():
             self._check_points(t, x, warn)
 
