@@ -100,17 +100,15 @@ class DefaultNetwork(nn.Module):
         times = 1 if problem.horizon is None else TIME_MODES
         self.register_buffer("frequency", math.pi * torch.arange(float(times)), persistent=False)
         self.integrals = Integrals(*integrals) if integrals else None
-        times += integrals[1] if integrals else 0
+        further = integrals[1] if integrals else 0
+        times += further
         self.corner = Corner(dim) if corner else None
 
         moving = problem.terminal.function is not None
         coupled = not coordinates or (coordinates["pairs"] or [0, 0])[1] == dim
-        self.transport = Transport(dim, self.torus is not None, pooled, damping, coupled) if moving else None
         own_gain = 0.0 if pooled else OWN_GAIN / coherence if coordinates else 0.3 * min(1.0, (100 / dim) ** 0.5)
-        if self.transport is not None and coordinates:
-            self.transport.gain = own_gain
+        self.transport = Transport(dim, self.torus is not None, pooled, damping, coupled, own_gain) if moving else None
         self.evolved = Evolved(sites, own_gain) if sites else None
-        further = integrals[1] if integrals else 0
         self.coordinates = Coordinates(inputs, ridges, further, coherence, **coordinates) if coordinates else None
         self.stretch = nn.Parameter(torch.zeros(inputs)) if coordinates else None
         """Of z for the ridges. A drift that contracts the coordinates unequally turns their directions over time."""

@@ -5,6 +5,7 @@ E relu(a + wZ), with a learned width w ∝ √τ for each entry of a; a comparis
 argument and the result are scaled by learned factors. At T every site is what the user wrote.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -183,7 +184,7 @@ class Evolved(nn.Module):
         numbers, used = [site(left) for site in self.sites], set()
 
         def within() -> _Rewriting:
-            calls = iter(range(2**62))
+            calls = itertools.count()
 
             def at(kind: str, a: Tensor) -> Any:
                 site: Any = None if (place := self.places.get(next(calls))) is None else self.sites[place]

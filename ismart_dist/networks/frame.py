@@ -66,7 +66,8 @@ class Frame(nn.Module):
         self.scale.copy_(scale.where(~fixed, self.center.abs().where(self.center != 0, 1.0)))
         z = self(left.flatten(), x.flatten(0, 1))
         self._fit_axes(z, x.shape[1])
-        self._fit_bounds(torch.maximum(x.amax(0), ends), torch.minimum(x.amin(0), ends))
+        if len(ends) >= 8 * TAIL:
+            self._fit_bounds(torch.maximum(x.amax(0), ends), torch.minimum(x.amin(0), ends))
         self.limits.copy_(self._extent(z).amax(0))
 
     @torch.no_grad()
@@ -93,8 +94,6 @@ class Frame(nn.Module):
 
         So a coordinate without noise gets a narrow margin, and one with noise a wide one.
         """
-        if len(highest) < 8 * TAIL:
-            return
         for row, sign, extremes in ((0, -1, lowest), (1, 1, highest)):
             tail = (sign * extremes).topk(max(TAIL, len(extremes) // 16), dim=0).values
             self.bounds[row] = sign * (tail[0] + 3 * (tail[0] - tail[-1]) + 0.1 * self.scale)

@@ -36,7 +36,7 @@ class FiniteGradient(torch.autograd.Function):
 class Transport(nn.Module):
     """The move y − x, affine in x and zero at T. Its parameters are shared by all coordinates, plus each one's own."""
 
-    def __init__(self, dim: int, shift_only: bool, pooled: bool, damping: float, coupled: bool) -> None:
+    def __init__(self, dim: int, shift_only: bool, pooled: bool, damping: float, coupled: bool, gain: float) -> None:
         super().__init__()
         self.shift_only = shift_only
         rows = 3 if shift_only else 6
@@ -44,7 +44,7 @@ class Transport(nn.Module):
         self.own = None if pooled else nn.Parameter(torch.zeros(rows, dim))
         dense = 1 < dim <= DENSE_UP_TO and not shift_only and not pooled and coupled
         self.dense = nn.Parameter(torch.zeros(dim, dim)) if dense else None
-        self.gain = 0.3 * min(1.0, (100 / dim) ** 0.5)
+        self.gain = gain
         self.dense_gain = damping / dim**0.5
 
     def forward(self, left: Tensor, root: Tensor, z: Tensor, frame: Frame) -> Tensor:

@@ -35,6 +35,13 @@ def watch_values(on: bool = True) -> Iterator[None]:
         _watching.reset(token)
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For a look at functions where paths may never go: no graph, no watch for NaN and no warnings."""
+    with torch.no_grad(), watch_values(False), warnings.catch_warnings(action="ignore"):
+        yield
+
+
 def is_watching() -> bool:
     return _watching.get()
 

@@ -1,7 +1,6 @@
 """The equation."""
 
 import numbers
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -16,7 +15,7 @@ from .capture import HoldsFunctions
 from .constants import like, positive
 from .diffusion import Diffusion
 from .domains import Bounded, Domain, SignedDistance, Torus
-from .functions import Coefficient, Context, show_point, watch_values
+from .functions import Coefficient, Context, quietly, show_point
 from .identity import LINES, NUMBERS, Fingerprint, Lines, Part
 from .jumps import JumpLaw, Jumps
 from .modes import plain_modes
@@ -173,7 +172,7 @@ class Problem(HoldsFunctions):
     @plain_modes()
     def fingerprint(self) -> Fingerprint:
         """Values of each part at fixed points, and its integrals along fixed lines."""
-        with torch.no_grad(), watch_values(False), warnings.catch_warnings(action="ignore"):
+        with quietly():
             t, x, u, du = self._probe_data(torch.float64)
             sample = partial(self.region.sample, dim=self.dim, dtype=x.dtype)
             lines = Lines(sample, self.horizon or 0.0, float(u.abs().mean()), self.diffusion.entries)

@@ -1,15 +1,14 @@
 """A problem as it was when it was solved."""
 
-import warnings
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from ..errors import ProblemError
 from .capture import detached_copy
-from .functions import watch_values
+from .functions import quietly
 from .modes import plain_modes
 from .probing import fixed_normals, scattered, signed_sum
 from .problem import Problem
@@ -49,7 +48,7 @@ class Snapshot:
     def _read(self, problem: Problem, names: Collection[str] | None = None) -> Readings:
         """Each part at the first set of points where it is defined."""
         readings: Readings = {}
-        with _quietly():
+        with quietly():
             for name, part in problem.parts().items():
                 for index, point in enumerate(self._points) if names is None or name in names else ():
                     with suppress(Exception):
@@ -66,12 +65,6 @@ class Snapshot:
                 "copied, such as an attribute of a class or of an imported module. Restore that value. To prevent "
                 "this, bind it to the function, as in lambda x, strike=config.strike: ..."
             )
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    with torch.no_grad(), watch_values(False), warnings.catch_warnings(action="ignore"):
-        yield
 
 
 def _differing(before: Readings, now: Readings) -> list[str]:

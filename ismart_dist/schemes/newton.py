@@ -117,7 +117,20 @@ def newton_step(
     that those of training have.
     """
     with torch.set_grad_enabled(isinstance(field, Jet)):
-        return _follow(problem, field, stepping, t, x, streams, merge, jitter)
+        walker = Walker(
+            problem, field, stepping, t, x, streams, merge, jitter=jitter and bool(problem.timed_coefficients)
+        )
+        total, weight = torch.zeros_like(t), torch.ones_like(t)
+        left, most = weight, stepping.count * (4 if problem.horizon is None else 16)
+        while walker.steps < most and left.mean() > 0.01:
+            if walker.steps == most // 2:
+                midway = total, left.mean()
+            delta, carry = walker.advance()
+            total, weight = total + weight * delta, weight * carry
+            left = weight.detach() * (walker.running > 0)
+        if walker.steps == most:  # the rest goes on as the second half did, a geometric series
+            total = total + (total - midway[0]) * (left.mean() / (midway[1] - left.mean()).clamp(min=0.05 * midway[1]))
+        return total + weight * walker.terminal_mismatch(), left
 
 
 def newton_gradient(
@@ -135,20 +148,3 @@ def newton_gradient(
     move = streams.fork(5).normal(problem.dim).sign() * scale * (BUMP / problem.dim**0.5)
     (up, left), (down, _) = (newton_step(problem, field, stepping, t, x + side * move, streams) for side in (1, -1))
     return newton_step(problem, field, stepping, t, x, streams)[0], left, (up - down)[:, None] / (2 * move)
-
-
-def _follow(
-    problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, merge: int, jitter: bool
-) -> tuple[Tensor, Tensor]:
-    walker = Walker(problem, field, stepping, t, x, streams, merge, jitter=jitter and bool(problem.timed_coefficients))
-    total, weight = torch.zeros_like(t), torch.ones_like(t)
-    left, most = weight, stepping.count * (4 if problem.horizon is None else 16)
-    while walker.steps < most and left.mean() > 0.01:
-        if walker.steps == most // 2:
-            midway = total, left.mean()
-        delta, carry = walker.advance()
-        total, weight = total + weight * delta, weight * carry
-        left = weight.detach() * (walker.running > 0)
-    if walker.steps == most:  # the rest goes on as the second half did, a geometric series
-        total = total + (total - midway[0]) * (left.mean() / (midway[1] - left.mean()).clamp(min=0.05 * midway[1]))
-    return total + weight * walker.terminal_mismatch(), left

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ from . import storage
 from .curvature import hessian
 from .sizing import rows_at_once
 from .verdict import describe_estimate
-from .verify import Tally, Verification, follow_until_clear, pathwise_near
+from .verify import Tally, Verification, follow_until_clear
 
 REASONS = {
     "outside_time": "lie outside [0, T]",
@@ -117,10 +116,8 @@ class Solution:
             return Verification(empty, empty, empty, empty, like_input(t > 0), 0, *[like_input(x)] * (2 * gradient))
         self._snapshot.check()
         with torch.no_grad(), tensor_cores(False):
-            t, x, stepping = t.detach().clone(), x.detach().clone(), self.stepping
-            if gradient and stepping.pathwise is None:
-                stepping = replace(stepping, pathwise=pathwise_near(self.problem, self.network))
-            tally = Tally(self.problem, self.network, stepping, t, x, self.problem.dim * gradient)
+            t, x = t.detach().clone(), x.detach().clone()
+            tally = Tally(self.problem, self.network, self.stepping, t, x, self.problem.dim * gradient)
             follow_until_clear(tally, (seed, Purpose.VERIFY), paths)
             flags = self._flags(t, x)
             reliable = tally.reliable() & ~(flags["outside_time"] | flags["outside_domain"]).cpu()
@@ -128,7 +125,8 @@ class Solution:
             slope: list[Any] = []
             if gradient:
                 du = self._in_batches(lambda t, x: value_and_gradient(self.network, t, x)[1], t, x).cpu()
-                slope = [like_input(du + tally.gradient_error()[0]), like_input(tally.gradient_error()[1])]
+                correction, noise = tally.gradient_error()
+                slope = [like_input(du + correction), like_input(noise)]
         if not reliable.all():
             message = "The error estimate does not hold at some points (see `reliable`). Train for longer."
             warnings.warn(message, IsmartWarning, stacklevel=3)

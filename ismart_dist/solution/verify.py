@@ -1,6 +1,6 @@
 """The error of a network, estimated without a reference: one Newton step by Monte Carlo."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -73,6 +73,8 @@ class Tally:
 
         A tally that is to measure the bias of training's own time steps has no `jitter`.
         """
+        if columns and stepping.pathwise is None:
+            stepping = replace(stepping, pathwise=_pathwise_near(problem, network))
         self.jitter = jitter
         self.problem, self.network, self.stepping, self.t, self.x = problem, network, stepping, t, x
         self.sums = torch.zeros(6, len(t), dtype=torch.float64)
@@ -164,7 +166,7 @@ def follow_until_clear(tally: Tally, key: Key, paths: int | None) -> None:
             more = min(tally.paths, most - tally.paths)
 
 
-def pathwise_near(problem: Problem, network: nn.Module) -> bool:
+def _pathwise_near(problem: Problem, network: nn.Module) -> bool:
     """`Stepping.pathwise` for a solution that was stored without it, from the cloud that its frame describes."""
     x = problem.region.sample(max(2, min(256, 2**16 // problem.dim)), problem.dim, dtype=torch.float64)
     ends = x + 2 * network.get_buffer("frame.scale").cpu() * fixed_normals(0, *x.shape)

@@ -23,7 +23,7 @@ from ..schemes.jet import Jet
 from ..schemes.newton import sweep
 from ..schemes.streams import Purpose, Streams
 from ..solution.sizing import graph_numbers
-from .memory import ALWAYS_ALLOWED
+from .memory import numbers_allowed
 from .pilot import Pilot
 from .settings import Settings
 
@@ -109,7 +109,7 @@ class Design:
 
     def _wants_gradients(self, pooled: bool, budget: int) -> bool:
         settings, itemsize = self.settings, self.template.itemsize
-        fits = 2 * graph_numbers(self.problem, self.stepping) <= max(budget // itemsize, ALWAYS_ALLOWED)
+        fits = 2 * graph_numbers(self.problem, self.stepping) <= numbers_allowed(budget, itemsize)
         possible = bool(self.stepping.pathwise) and fits and settings.parallel.zero_stage < 3
         return possible and gradients_help(self.problem, settings, pooled)
 

@@ -1,5 +1,6 @@
 """The error over the region, estimated by all ranks together."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from ..schemes.field import value_and_gradient
 from ..schemes.streams import Key
 from ..solution.sizing import rows_at_once
 from ..solution.verdict import USELESS
-from ..solution.verify import FEWEST_POINTS, Tally, pathwise_near
+from ..solution.verify import FEWEST_POINTS, Tally
 from .recipe import Plan
 
 MOST_POINTS = 48
@@ -72,10 +73,8 @@ class Survey:
         order = (torch.arange(self._groups) * 0.618 % 1).argsort().argsort()  # the first few span the interval
         shares = torch.linspace(-0.9, 0.9, points).clamp(min=0).view(size, -1).T[order].flatten()
         t = (shares * (problem.horizon or 0.0)).to(x)
-        columns, stepping = gradient * min(problem.dim, FOLDED_COLUMNS), plan.stepping
-        if gradient and stepping.pathwise is None:
-            stepping = replace(stepping, pathwise=pathwise_near(problem, network))
-        self._own, self.tally = (Tally(problem, network, stepping, t, x, columns, jitter) for _ in range(2))
+        self._own = Tally(problem, network, plan.stepping, t, x, gradient * min(problem.dim, FOLDED_COLUMNS), jitter)
+        self.tally = copy.copy(self._own)  # `extend` gives it the sums of all ranks
         self._values = self._slopes = x.new_empty(0)
         self._expected = plan.stepping.value_scale + plan.unit + float(problem.g(x).square().mean().sqrt())
 

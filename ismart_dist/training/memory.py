@@ -21,11 +21,16 @@ def memory_budget(settings: Settings, world: World) -> int:
     return min(world.gather(int(settings.memory_gb * 2**30 if settings.memory_gb else world.free_memory() / 2)))
 
 
+def numbers_allowed(budget: int, itemsize: int) -> int:
+    """What trial paths, or the graph of a path, may take under a `budget` in bytes."""
+    return max(budget // itemsize, ALWAYS_ALLOWED)
+
+
 def trial_paths(problem: Problem, settings: Settings, budget: int) -> int:
     """How many paths the pilot may follow; or a refusal, if not even two fit `budget`."""
     itemsize = getattr(torch, settings.dtype).itemsize
     path = VECTORS_PER_TRIAL_PATH * problem.dim * itemsize
-    if (fitting := max(budget, ALWAYS_ALLOWED * itemsize) // path) < 2:
+    if (fitting := numbers_allowed(budget, itemsize) * itemsize // path) < 2:
         raise InputError(
             f"Two trial paths in d = {problem.dim:,} need about {2 * path / 2**30:.3g} GiB, and the budget is "
             f"{budget / 2**30:.3g} GiB. Raise `memory_gb` on a machine that has the memory, or lower the dimension."

@@ -20,7 +20,7 @@ from ..solution.sizing import graph_numbers
 from . import paper, tuned
 from .checkpoints import Checkpoint
 from .estimate import Survey
-from .memory import ALWAYS_ALLOWED
+from .memory import numbers_allowed
 from .recipe import Recipe
 from .schedule import Position
 from .settings import Settings
@@ -182,7 +182,7 @@ class Trainer:
         self.freeze()
         key = (self.settings.seed, Purpose.VERIFY, self.position.step)
         graph = graph_numbers(self.problem, self.plan.stepping.refined(2))
-        fits = graph <= max(self.recipe.budget // self.recipe.template.itemsize, ALWAYS_ALLOWED)
+        fits = graph <= numbers_allowed(self.recipe.budget, self.recipe.template.itemsize)
         return Survey(self.problem, self.frozen, self.plan, self.world, key, closing and fits, jitter=closing)
 
     def checkpoint(self) -> Checkpoint:

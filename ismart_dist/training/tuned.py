@@ -160,6 +160,11 @@ class TunedRecipe(Recipe[Sweep]):
             rows = math.ceil(rows / 2)
         return rows
 
+    @property
+    def _tensors(self) -> dict[str, Tensor]:
+        """Those of the frozen network, which a compiled function must take as arguments."""
+        return dict(self.frozen.named_parameters()) | dict(self.frozen.named_buffers())
+
     @cached_property
     def _fused_step(self) -> TakeStep | None:
         """Jumps draw their own random numbers, and many substeps would unroll into a long graph."""
@@ -169,8 +174,7 @@ class TunedRecipe(Recipe[Sweep]):
         def step(weights: dict[str, Tensor], *arguments: Any) -> Any:
             return Step(self.problem, field_with(self.frozen, weights), self.plan.stepping)(*arguments)
 
-        weights = dict(self.frozen.named_parameters()) | dict(self.frozen.named_buffers())
-        return partial(self.compiler.fuse("step of the paths", step), weights)
+        return partial(self.compiler.fuse("step of the paths", step), self._tensors)
 
     @cached_property
     def _fused_gradient(self) -> ValueAndGradient:
@@ -180,8 +184,7 @@ class TunedRecipe(Recipe[Sweep]):
         def gradient(weights: dict[str, Tensor], t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
             return value_and_gradient(field_with(self.frozen, weights), t, x)
 
-        weights = dict(self.frozen.named_parameters()) | dict(self.frozen.named_buffers())
-        return partial(self.compiler.fuse("gradient of the network", gradient), weights)
+        return partial(self.compiler.fuse("gradient of the network", gradient), self._tensors)
 
     @property
     def _scale(self) -> Tensor:
