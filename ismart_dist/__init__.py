@@ -12,13 +12,17 @@ from .errors import (
     RankLost,
     StorageError,
 )
-from .problem import Jumps, Operator, Problem
-from .solution import Solution, Verification
+from .problem import Control, Event, Jumps, Operator, Problem, Reflecting, Stopping
+from .solution import Bounds, Simulation, Solution, Verification
+from .training import Progress
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bounds",
+    "Control",
     "DivergenceError",
+    "Event",
     "InputError",
     "Interrupted",
     "IsmartError",
@@ -27,8 +31,12 @@ __all__ = [
     "Operator",
     "Problem",
     "ProblemError",
+    "Progress",
     "RankLost",
+    "Reflecting",
+    "Simulation",
     "Solution",
+    "Stopping",
     "StorageError",
     "Verification",
     "domains",

@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 
 from ismart_dist import Problem, load, regions, solve
+from ismart_dist.paths.streams import Streams
 from ismart_dist.problem.constants import like
-from ismart_dist.schemes.streams import Streams
 
 ROOT = Path(__file__).parents[1]
 WHAT = f"{Path(__file__)}:small_problem"

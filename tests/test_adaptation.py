@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from ismart_dist import IsmartWarning, Jumps, Problem, benchmarks, domains, regions, solve
 from ismart_dist.networks.features import Histogram
-from ismart_dist.parallel import threads
-from ismart_dist.training import Settings, tuned
+from ismart_dist.runtime import threads
+from ismart_dist.training import Settings
+from ismart_dist.training.controllers import batch
 from ismart_dist.training.trainer import first_checkpoint
 
 
@@ -70,14 +71,14 @@ def test_only_a_stiff_control_is_eased_in_and_it_ends_whole():
 
 
 def test_the_batch_doubles_unless_it_is_given(monkeypatch):
-    monkeypatch.setattr(tuned, "DOUBLINGS", (3, 6))
+    monkeypatch.setattr(batch, "DOUBLINGS", (3, 6))
     for given_starts, starts in ((None, 4 * 384), (32, 32)):
         solution = solve(alike(), steps=10, scheme={"nodes": 3}, batch={"starts": given_starts})
         assert solution.summary["plan"]["grid"]["starts"] == starts
 
 
 def test_a_stencil_comes_in_for_few_noises_once_noise_dominates(monkeypatch):
-    monkeypatch.setattr(tuned, "DOUBLINGS", (3, 6))
+    monkeypatch.setattr(batch, "DOUBLINGS", (3, 6))
 
     def plan(dim, **more):
         problem = Problem(dim, 1.0, lambda x: x.sin().sum(-1), diffusion=1.0, **more)

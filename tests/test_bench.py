@@ -8,11 +8,12 @@ import torch
 from helpers import quick, small_exact, small_problem, streams
 
 from ismart_dist import Problem, benchmarks, regions
-from ismart_dist.benchmarks import ablation, martnet, race, references, split
+from ismart_dist.benchmarks import references
 from ismart_dist.benchmarks.case import Case
-from ismart_dist.benchmarks.work import Tally
 from ismart_dist.cli import main, studies
-from ismart_dist.schemes.euler import even_times
+from ismart_dist.paths.euler import even_times
+from ismart_dist.studies import ablation, martnet, race, split
+from ismart_dist.studies.work import Tally
 from ismart_dist.training import Settings
 from ismart_dist.training.paper import draw_beta_starts
 from ismart_dist.training.settings import Scheme

@@ -1,5 +1,6 @@
 import ast
 import base64
+import graphlib
 import io
 import json
 import re
@@ -106,15 +107,37 @@ def test_list_check_and_bench(tmp_path, capsys):
 
 
 def test_imports_point_one_way():
-    layers = ["errors", "files", "problem", "regions", "domains", "networks", "schemes", "parallel", "solution"]
-    layers += ["training", "benchmarks", "api", "report", "cli", "__init__", "__main__"]
-    for path in (ROOT / "ismart_dist").rglob("*.py"):
-        parts = path.relative_to(ROOT / "ismart_dist").with_suffix("").parts
+    layers = ["errors", "files", "problem", "regions", "domains", "networks", "paths", "targets", "runtime", "optim"]
+    layers += [
+        "storage",
+        "solution",
+        "training",
+        "benchmarks",
+        "api",
+        "studies",
+        "report",
+        "cli",
+        "__init__",
+        "__main__",
+    ]
+    modules = {
+        path.relative_to(ROOT / "ismart_dist").with_suffix("").parts: path
+        for path in (ROOT / "ismart_dist").rglob("*.py")
+    }
+    needs = {parts: set() for parts in modules}
+    for parts, path in modules.items():
         text = path.read_text()
-        for node in ast.walk(ast.parse(text)):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
-                    assert layers.index(name) < layers.index(parts[0]), path
-        assert parts[0] == "parallel" or not re.search(r"torch\.distributed|(import|from) (deepspeed|mpi4py)", text), (
+        tree = ast.parse(text)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*parts[: -node.level], *(node.module.split(".") if node.module else ()))
+                for alias in node.names:
+                    options = [(*base, alias.name), (*base, alias.name, "__init__"), base, (*base, "__init__")]
+                    target = next(option for option in options if option in modules)
+                    assert layers.index(target[0]) <= layers.index(parts[0]), path
+                    if node in tree.body:
+                        needs[parts].add(target)
+        assert parts[0] == "runtime" or not re.search(r"torch\.distributed|(import|from) (deepspeed|mpi4py)", text), (
             path
         )
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(modules)  # it raises on a cycle

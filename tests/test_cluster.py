@@ -14,8 +14,8 @@ from helpers import free_port, has_checkpoint, relative, slurm_tasks, solve_word
 
 from ismart_dist import InputError
 from ismart_dist.cli import main
-from ismart_dist.parallel import interfaces
-from ismart_dist.parallel.devices import Seat
+from ismart_dist.runtime import interfaces
+from ismart_dist.runtime.devices import Seat
 
 
 def script(folder, text):
@@ -65,7 +65,7 @@ def test_a_rank_that_is_stuck_on_its_device_ends_with_code_4_when_another_dies(t
     program = script(
         tmp_path,
         """
-from ismart_dist.parallel import world
+from ismart_dist.runtime import world
 world.World.lifeline = lambda self: world.Lifeline(world._side_group("lifeline", self.timeout))  # as on a GPU
 step = Trainer.step
 Trainer.step = lambda self, progress: time.sleep(300) if self.position.step == 25 else step(self, progress)""",

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from ismart_dist import IsmartWarning, Problem
 from ismart_dist.cli import main
-from ismart_dist.parallel import Compiler, compiler
+from ismart_dist.runtime import Compiler, compiler
 from ismart_dist.training import Settings
 
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ismart_dist import Problem, domains, regions
-from ismart_dist.schemes.newton import newton_step, sweep
-from ismart_dist.schemes.stepping import Stepping
+from ismart_dist.paths.stepping import Stepping
+from ismart_dist.targets.newton import newton_step, sweep
 
 
 def in_a_slab(x, width, t):

@@ -16,15 +16,15 @@ from user_script import stopped
 from ismart_dist import InputError, IsmartWarning, Jumps, Problem, benchmarks, domains
 from ismart_dist.networks import restore_network
 from ismart_dist.networks.features import Histogram, on_fixed_point
-from ismart_dist.parallel import World, field_with, tensor_cores
-from ismart_dist.parallel.devices import Seat, check_seats, choose_backend, pick_device
-from ismart_dist.parallel.launchers import Launch
-from ismart_dist.schemes.method2 import MethodII
-from ismart_dist.schemes.newton import draw_starts
-from ismart_dist.schemes.stencil import spread_over_stencil
-from ismart_dist.schemes.streams import Streams
+from ismart_dist.optim.soap import Soap
+from ismart_dist.paths.stencil import spread_over_stencil
+from ismart_dist.paths.streams import Streams
+from ismart_dist.runtime import World, field_with, tensor_cores
+from ismart_dist.runtime.devices import Seat, check_seats, choose_backend, pick_device
+from ismart_dist.runtime.launchers import Launch
+from ismart_dist.targets.method2 import MethodII
+from ismart_dist.targets.newton import draw_starts
 from ismart_dist.training import Settings
-from ismart_dist.training.soap import Soap
 from ismart_dist.training.trainer import Trainer, first_checkpoint
 
 without_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a usable GPU")

@@ -15,9 +15,10 @@ from helpers import ISMART, WHAT, quick, run, slurm_tasks, small_problem, solve_
 
 from ismart_dist import InputError, IsmartWarning, Problem, StorageError, benchmarks, load, regions
 from ismart_dist.cli import main
-from ismart_dist.parallel import connect
+from ismart_dist.runtime import connect
 from ismart_dist.solution.verdict import failure
-from ismart_dist.training import Settings, loop, tuned
+from ismart_dist.training import Settings, loop
+from ismart_dist.training.controllers import batch
 from ismart_dist.training.pilot import Pilot
 from ismart_dist.training.trainer import Trainer, first_checkpoint
 
@@ -173,7 +174,7 @@ def test_a_run_that_overruns_its_seconds_says_why(monkeypatch):
 
 
 def test_an_extended_run_doubles_its_batch_as_a_whole_one_does(monkeypatch, tmp_path):
-    monkeypatch.setattr(tuned, "DOUBLINGS", (15, 1800))
+    monkeypatch.setattr(batch, "DOUBLINGS", (15, 1800))
     keys = {"settings": {"batch.starts": None}, "out": tmp_path}
     first = quick(small_problem(), steps=15, **keys).summary["plan"]["grid"]["starts"]
     assert quick(small_problem(), steps=30, **keys).summary["plan"]["grid"]["starts"] == 2 * first

@@ -22,8 +22,8 @@ from helpers import (
 from test_devices import CASES, PROBLEMS, warmed_up
 
 from ismart_dist import benchmarks
-from ismart_dist.parallel import tensor_cores
-from ismart_dist.training.soap import Soap
+from ismart_dist.optim.soap import Soap
+from ismart_dist.runtime import tensor_cores
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")]
 
@@ -95,7 +95,7 @@ def test_a_dead_rank_ends_the_other(tmp_path):
 
 
 def test_a_failed_script_leaves_nccl_with_its_own_code():
-    code = "from ismart_dist.parallel import connect; import torch; connect('cuda', needs_group=True); "
+    code = "from ismart_dist.runtime import connect; import torch; connect('cuda', needs_group=True); "
     code += "torch.distributed.all_reduce(torch.ones(1, device='cuda')); raise OSError(torch.distributed.get_backend())"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=100)
     assert done.returncode == 1 and done.stderr.count("Traceback") == 1 and "OSError: nccl" in done.stderr

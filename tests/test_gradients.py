@@ -16,12 +16,12 @@ from ismart_dist.benchmarks.scoring import score_gradient, score_shape
 from ismart_dist.cli import main
 from ismart_dist.networks.evolved import Evolved, find_sites
 from ismart_dist.networks.series import Pairs, Series
+from ismart_dist.paths.field import value_and_gradient
+from ismart_dist.paths.jet import Jet
+from ismart_dist.paths.stepping import Stepping
 from ismart_dist.problem.continuity import has_pathwise_gradient
 from ismart_dist.problem.couplings import coupled_pairs
-from ismart_dist.schemes.field import value_and_gradient
-from ismart_dist.schemes.jet import Jet
-from ismart_dist.schemes.newton import newton_gradient, sweep
-from ismart_dist.schemes.stepping import Stepping
+from ismart_dist.targets.newton import newton_gradient, sweep
 from ismart_dist.training.design import evident_directions
 
 

@@ -16,9 +16,9 @@ from ismart_dist import Problem, load, regions
 from ismart_dist.benchmarks.scoring import score
 from ismart_dist.cli import main
 from ismart_dist.cli.sources import presets, resolve
-from ismart_dist.schemes.method2 import MethodII
-from ismart_dist.schemes.method3 import MethodIII
-from ismart_dist.schemes.streams import MirroredStreams, Streams
+from ismart_dist.paths.streams import MirroredStreams, Streams
+from ismart_dist.targets.method2 import MethodII
+from ismart_dist.targets.method3 import MethodIII
 from ismart_dist.training import Settings, train
 from ismart_dist.training.paper import draw_beta_starts, falling_rate
 from ismart_dist.training.settings import Scheme

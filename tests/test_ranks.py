@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ismart_dist.cli import main
-from ismart_dist.parallel import Grid
-from ismart_dist.parallel.launchers import Launch, discover, first_host
+from ismart_dist.runtime import Grid
+from ismart_dist.runtime.launchers import Launch, discover, first_host
 
 SCRIPT = ROOT / "tests" / "user_script.py"
 MPIRUN = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,vader", "-n", 2]

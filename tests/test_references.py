@@ -6,7 +6,7 @@ import torch
 from ismart_dist import benchmarks
 from ismart_dist.benchmarks.references import black
 from ismart_dist.benchmarks.scoring import scoring_points
-from ismart_dist.schemes.field import value_and_gradient
+from ismart_dist.paths.field import value_and_gradient
 
 HJB = {
     "hjb-1": (7.311775, 7.125369),

@@ -9,16 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ismart_dist import InputError, Jumps, Problem, benchmarks, domains, regions, solve
-from ismart_dist.parallel import Grid, connect
-from ismart_dist.schemes.field import directional_difference, value_and_gradient
-from ismart_dist.schemes.leaps import leap
-from ismart_dist.schemes.method1 import MethodI
-from ismart_dist.schemes.method2 import MethodII
-from ismart_dist.schemes.method3 import MethodIII, phi
-from ismart_dist.schemes.newton import newton_step, sweep
-from ismart_dist.schemes.stencil import spread_over_stencil
-from ismart_dist.schemes.stepping import Stepping
-from ismart_dist.schemes.streams import Streams
+from ismart_dist.paths.field import directional_difference, value_and_gradient
+from ismart_dist.paths.jumps import leap
+from ismart_dist.paths.stencil import spread_over_stencil
+from ismart_dist.paths.stepping import Stepping
+from ismart_dist.paths.streams import Streams
+from ismart_dist.runtime import Grid, connect
+from ismart_dist.targets.method1 import MethodI
+from ismart_dist.targets.method2 import MethodII
+from ismart_dist.targets.method3 import MethodIII, phi
+from ismart_dist.targets.newton import newton_step, sweep
 from ismart_dist.training.settings import Settings
 from ismart_dist.training.trainer import Trainer, first_checkpoint
 

@@ -8,7 +8,7 @@ from helpers import ROOT, quick, relative, small_exact, small_problem
 
 from ismart_dist import InputError, IsmartWarning, Problem, StorageError, benchmarks, load, regions, solve
 from ismart_dist.files import read_tensors, write_tensors
-from ismart_dist.training import checkpoints
+from ismart_dist.storage import checkpoints
 
 X = small_problem().region.sample(24, 3, seed=5)
 

@@ -10,9 +10,9 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from ismart_dist import Jumps, Problem, benchmarks, regions
+from ismart_dist.paths.stepping import Stepping
 from ismart_dist.problem.timeline import scan_time
-from ismart_dist.schemes.newton import sweep
-from ismart_dist.schemes.stepping import Stepping
+from ismart_dist.targets.newton import sweep
 
 ORIGIN = [[0.0]]
 

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..paths.field import slopes
+from ..paths.streams import Streams
 from ..problem import Problem
 from ..problem.constants import like
 from ..problem.regions import Line, Point
-from ..schemes.field import slopes
-from ..schemes.newton import sweep
-from ..schemes.streams import Streams
 from ..solution import Solution
+from ..targets.newton import sweep
 from .case import Case
 
 

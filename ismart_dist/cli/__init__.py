@@ -13,8 +13,8 @@ from typing import Any
 from ismart_dist import __version__
 
 from ..errors import Interrupted, IsmartError, IsmartWarning, RankLost
-from ..parallel import is_leader
 from ..problem.functions import RAISED_IN
+from ..runtime import is_leader
 from ..training.memory import naming_lack_of_memory
 from . import bench, check, evaluate, listing, report, solve
 

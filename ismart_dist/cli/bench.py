@@ -14,13 +14,13 @@ from typing import Any
 import torch
 
 from ..benchmarks.scoring import score, score_gradient, score_on_paths, score_shape, score_verification, scoring_points
-from ..benchmarks.split import split_error
 from ..benchmarks.suites import SUITES
 from ..errors import InputError
 from ..files import write_atomically, write_json
-from ..parallel import is_leader
-from ..parallel.launchers import discover
+from ..runtime import is_leader
+from ..runtime.launchers import discover
 from ..solution import Solution
+from ..studies.split import split_error
 from ..training import train
 from . import gpu
 from .sources import Job, add_setting_flags, flag_keys, resolve

@@ -6,7 +6,7 @@ import socket
 import torch
 
 from ..errors import InputError
-from ..parallel import connect
+from ..runtime import connect
 from ..training.forecast import forecast
 from .sources import add_job_arguments, flag_keys, resolve
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..parallel.devices import pick_device
+from ..runtime.devices import pick_device
 from .gpu_checks import CHECKS, FIRST_PRESET, Row
 from .sources import presets
 

@@ -20,10 +20,10 @@ import torch
 from torch import Tensor
 
 from ..api import load
-from ..benchmarks.costs import step_cost
 from ..benchmarks.scoring import relative_error, score, score_gradient, score_shape, scoring_points
-from ..schemes.streams import Streams
+from ..paths.streams import Streams
 from ..solution import Solution
+from ..studies.costs import step_cost
 from ..training import train
 from .sources import Job, resolve
 

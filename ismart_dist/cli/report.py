@@ -7,7 +7,7 @@ from ..api import load
 from ..benchmarks import CATALOGUE, case
 from ..errors import InputError
 from ..files import write_atomically
-from ..training.folder import read_metrics
+from ..storage.folder import read_metrics
 from .sources import add_problem_flag, flagged_problem
 
 

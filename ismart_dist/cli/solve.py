@@ -7,7 +7,7 @@ from pathlib import Path
 from ..benchmarks import CATALOGUE
 from ..benchmarks.scoring import score
 from ..files import write_json
-from ..parallel import is_leader
+from ..runtime import is_leader
 from ..solution.verdict import describe_estimate
 from ..training import train
 from .sources import add_job_arguments, as_begun, flag_keys, resolve

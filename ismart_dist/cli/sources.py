@@ -17,8 +17,8 @@ from ..benchmarks import Case
 from ..errors import InputError, IsmartError, IsmartWarning, suggestion
 from ..files import open_text
 from ..problem import Origin, Problem
+from ..storage.folder import read_description
 from ..training import Settings
-from ..training.folder import read_description
 from ..training.settings import first_conflict, flatten
 
 LARGEST_CONFIG = 2**20

@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib.resources import files
 from typing import Any
 
-from ..benchmarks import ablation, costs, race, roofline
+from ..studies import ablation, costs, race, roofline
 from .sources import resolve
 
 Keys = dict[str, Any]
@@ -33,7 +33,7 @@ def _peers(keys: Keys) -> Rows:
 
 def _drdm(keys: Keys) -> Rows:
     """DRDM has no licence, so its side is a record, which holds for the machine named in it."""
-    record = json.loads(files("ismart_dist.benchmarks").joinpath("drdm.json").read_text())
+    record = json.loads(files("ismart_dist.studies").joinpath("drdm.json").read_text())
     for run in record["runs"]:
         job, seconds = resolve(run["problem"], keys | {"problem.dim": run["dim"]}), run["curve"][-1][0]
         budgets = [keys.get("seconds", seconds) * share for share in race.SHARES]

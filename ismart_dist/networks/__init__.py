@@ -5,18 +5,41 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..errors import InputError
 from ..problem import Problem
 from ..problem.modes import default_dtype
 from .default import DefaultNetwork
+from .own import MakeCore, OwnNetwork
 from .paper import PaperNetwork
 
+__all__ = ["MakeCore", "build_network", "restore_network"]
 
-def restore_network(problem: Problem, spec: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
+
+def build_network(problem: Problem, spec: dict[str, Any], core: MakeCore | None = None) -> Any:
+    """A network with its first weights, which do not depend on the caller's default dtype."""
+    arguments = {key: value for key, value in spec.items() if key != "kind"}
+    with default_dtype(torch.float32):
+        if spec["kind"] != "own":
+            return {"default": DefaultNetwork, "paper": PaperNetwork}[spec["kind"]](problem, **arguments)
+        if core is None:
+            raise InputError(
+                "This solution has a core module of your own, and a stored run never imports code. "
+                "Pass the same `network` again, as in load(folder, problem, network=make_module)."
+            )
+        return OwnNetwork(problem, core, **arguments)
+
+
+def restore_network(
+    problem: Problem, spec: dict[str, Any], weights: dict[str, Tensor], core: MakeCore | None = None
+) -> nn.Module:
     """A network on the CPU, from the `spec` attribute and the state of another."""
-    kinds: dict[str, Any] = {"default": DefaultNetwork, "paper": PaperNetwork}
-    # Building draws initial weights, so leave the user's generator alone.
-    with torch.random.fork_rng(devices=[]), default_dtype(torch.float32):
-        network = kinds[spec["kind"]](problem, **{key: value for key, value in spec.items() if key != "kind"})
-    weights = {"frame.bounds": network.frame.bounds} | weights  # formats 1 and 2 have none
-    network.to(weights["frame.center"].dtype).load_state_dict(weights)
+    with torch.random.fork_rng(devices=[]):  # building draws first weights, so leave the user's generator alone
+        network = build_network(problem, spec, core)
+    weights = {"normalisation.bounds": network.normalisation.bounds} | weights  # formats 1 and 2 have none
+    try:
+        network.to(weights["normalisation.center"].dtype).load_state_dict(weights)
+    except RuntimeError as error:
+        if spec["kind"] != "own":
+            raise
+        raise InputError("`network` makes another module than the one that was trained. Pass that one.") from error
     return network

@@ -1,4 +1,4 @@
-"""Features of time for coefficients that step or pulse."""
+"""Features of time."""
 
 import numpy as np
 import torch
@@ -7,6 +7,12 @@ from torch import Tensor, nn
 from ..problem.timeline import Timeline
 
 EVEN_ROWS = 257
+ROOT_OFFSET = 0.03
+
+
+def root_of(left: Tensor) -> Tensor:
+    """About the square root of a share of time, with a finite slope at zero."""
+    return left / ((left + ROOT_OFFSET**2).sqrt() + ROOT_OFFSET)
 
 
 class Integrals(nn.Module):

@@ -1,31 +1,25 @@
-"""The default network.
+"""The default core.
 
-    u = G + √τ·(S·a + (G − level)·b),    G = g(x + learned move)
+    correction = S·a + (G − level)·b
 
 The numbers a and b come from a small gated perceptron over O(d) features of x, and a has a second part
 that is linear in those features with coefficients that vary in time. A `pooled` network has no weight
-that belongs to one coordinate. One that is trained on ∇u adds `Coordinates` to the bracket.
+that belongs to one coordinate. One that is trained on ∇u adds `Coordinates`.
 """
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..problem import Problem
-from ..problem.domains import Torus
-from .clock import Integrals
+from .ansatz import CORE_GAIN, Ansatz, Inputs
 from .coordinates import Coordinates
-from .evolved import Evolved, Site
+from .evolved import Site
 from .features import Histogram, Profiles, Quadratic, Ridges, Steps, project
-from .frame import AXES, Frame
-from .geometry import Corner, boundary_lift, on_circles
+from .normalisation import AXES
 from .relevance import gain_of
-from .transport import FiniteGradient, Transport
 
-TIME_MODES = 10
-ROOT_OFFSET = 0.03
 DENSE_QUADRATIC_UP_TO = 256
 FULL_PACE_UP_TO = 40
 RELEVANCE_PACE = 10.0
@@ -55,10 +49,7 @@ def _apply(weight: Tensor, inputs: Tensor) -> Tensor:
     return torch.addmm(bias, inputs, matrix)
 
 
-class DefaultNetwork(nn.Module):
-    units: Tensor
-    """The level and the spread of g, and the size S of u − g."""
-    frequency: Tensor
+class DefaultNetwork(Ansatz):
     pace: Tensor
 
     def __init__(
@@ -77,42 +68,25 @@ class DefaultNetwork(nn.Module):
         coordinates: dict[str, Any] | None = None,
         relevance: bool = False,
         coherence: float = 1.0,
+        breaks: list[list[Site]] | None = None,
     ) -> None:
         """`damping` slows the weights whose number grows with d, since each of them sees little signal.
 
-        `corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`. `sites` are those of an
-        `Evolved` g, and `coordinates` the sizes of `Coordinates`, which a network has if it is trained on ∇u.
+        `coordinates` are the sizes of `Coordinates`, which a network has if it is trained on ∇u and is not pooled.
         With `relevance`, each feature of x has a learned gain. `coherence` is the spread of the paths along their
         longest axis. Weights that belong to one coordinate move together along it, so they are slowed by that factor.
         """
-        super().__init__()
-        sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
-        self.spec: dict[str, Any] = {"kind": "default", **sizes, "pooled": pooled, "damping": damping}
-        self.spec |= {"corner": corner, "integrals": integrals, "sites": sites, "coordinates": coordinates}
-        self.spec |= {"relevance": relevance, "coherence": coherence}
-        self.first_order = False
-        """Training sets this, since it needs no second derivative in x. See series.py."""
-        self.problem, dim = problem, problem.dim
-        self.torus = problem.domain if isinstance(problem.domain, Torus) else None
-        inputs = 2 * dim if self.torus else dim
-        self.frame = Frame(dim)
-        self.register_buffer("units", torch.tensor([0.0, 1.0, 1.0]))
-        times = 1 if problem.horizon is None else TIME_MODES
-        self.register_buffer("frequency", math.pi * torch.arange(float(times)), persistent=False)
-        self.integrals = Integrals(*integrals) if integrals else None
-        further = integrals[1] if integrals else 0
-        times += further
-        self.corner = Corner(dim) if corner else None
-
-        moving = problem.terminal.function is not None
-        coupled = not coordinates or (coordinates["pairs"] or [0, 0])[1] == dim
+        dim = problem.moving
+        coupled = not coordinates or (coordinates["pairs"] or [0, 0])[1] == problem.dim
         own_gain = 0.0 if pooled else OWN_GAIN / coherence if coordinates else 0.3 * min(1.0, (100 / dim) ** 0.5)
-        self.transport = Transport(dim, self.torus is not None, pooled, damping, coupled, own_gain) if moving else None
-        self.evolved = Evolved(sites, own_gain) if sites else None
+        super().__init__(problem, corner, integrals, sites, breaks, pooled, own_gain, damping, coupled)
+        sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
+        self.spec = {"kind": "default", **sizes, "pooled": pooled, "damping": damping} | self.spec
+        self.spec |= {"coordinates": coordinates, "relevance": relevance, "coherence": coherence}
+        inputs, times, further = self.inputs, self.times, self.further
         self.coordinates = Coordinates(inputs, ridges, further, coherence, **coordinates) if coordinates else None
         self.stretch = nn.Parameter(torch.zeros(inputs)) if coordinates else None
         """Of z for the ridges. A drift that contracts the coordinates unequally turns their directions over time."""
-        self.fade = nn.Parameter(torch.zeros(1))
         self.ridges = Ridges(inputs, ridges, damping**0.5 / coherence) if ridges else None
         self.profiles = Profiles(inputs, modes, 8) if modes else None
         self.histogram = Histogram(waves) if waves and not self.torus else None
@@ -120,7 +94,7 @@ class DefaultNetwork(nn.Module):
         self.quadratic = Quadratic(inputs, damping) if dense else None
         self.steps = Steps(24)
         parts = (self.ridges, self.steps, self.histogram, self.quadratic, self.profiles)
-        known = times + 1 + AXES + 2 * (problem.walls is not None) + corner + bool(coordinates)
+        known = times + 1 + AXES + self.others + bool(coordinates)
         features = known + sum(part.outputs for part in parts if part is not None)
 
         self.relevance = nn.Parameter(torch.zeros(features)) if relevance else None
@@ -143,79 +117,53 @@ class DefaultNetwork(nn.Module):
         self.entry = nn.Parameter(torch.cat([entry, linear], 1))
         self.opening = nn.Parameter(torch.stack([_affine(width, 2 * width) for _ in range(depth)]))
         self.closing = nn.Parameter(torch.randn(depth, width, width) * (0.3 / width**0.5))
-        self.head = nn.Parameter(torch.zeros(width + 1, 2 + corner))
+        self.head = nn.Parameter(torch.zeros(width + 1, 2 + self.extra_outputs))
 
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        problem, walls, frame = self.problem, self.problem.walls, self.frame
-        level, spread, size = self.units.unbind()
-        left = problem.time_left(t)
-        root, further = self.time_features(left)
-        clock = torch.cat([torch.cos(root[:, None] * self.frequency) / (1 + self.frequency / 4), further], 1)
-        z = frame(left, x) if self.torus is None else on_circles(self.torus, x)
-        faces = [] if walls is None else walls.faces(x)
-        bubble = None if walls is None else walls.bubble(x, frame.scale)
+    @torch.no_grad()
+    def fit_features(self, left: Tensor, x: Tensor, starts: tuple[Tensor, Tensor], cutoff: float) -> None:
+        normalisation, moving = self.normalisation, self.problem.moving
+        if self.spec["pooled"]:
+            normalisation.pool(left, x, moving)
+        if self.histogram is not None:
+            self.histogram.fit(normalisation(left, x)[:, :moving], cutoff)
+        if self.torus is None:
+            axis = normalisation.axes[:, 0] / normalisation.spread[0] if self.problem.dim > 1 else x.new_ones(1)
+            if (starts[1] / normalisation.scale @ axis).std() > 0.02:  # else the region does not extend along it
+                self.steps.fit(normalisation(*starts) @ axis)
 
-        y = x
-        if self.transport is not None:
-            move = self.transport(left, root, z, frame)
-            y = x + (move * bubble[:, None] if faces and bubble is not None else move)
-        carried = self._carried(left, FiniteGradient.apply(y), bubble if faces else None)
-        carried = (FiniteGradient.apply(carried) - level).nan_to_num(0, 0, 0)
-        if y.requires_grad and not carried.requires_grad:  # g is a step, but DDP awaits a gradient for every weight
-            carried = carried + 0 * y[:, 0]
-        if problem.horizon is None:
-            carried = torch.zeros_like(t)
-        carried = carried * torch.exp(-left * torch.exp(3 * self.fade - 2) * (not faces))
-
-        along, *ridges = self.projections(
-            z
-            if self.stretch is None
-            else torch.addcmul(z, z * left[:, None], self.stretch, value=OWN_GAIN / self.spec["coherence"])
-        )
-        columns = [clock, (carried / spread)[:, None], along]
-        layer = None if walls is None or self.corner is None else self.corner(walls, left, x, bool(faces))
-        if walls is not None and bubble is not None:
-            near = faces[0][0] if faces else walls.bubble(x, frame.scale * (root[:, None] + 0.02))
-            columns.append(torch.stack([bubble, near, *([] if layer is None else [2 * layer - 1])], 1))
+    def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
+        left, root, further, clock, z, carried, others = inputs
+        _, spread, size = self.units.unbind()
+        stretched = z
+        if self.stretch is not None:
+            stretched = torch.addcmul(z, z * left[:, None], self.stretch, value=OWN_GAIN / self.spec["coherence"])
+        along, *ridges = self.projections(stretched)
+        columns = [clock, (carried / spread)[:, None], along, *others]
         own: Tensor | float = 0.0
         if self.coordinates is not None:
             height, own = self.coordinates(root, further, z, ridges[0], self.first_order)
             columns.append((own / (self.coordinates.shape_size * self.spec["coherence"]))[:, None])
             own, size = own + size * height, self.coordinates.shape_size
-        columns += [*ridges, self.steps(z[:, :1] if problem.dim == 1 else along[:, :1])]
-        columns += [part(z) for part in (self.histogram, self.quadratic, self.profiles) if part is not None]
+        columns += [*ridges, self.steps(z[:, :1] if self.problem.dim == 1 else along[:, :1])]
+        columns += [] if self.histogram is None else [self.histogram(self._moving(z))]
+        columns += [part(z) for part in (self.quadratic, self.profiles) if part is not None]
         features = torch.cat(columns, 1)
         if self.relevance is not None:
             features = features * gain_of(self.relevance, self.pace)
 
         hidden, linear = _apply(self.entry, features).split([self.spec["width"], clock.shape[1]], 1)
-        a, b, *c = self._perceptron(hidden).unbind(1)
-        change = 0.3 * (size * (a + (linear * clock).sum(1)) + carried * b) + own
-        if problem.horizon is not None:
-            change = change * root
-        if faces and bubble is not None:
-            change = change * bubble + boundary_lift(problem, faces, t, level, layer)
-        if self.corner is not None and layer is not None:
-            change = change + self.corner.change(layer, carried, c[0], bool(faces))
-        return level + carried + change
+        a, b, *extra = self._perceptron(hidden).unbind(1)
+        return CORE_GAIN * (size * (a + (linear * clock).sum(1)) + carried * b) + own, extra
 
-    def time_features(self, left: Tensor) -> tuple[Tensor, Tensor]:
-        """√τ with a finite slope at T, and the integrals of rough coefficients."""
-        root = left / ((left + ROOT_OFFSET**2).sqrt() + ROOT_OFFSET)
-        return root, left.new_zeros(len(left), 0) if self.integrals is None else self.integrals(left, root)
-
-    def _carried(self, left: Tensor, y: Tensor, bubble: Tensor | None) -> Tensor:
-        """g at the moved point y. An exact lift counts on g itself at the wall, so there its rounding fades out."""
-        if self.evolved is None:
-            return self.problem.g(y)
-        return self.evolved(self.problem.g, left if bubble is None else left * bubble.square().clamp(max=1), y)
+    def _moving(self, z: Tensor) -> Tensor:
+        return z[:, : self.problem.moving] if self.problem.passive else z
 
     def projections(self, z: Tensor) -> list[Tensor]:
-        """z along the frame's axes, then the ridges."""
+        """z along the normalisation's axes, then the ridges."""
         if self.ridges is None:  # pooled, so the only axis is the diagonal
-            return [z.sum(1, keepdim=True) * (self.frame.axes[0] / self.frame.spread)]
-        axes = self.frame.axes if self.torus is None else z.new_zeros(z.shape[1], AXES)
-        return self.ridges(z, axes, self.frame.spread)
+            return [self._moving(z).sum(1, keepdim=True) * (self.normalisation.axes[0] / self.normalisation.spread)]
+        axes = self.normalisation.axes if self.torus is None else z.new_zeros(z.shape[1], AXES)
+        return self.ridges(z, axes, self.normalisation.spread)
 
     def _perceptron(self, hidden: Tensor) -> Tensor:
         # A soft cap on the size keeps the products below from growing fast outside the training data.

@@ -128,7 +128,7 @@ def find_sites(g: Callable[..., Tensor], x: Tensor, kicks: Tensor, waves: bool) 
 
     `kicks` are samples of σ·(B_T − B_0) at those points.
     """
-    share = 0.2  # of a kick: small enough for a derivative
+    share = 0.2  # of the noise: small enough for a derivative
     here, there, fewer = _arguments(g, x), _arguments(g, x + share * kicks), _arguments(g, x[:-1])
     if len(here) > MOST_CALLS or not [kind for kind, _ in here] == [kind for kind, _ in there] == [k for k, _ in fewer]:
         return [], []
@@ -149,29 +149,35 @@ class _Numbers(nn.Module):
 
     width: Tensor
 
-    def __init__(self, kind: str, shape: list[int], own_gain: float) -> None:
+    def __init__(self, kind: str, shape: list[int], own_gain: float, family: int) -> None:
         super().__init__()
         self.kind, self.shape, self.own_gain = kind, shape, own_gain
-        rows, entries = 4 if kind == "wave" else 3, math.prod(shape) if own_gain else 1
+        rows, entries = 2 * (2 + family) if kind == "wave" else 3 + family, math.prod(shape) if own_gain else 1
         self.shared = nn.Parameter(torch.zeros(rows, 1))
         self.own = nn.Parameter(torch.zeros(rows, entries)) if entries > 1 else None
         self.register_buffer("width", torch.ones(entries))
 
-    def forward(self, left: Tensor) -> Any:
+    def forward(self, left: Tensor, family: Tensor | None) -> Any:
         weight = self.shared if self.own is None else self.shared + self.own_gain * self.own
         if self.kind == "wave":
             clock = torch.stack([left, left * (1 - left)], 1)
+            clock = clock if family is None else torch.cat([clock, left[:, None] * family], 1)
             return [FiniteGradient.apply((clock @ half).exp()) for half in weight.chunk(2)]
         clock = torch.stack([torch.ones_like(left), left, left * (1 - left)], 1)
+        clock = clock if family is None else torch.cat([clock, family], 1)
         return FiniteGradient.apply((clock @ weight).exp() * self.width * (left[:, None] + 1e-12).sqrt())
 
 
 class Evolved(nn.Module):
-    def __init__(self, sites: list[Site], own_gain: float) -> None:
-        """With an `own_gain` of zero, all entries of a site are treated alike."""
+    def __init__(self, sites: list[Site], own_gain: float, family: int = 0, name: str = "terminal") -> None:
+        """With an `own_gain` of zero, all entries of a site are treated alike.
+
+        The widths also depend on `family` features of the problem's parameters. `name` is that of the function.
+        """
         super().__init__()
+        self.name = name
         self.places = {call: place for place, (call, _, _) in enumerate(sites)}
-        self.sites = nn.ModuleList(_Numbers(kind, shape, own_gain) for _, kind, shape in sites)
+        self.sites = nn.ModuleList(_Numbers(kind, shape, own_gain, family) for _, kind, shape in sites)
 
     @torch.no_grad()
     def fit(self, widths: list[Tensor]) -> None:
@@ -179,9 +185,9 @@ class Evolved(nn.Module):
             assert isinstance(site, _Numbers)
             site.width.copy_(width.flatten() if site.own is not None else width.square().mean().sqrt())
 
-    def forward(self, g: Callable[..., Tensor], left: Tensor, x: Tensor) -> Tensor:
+    def forward(self, g: Callable[..., Tensor], left: Tensor, x: Tensor, family: Tensor | None = None) -> Tensor:
         """`g(x, within)` calls the user's function inside the context that `within()` makes."""
-        numbers, used = [site(left) for site in self.sites], set()
+        numbers, used = [site(left, family) for site in self.sites], set()
 
         def within() -> _Rewriting:
             calls = itertools.count()
@@ -204,7 +210,7 @@ class Evolved(nn.Module):
         value = g(x, within)
         if len(used) < len(numbers):
             raise ProblemError(
-                "`terminal` does not make the same calls to torch as when this solution was trained, and the network "
-                "is built around those. Write it as it was, and use torch.where in place of an `if` on its values."
+                f"`{self.name}` does not make the same calls to torch as when this solution was trained, and the "
+                "network is built around those. Write it as it was, with torch.where for an `if` on its values."
             )
         return value

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .frame import AXES, principal_axes
+from .normalisation import AXES, principal_axes
 
 
 def project(z: Tensor, weight: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ class Ridges(nn.Module):
             self.weight[:, first : first + directions.shape[1]] = directions * (0.7 / self.gain)
 
     def forward(self, z: Tensor, axes: Tensor, spread: Tensor) -> list[Tensor]:
-        """z along the frame's long `axes`, the ridges and their squares, with those axes shrunk to size one."""
+        """z along the normalisation's long `axes`, the ridges and their squares, with those axes shrunk to size one."""
         axes = axes.T.contiguous()
         along, ridge = nn.functional.linear(z, torch.cat([axes, self.weight.T])).split([AXES, self.outputs // 2], 1)
         ridge = self.gain * torch.addmm(ridge, along * (1 / spread - 1), axes @ self.weight)

@@ -61,7 +61,7 @@ class Corner(nn.Module):
     def fit(self, problem: Problem, walls: Bounded, x: Tensor, kicks: Tensor, scale: Tensor, level: Tensor) -> None:
         """From points `x` of the wall, samples of σ·dB/√dt there, and the size of each coordinate."""
         assert problem.horizon is not None
-        if walls.faces(x[:1]):
+        if problem.exact_faces(x[:1]):
             with torch.enable_grad():
                 leaf = x.clone().requires_grad_()
                 kicks = (torch.autograd.grad(walls.bubble(leaf, scale).sum(), leaf)[0] * kicks).sum(1, keepdim=True)

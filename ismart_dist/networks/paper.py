@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..problem.domains import Torus
-from .frame import Frame
 from .geometry import on_circles
+from .normalisation import Normalisation
 
 
 class PaperNetwork(nn.Module):
@@ -18,13 +18,17 @@ class PaperNetwork(nn.Module):
         super().__init__()
         self.spec = {"kind": "paper", "width": width, "depth": depth, "layer_norm": layer_norm, "gamma": gamma}
         self.problem, self.gamma = problem, gamma
-        self.frame = Frame(problem.dim)
+        self.normalisation = Normalisation(problem.dim)
         """Not an input: it only tells which queries are far from the region."""
         layers: list[nn.Module] = []
         inputs = 1 + problem.dim * (2 if isinstance(problem.domain, Torus) else 1)
         for size in [inputs] + [width] * (depth - 1):
             layers += [nn.Linear(size, width), *([nn.LayerNorm(width)] * layer_norm), nn.SiLU()]
         self.layers = nn.Sequential(*layers, nn.Linear(width, 1))
+
+    @property
+    def scale(self) -> Tensor:
+        return self.normalisation.scale
 
     @torch.no_grad()
     def spread_time(self, scale: float) -> None:

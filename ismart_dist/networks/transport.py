@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .frame import Frame
+from .normalisation import Normalisation
 
 DENSE_UP_TO = 256
 
@@ -36,10 +36,13 @@ class FiniteGradient(torch.autograd.Function):
 class Transport(nn.Module):
     """The move y − x, affine in x and zero at T. Its parameters are shared by all coordinates, plus each one's own."""
 
-    def __init__(self, dim: int, shift_only: bool, pooled: bool, damping: float, coupled: bool, gain: float) -> None:
+    def __init__(
+        self, dim: int, shift_only: bool, pooled: bool, damping: float, coupled: bool, gain: float, family: int = 0
+    ) -> None:
+        """`dim` counts the coordinates that move, and `family` the features of the problem's parameters."""
         super().__init__()
-        self.shift_only = shift_only
-        rows = 3 if shift_only else 6
+        self.dim, self.shift_only, self.times = dim, shift_only, 3 + family
+        rows = self.times * (1 if shift_only else 2)
         self.shared = nn.Parameter(torch.zeros(rows, 1))
         self.own = None if pooled else nn.Parameter(torch.zeros(rows, dim))
         dense = 1 < dim <= DENSE_UP_TO and not shift_only and not pooled and coupled
@@ -47,17 +50,27 @@ class Transport(nn.Module):
         self.gain = gain
         self.dense_gain = damping / dim**0.5
 
-    def forward(self, left: Tensor, root: Tensor, z: Tensor, frame: Frame) -> Tensor:
+    def forward(
+        self, left: Tensor, root: Tensor, z: Tensor, normalisation: Normalisation, family: Tensor | None
+    ) -> Tensor:
         """`left` is the share of the horizon left, and `root` about its square root."""
         clock = torch.stack([left, left.square(), root * (1 - left) / 3], 1)
+        if family is None:
+            return self._move(left, clock, z, normalisation.scale, normalisation.shift)
+        clock, moving = torch.cat([clock, left[:, None] * family / 3], 1), slice(self.dim)
+        move = self._move(left, clock, z[:, moving], normalisation.scale[moving], normalisation.shift[moving])
+        return nn.functional.pad(move, (0, len(normalisation.scale) - self.dim))
+
+    def _move(self, left: Tensor, clock: Tensor, z: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+        times = self.times
         if self.own is None:
-            weight = 0.5 * self.shared * frame.scale[0]
-            return torch.addcmul(clock @ weight[:3] + left[:, None] * frame.shift[0], clock @ weight[3:], z)
-        weight = (0.5 * self.shared + self.gain * self.own) * frame.scale
-        move = clock @ torch.cat([weight[:1] + frame.shift, weight[1:3]])
+            weight = 0.5 * self.shared * scale[0]
+            return torch.addcmul(clock @ weight[:times] + left[:, None] * shift[0], clock @ weight[times:], z)
+        weight = (0.5 * self.shared + self.gain * self.own) * scale
+        move = clock @ torch.cat([weight[:1] + shift, weight[1:times]])
         if self.shift_only:
             return move
-        move = torch.addcmul(move, clock @ weight[3:], z)
+        move = torch.addcmul(move, clock @ weight[times:], z)
         if self.dense is not None:
-            move = torch.addmm(move, z * left[:, None], self.dense * (frame.scale * self.dense_gain))
+            move = torch.addmm(move, z * left[:, None], self.dense * (scale * self.dense_gain))
         return move

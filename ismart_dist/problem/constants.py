@@ -9,6 +9,8 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..errors import ProblemError
 
+GAP = 4e-6
+"""The least gap between two times that are told apart, as a share of the horizon: some sixty roundings in float32."""
 _copies = WeakTensorKeyDictionary()
 
 

@@ -54,7 +54,9 @@ def has_pathwise_gradient(problem: Problem, t: Tensor, starts: Tensor, ends: Ten
     if problem.drift.uses("u", "du"):  # only the Hamiltonian need be continuous, as under a bang-bang control
         parts["drift"] = lambda t, x, u, du: (problem.mu(t, x, u, du) * du).sum(-1)
     if problem.walls is not None:  # the nearest point of the wall jumps from face to face, and the data with it
-        del parts["boundary"]
+        parts = {name: part for name, part in parts.items() if not name.startswith("boundary")}
+    if (control := problem.control) is not None:
+        parts["control"] = lambda t, x, u, du: control.objective(t, x, du, None)(control.some_controls(x))
     for part in parts.values():
 
         def along(share: Tensor, part: Callable[..., Tensor] = part) -> Tensor:

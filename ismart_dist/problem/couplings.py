@@ -35,7 +35,7 @@ def _hessian(value: Tensor, leaf: Tensor) -> Product:
 
 
 def _matrices(problem: Problem, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Iterator[Callable[[], Product]]:
-    """The Jacobian of μ, the Hessians of g and of f, and σσᵀ."""
+    """The Jacobian of μ, the Hessians of g and of f, σσᵀ, and the Jacobian of a controlled drift in ∇u."""
 
     def covariance(v: Tensor) -> Tensor:
         action = problem.diffusion.at(t, x.detach(), u)
@@ -44,9 +44,11 @@ def _matrices(problem: Problem, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> 
 
     yield lambda: _transposed_jacobian(problem.mu(t, x, u, du.detach()), x)
     yield lambda: _hessian(problem.g(x), x)
-    yield lambda: _hessian(problem.f(t, x, u, du.detach()), x)
+    yield lambda: _hessian(problem.net_source(t, x, u, du.detach()), x)
     yield lambda: _hessian(problem.f(t, x.detach(), u, du), du)
     yield lambda: covariance
+    if (control := problem.control) is not None:
+        yield lambda: _transposed_jacobian(problem.mu(t, x.detach(), a=control.best(t, x.detach(), du)), du)
 
 
 def _links(product: Product, dim: int) -> sparse.csr_array | None:

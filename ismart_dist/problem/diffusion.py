@@ -1,6 +1,6 @@
 """Every form of σ, reduced to its action on noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,10 +25,12 @@ class Operator:
 class Diffusion:
     """A number, diagonal, matrix, function or operator, behind one interface."""
 
-    def __init__(self, given: Any, variables: list[str], x: Tensor, t: Tensor, u: Tensor) -> None:
+    def __init__(
+        self, given: Any, variables: list[str], usual: Mapping[str, Tensor], x: Tensor, t: Tensor, u: Tensor
+    ) -> None:
         rows, dim = x.shape
         operator = given if isinstance(given, Operator) else None
-        self.coefficient = Coefficient("diffusion", operator.apply if operator else given, [*variables, "dw"])
+        self.coefficient = Coefficient("diffusion", operator.apply if operator else given, [*variables, "dw"], usual)
         self.noise_dim = operator.noise_dim if operator and operator.noise_dim is not None else dim
         self.entries = dim
         """How many numbers σ takes at one point."""
@@ -70,12 +72,12 @@ class Diffusion:
 
     @property
     def is_constant(self) -> bool:
-        return not self.uses("t", "x", "u")
+        return not self.uses("t", "x", "u", "a")
 
-    def at(self, t: Tensor, x: Tensor, u: Tensor | None) -> Action:
+    def at(self, t: Tensor, x: Tensor, u: Tensor | None, a: Tensor | None = None) -> Action:
         if self.form == "operator":
-            return lambda noise: self.coefficient(x, t=t, u=u, dw=noise)
-        sigma = self.coefficient(x, t=t, u=u)
+            return lambda noise: self.coefficient(x, t=t, u=u, a=a, dw=noise)
+        sigma = self.coefficient(x, t=t, u=u, a=a)
         if self.form == "matrix":
             return lambda noise: noise @ sigma.T
         if self.form == "matrices":
@@ -83,9 +85,22 @@ class Diffusion:
         factor = sigma.reshape(-1, 1) if self.form == "scalars" else sigma
         return lambda noise: factor * noise
 
+    @property
+    def is_diagonal(self) -> bool:
+        return self.form in ("diagonal", "scalars")
+
+    def matrices(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        """σ as (B, d, q), for a function that is not diagonal. An operator is applied to each unit vector."""
+        if self.form == "matrices":
+            return self.coefficient(x, t=t, a=a)
+        rows, size = len(x), self.noise_dim
+        units = torch.eye(size, dtype=x.dtype, device=x.device).repeat(rows, 1)
+        t, x, a = (part.repeat_interleave(size, 0) for part in (t, x, a))
+        return self.at(t, x, None, a)(units).view(rows, size, -1).mT
+
     def variance_along(self, action: Action, direction: Tensor) -> Tensor:
         """|σᵀ·direction|², as (B,)."""
-        if self.form in ("diagonal", "scalars"):
+        if self.is_diagonal:
             return action(direction).square().sum(-1)
         with torch.enable_grad():
             noise = direction.new_zeros(len(direction), self.noise_dim).requires_grad_()

@@ -24,7 +24,7 @@ class Domain(Region):
 
 
 class Bounded(Domain):
-    """A domain with a boundary, at which paths stop."""
+    """A domain with a boundary, at which paths stop or are reflected."""
 
     @abstractmethod
     def distance(self, x: Tensor) -> Tensor:
@@ -43,6 +43,27 @@ class Bounded(Domain):
         """The nearest point of the boundary."""
         distance, outward = self.nearest(x)
         return x - distance[:, None] * outward
+
+    def mirror(self, x: Tensor) -> Tensor:
+        """x where it is inside, and else its image in the boundary. Autograd follows the turning of the normal too."""
+        with torch.enable_grad():
+            leaf = x if x.requires_grad else x.detach().requires_grad_()
+            distance = self.distance(leaf)
+            (slope,) = torch.autograd.grad(distance.sum(), leaf, create_graph=x.requires_grad)
+        depth = (distance if x.requires_grad else distance.detach()).clamp(min=0)
+        return x - 2 * depth[:, None] * torch.nn.functional.normalize(slope.nan_to_num(0.0))
+
+    def clamp(self, x: Tensor) -> Tensor:
+        """The nearest point of the closed domain."""
+        return (x + self.mirror(x)) / 2
+
+    def crossing(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """How far x is outside, the point of the boundary that it crossed, and a depth for data that vary by face.
+
+        The last has the value of the first. It differs in its slope, and only if several faces are crossed at once.
+        """
+        depth = self.distance(x).clamp(min=0)
+        return depth, self.clamp(x).where(depth[:, None] > 0, self.project(x.detach())), depth
 
     def bubble(self, x: Tensor, length: Tensor) -> Tensor:
         """(B,): zero on the boundary, rising inside towards one over about `length`, (d,) or (B, d)."""
@@ -157,6 +178,27 @@ class Box(regions.Box, Bounded):
 
     def project(self, x: Tensor) -> Tensor:
         return super().project(x).clamp(like(self.low, x), like(self.high, x))
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x.clamp(like(self.low, x), like(self.high, x))
+
+    def mirror(self, x: Tensor) -> Tensor:
+        return self.clamp(2 * self.clamp(x) - x)
+
+    def crossing(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """In high dimension a step crosses several faces. One stands for all, chosen in proportion to its depth.
+
+        The later digits of the total depth serve as the uniform number, so that a step needs no further noise.
+        """
+        nearest = self.clamp(x)
+        depths = (x - nearest).abs()
+        depth, sums = depths.sum(1), depths.detach().cumsum(1)
+        share = (sums[:, -1:].clamp(min=1e-30).log2() * 128) % 1
+        face = (sums <= share * sums[:, -1:]).sum(1, keepdim=True).clamp(max=x.shape[1] - 1)
+        own = depths.gather(1, face)[:, 0]
+        point = self.mirror(x).scatter(1, face, nearest.gather(1, face))
+        point = point.where(depth[:, None] > 0, self.project(x.detach()))
+        return depth, point, own * (depth / own.clamp(min=1e-30)).detach()
 
 
 class SignedDistance(Bounded):

@@ -65,14 +65,20 @@ def _finite_rows(values: Tensor) -> Tensor:
 
 
 class Coefficient:
-    """A constant, or a function of some of `t`, `x`, `u`, `du` that its parameters name."""
+    """A constant, or a function that asks for some of `t`, `x`, `u`, `du` and others by the names of its arguments."""
 
-    def __init__(self, name: str, value: Any, allowed: Sequence[str]) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, value: Any, allowed: Sequence[str], usual: Mapping[str, Tensor] | None = None
+    ) -> None:
+        """`usual` holds further names that it may ask for, each with the value that it gets if none is given.
+
+        Those are the problem's parameters, at the middle of their ranges, and the control `a`.
+        """
+        self.name, self.usual = name, dict(usual or {})
         self.function: Callable[..., Any] | None = value if callable(value) else None
         self.value = torch.zeros((), device="cpu") if self.function is not None else constant(value, name)
         self.is_zero = self.function is None and not self.value.any()
-        self.parameters: tuple[str, ...] = ()
+        self.arguments: tuple[str, ...] = ()
         self._by_position = False
         self._writes = False
         """Whether it writes into its arguments, and so must be given copies."""
@@ -87,28 +93,30 @@ class Coefficient:
             names = ["?"]
         else:
             named = [p for p in signature.parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-            names = [p.name for p in named if p.default is p.empty]
-        if len(allowed) == 1 and len(names) == 1:
-            self.parameters, self._by_position = tuple(allowed), True
+            names = [p.name for p in named if p.default is p.empty or p.name in self.usual.keys() - {"a"}]
+        if len(allowed) == 1 and len(names) == 1 and names[0] not in self.usual:
+            self.arguments, self._by_position = tuple(allowed), True
             return
+        allowed = [*allowed, *self.usual]
         for name in names:
             if name not in allowed:
                 hint = " `du` is the gradient itself, not the z = σᵀ∇u of a BSDE." if name == "z" else ""
+                hint += " To ask for `a`, give the problem a `control`." * (name == "a")
                 raise ProblemError(
                     f"`{self.name}` has the parameter `{name}`, but it may only ask for "
                     f"{', '.join(allowed)}. Rename it, or give it a default value if it is your own.{hint}"
                 )
-        self.parameters = tuple(names)
+        self.arguments = tuple(names)
 
     def uses(self, *names: str) -> bool:
         """Whether it depends on any of `names`."""
-        return any(name in self.parameters for name in names)
+        return any(name in self.arguments for name in names)
 
     def __call__(self, x: Tensor, within: Context = nullcontext, **others: Any) -> Tensor:
         """Its value at the rows of `x`. A constant is returned unexpanded. A function runs inside `within()`."""
         if self.function is None:
             return like(self.value, x)
-        arguments = {name: x if name == "x" else others[name] for name in self.parameters}
+        arguments = self._gathered(x, others)
         try:
             result = self._invoke(arguments, x, within)
         except Exception as error:
@@ -122,6 +130,20 @@ class Coefficient:
         if is_watching():
             self._check_finite(result, arguments)
         return result
+
+    def _gathered(self, x: Tensor, others: Mapping[str, Any]) -> dict[str, Any]:
+        given = {**others, "x": x}
+        for name, value in self.usual.items():
+            if name in self.arguments and given.get(name) is None:
+                given[name] = like(value, x).expand(len(x), *value.shape)
+        return {name: given[name] for name in self.arguments}
+
+    def nested(self, x: Tensor, **others: Any) -> Tensor:
+        """Its value within another coefficient, which sees to dtypes, devices and the watch for NaN."""
+        if self.function is None:
+            return like(self.value, x)
+        result = self._plainly(self._gathered(x, others), nullcontext)
+        return x.new_full((), result) if isinstance(result, int | float) else torch.as_tensor(result).to(x.dtype)
 
     def per_row(self, x: Tensor, **others: Any) -> Tensor:
         """Its value as (B,), for a coefficient that is one number at each point."""
@@ -172,7 +194,7 @@ class Coefficient:
         """Call it once, and check the result against `shapes`, written like "B", "B,d" or "B,d,q"."""
         if self.function is None:
             return tuple(self.value.shape)
-        arguments = {name: x if name == "x" else others[name] for name in self.parameters}
+        arguments = self._gathered(x, others)
         copies = {name: value.clone() for name, value in arguments.items() if isinstance(value, Tensor)}
         raw = self._try(arguments | copies, x)
         self._writes = self._writes or any(copy._version or copy.requires_grad for copy in copies.values())
@@ -214,7 +236,7 @@ class Coefficient:
         """Check that autograd can follow the function back to the arguments in `wanted`."""
         if not self.uses(*wanted):
             return
-        given = {name: x if name == "x" else others[name] for name in self.parameters}
+        given = self._gathered(x, others)
         leaves = {k: v.clone().requires_grad_() if k in wanted else v for k, v in given.items()}
         with torch.enable_grad():
             raw = self._try(leaves, x)
@@ -249,5 +271,13 @@ class Coefficient:
 
     def __str__(self) -> str:
         if self.function is not None:
-            return f"function of {', '.join(self.parameters) or 'nothing'}"
+            return f"function of {', '.join(self.arguments) or 'nothing'}"
         return f"{float(self.value):.6g}" if self.value.numel() == 1 else f"array {tuple(self.value.shape)}"
+
+
+class Composed:
+    """A function of ours that is built from users' functions, and says which arguments it asks for."""
+
+    def asks_for(self, names: Sequence[str]) -> None:
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        self.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in dict.fromkeys(names)])

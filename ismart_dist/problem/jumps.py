@@ -1,6 +1,6 @@
 """Compound Poisson jumps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,14 +41,14 @@ class _DrawingOn(TorchFunctionMode):
 class JumpLaw:
     """`Jumps` after its functions have been probed."""
 
-    def __init__(self, jumps: Jumps, variables: list[str], t: Tensor, x: Tensor) -> None:
+    def __init__(self, jumps: Jumps, variables: list[str], usual: Mapping[str, Tensor], t: Tensor, x: Tensor) -> None:
         if not isinstance(jumps, Jumps) or not callable(jumps.displacement):
             raise ProblemError("`jumps` must be Jumps(rate, displacement), with displacement(x, generator).")
-        self.intensity = Coefficient("jumps.rate", jumps.rate, variables)
-        self._displacement = Coefficient("jumps.displacement", jumps.displacement, [*variables, "generator"])
+        self.intensity = Coefficient("jumps.rate", jumps.rate, variables, usual)
+        self.displacement = Coefficient("jumps.displacement", jumps.displacement, [*variables, "generator"], usual)
         self.intensity.probe_number(x, t=t)
         self._check_sign(self.intensity.per_row(x, t=t), t, x)
-        self._displacement.probe(["B,d"], x, t=t, generator=torch.Generator())
+        self.displacement.probe(["B,d"], x, t=t, generator=torch.Generator())
         first, second = (self.draw(t, x, torch.Generator()) for _ in range(2))
         if not torch.equal(first, second):
             raise ProblemError(
@@ -74,9 +74,9 @@ class JumpLaw:
 
     def draw(self, t: Tensor, x: Tensor, generator: torch.Generator | None) -> Tensor:
         if x.device.type == "cpu":
-            return self._displacement(x, t=t, generator=generator)
+            return self.displacement(x, t=t, generator=generator)
         with torch.device(x.device), _DrawingOn(x.device):
-            return self._displacement(x, t=t, generator=generator)
+            return self.displacement(x, t=t, generator=generator)
 
     def __str__(self) -> str:
         return f"rate {self.intensity}"

@@ -16,7 +16,7 @@ from .problem import Problem
 MOST_POINTS = 128
 NUMBERS = 2**13
 """Few enough that a look at g adds little to a query."""
-ANSATZ = ("terminal", "boundary", "domain")
+ANSATZ = ("terminal", "boundary", "domain", "events", "stopping")
 """The parts that a network calls."""
 Readings = dict[tuple[str, int], Tensor]
 

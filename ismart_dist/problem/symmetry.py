@@ -17,23 +17,31 @@ def is_exchangeable(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> bool:
     """
     t, x, u = (part.cpu().double() for part in (t, x, u))
     generator = torch.Generator().manual_seed(0)
-    order = torch.rand(x.shape, generator=generator).argsort(1)
+    order = torch.rand(len(x), problem.moving, generator=generator).argsort(1)
+    whole = torch.cat([order, torch.arange(problem.moving, problem.dim).expand(len(x), -1)], 1)
     size = x.std(0).mean() + x.std(1).mean()
     du = torch.randn(x.shape, generator=generator, dtype=x.dtype) * u.abs().mean() / (size * problem.dim**0.5)
+    moved, turned = x.gather(1, whole), du.gather(1, whole)
     with watch_values(False):
-        plain, shuffled = (_parts(problem, t, x, u, du), _parts(problem, t, x.gather(1, order), u, du.gather(1, order)))
-    for first, second in zip(plain, shuffled):
-        first = first.gather(1, order) if first.ndim == 2 else first
-        if not (first - second).abs().max() <= TOLERANCE * first.abs().max():  # a NaN counts as unlike
+        pairs = zip(_parts(problem, t, x, u, du), _parts(problem, t, moved, u, turned))
+        if not all(_alike(first.gather(1, whole) if first.ndim == 2 else first, second) for first, second in pairs):
             return False
-    return bool(x.std(1).any())
+        if (control := problem.control) is not None:  # a control is common to all coordinates, or one for each
+            a, bounds = control.some_controls(x), torch.stack([control.minimiser.low, control.minimiser.high])
+            own = control.size == problem.moving and bool((bounds == bounds[:, :1]).all())
+            plain, options = problem.under_control(t, x, du, a), [a, a.gather(1, order)] if own else [a]
+            if not any(_alike(plain, problem.under_control(t, moved, turned, option)) for option in options):
+                return False
+    return bool(x[:, : problem.moving].std(1).any())
+
+
+def _alike(first: Tensor, second: Tensor) -> bool:
+    """A NaN counts as unlike."""
+    return bool((first - second).abs().max() <= TOLERANCE * first.abs().max())
 
 
 def _parts(problem: Problem, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> list[Tensor]:
     spread = problem.diffusion.variance_along(problem.diffusion.at(t, x, u), du)
-    parts = [problem.g(x), problem.f(t, x, u, du), problem.mu(t, x, u, du), spread]
-    if problem.walls is not None:
-        parts += [problem.walls.distance(x), problem.b(t, problem.walls.project(x))]
-    if problem.jumps is not None:
-        parts += [problem.jumps.rate(t, x), problem.jumps.draw(t, x, torch.Generator().manual_seed(0))]
-    return parts
+    return [spread] + [
+        part(t, x, u, du) for name, part in problem.parts().items() if name not in ("diffusion", "control")
+    ]

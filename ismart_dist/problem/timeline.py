@@ -11,12 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .constants import GAP
 from .functions import Coefficient, watch_values
 from .probing import fixed_normals, narrowed, scattered, signed_sum
 from .problem import Problem
 
-GAP = 4e-6
-"""Between the two knots of a step, as a share of the horizon: some sixty roundings of a time in float32."""
 MOST_CELLS, FEWEST_CELLS = 2**15, 32
 NUMBERS = 2**22
 """What one coefficient is given in a scan. In high dimension there are then fewer points, and then fewer cells."""
@@ -46,14 +45,14 @@ class _Signal:
         self._place(problem, 1)
         entries = problem.dim if coefficient.uses("x", "du", "dw") else 1
         self.entries = max(entries, self._raw(torch.zeros(1, dtype=torch.float64)).numel())
-        points = max(1, min(16, NUMBERS // (2**12 * self.entries))) if len(coefficient.parameters) > 1 else 1
+        points = max(1, min(16, NUMBERS // (2**12 * self.entries))) if len(coefficient.arguments) > 1 else 1
         self._place(problem, points)
         self.cells = max(FEWEST_CELLS, min(MOST_CELLS, NUMBERS // (points * self.entries)))
 
     def _place(self, problem: Problem, points: int) -> None:
         x = problem.region.sample(points, problem.dim, dtype=torch.float64)
         x = torch.cat([x[: -(-points // 2)], scattered(x, 0.5, 0)[-(-points // 2) :]])
-        if self.coefficient is problem.boundary and problem.walls is not None:
+        if self.coefficient.name.startswith("boundary") and problem.walls is not None:
             x = problem.walls.project(x)
         u = problem.g(x).nan_to_num(0, 0, 0)
         du, dw = fixed_normals(1, *x.shape) / problem.dim**0.5, fixed_normals(2, points, problem.diffusion.noise_dim)
@@ -121,7 +120,7 @@ def _scan(signal: _Signal) -> tuple[list[float], list[float], Tensor]:
 
 @torch.no_grad()
 def scan_time(problem: Problem) -> Timeline:
-    """The knots of `problem`; none if its coefficients are smooth in time."""
+    """The knots of `problem`; none if it has no dates and its coefficients are smooth in time."""
     steps: list[float] = []
     bends: list[float] = []
     integrals = []
@@ -140,4 +139,6 @@ def scan_time(problem: Problem) -> Timeline:
     for share in [place + side * GAP / 2 for place in steps for side in (-1, 1)] + bends:
         if len(kept) < MOST_KNOTS and 0 < share < 1 and all(abs(share - old) > GAP / 3 for old in (0, 1, *kept)):
             kept.append(share)
-    return Timeline(tuple(share * (problem.horizon or 0.0) for share in sorted(kept)), integrals)
+    horizon, dated = problem.horizon or 0.0, [] if problem.calendar is None else problem.calendar.knots
+    own = [share * horizon for share in kept if all(abs(share * horizon - old) > GAP / 3 * horizon for old in dated)]
+    return Timeline(tuple(sorted(own + dated)), integrals)

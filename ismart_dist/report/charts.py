@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from ..schemes.newton import sweep
-from ..schemes.streams import Streams
+from ..paths.streams import Streams
 from ..solution import Solution
+from ..targets.newton import sweep
 
 
 def _panels(count: int, height: float = 3.0) -> tuple[Figure, Any]:

@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import nn
 
+from ..paths.stencil import stencil_size
+from ..paths.stepping import Stepping
 from ..problem import Problem
-from ..schemes.stencil import stencil_size
-from ..schemes.stepping import Stepping
 
 
 def row_bytes(problem: Problem, network: nn.Module) -> int:
@@ -15,7 +15,16 @@ def row_bytes(problem: Problem, network: nn.Module) -> int:
     modes = spec.get("modes", 0) + (spec.get("coordinates") or {}).get("modes", 0)
     pairs = ((spec.get("coordinates") or {}).get("pairs") or [0, 0])[1] % problem.dim
     per_coordinate = 40 + 6 * modes + 2 * pairs + 10 * len(spec.get("sites") or ()) + 30 * (problem.jumps is not None)
-    numbers = per_coordinate * problem.dim + 4 * problem.diffusion.entries + 12 * spec["width"] * spec["depth"] + 2048
+    per_coordinate += 20 * len(spec.get("breaks") or ())
+    numbers = (
+        per_coordinate * problem.dim
+        + 4 * problem.diffusion.entries
+        + 12 * spec.get("width", 256) * spec.get("depth", 4)
+        + 2048
+    )
+    if (law := problem.control) is not None:  # the trials of the search, and the gradients that give ∇²u
+        trials = max(law.effort.candidates, 8 if law.effort.iterations else 2)
+        numbers = numbers * (1 + 2 * min(len(law.rows), 16)) + 10 * trials * (law.size + problem.diffusion.entries)
     return numbers * next(network.parameters()).itemsize
 
 

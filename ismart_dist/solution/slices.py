@@ -41,8 +41,8 @@ def slices_of(solution: Solution) -> list[Slice]:
         even = region.start.ndim == region.end.ndim == 0
         return [Slice("s, at x = s·(1, …, 1)", x[:, 0], x) if even else Slice("share of the line", share, x)]
     sample = region.sample(max(8, min(256, 2**22 // dim)), dim, dtype=torch.float64)
-    frame: Any = solution.network.frame
-    base, reach = sample[0], (2 * sample.std(0)).where(sample.std(0) > 0, frame.scale.cpu().double())
+    normalisation: Any = solution.network.normalisation
+    base, reach = sample[0], (2 * sample.std(0)).where(sample.std(0) > 0, normalisation.scale.cpu().double())
     if problem.walls is not None:
         base = sample[problem.walls.distance(sample).argmin()] if region is problem.domain else base
         reach = (

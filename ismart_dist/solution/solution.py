@@ -1,26 +1,31 @@
 """A trained network, with all that is needed to query it."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..errors import InputError, IsmartWarning
-from ..parallel import is_leader, tensor_cores
+from ..paths.field import slopes, value_and_gradient
+from ..paths.policy import choose
+from ..paths.stepping import Stepping
+from ..paths.streams import Purpose
 from ..problem import Problem
 from ..problem.functions import show_point
 from ..problem.modes import plain_modes
 from ..problem.snapshot import ANSATZ, Snapshot
-from ..schemes.field import slopes, value_and_gradient
-from ..schemes.stepping import Stepping
-from ..schemes.streams import Purpose
-from . import storage
+from ..runtime import is_leader, tensor_cores
+from ..storage import solutions
+from .bounds import Bounds, find_bounds
 from .curvature import hessian
+from .query import Query, check_names, read_query
+from .simulation import Simulation, simulate
 from .sizing import rows_at_once
+from .value import Value, stopping_gain
 from .verdict import describe_estimate
 from .verify import Tally, Verification, follow_until_clear
 
@@ -28,6 +33,7 @@ REASONS = {
     "outside_time": "lie outside [0, T]",
     "outside_domain": "lie outside the domain",
     "far": "lie far outside the trained region",
+    "outside_parameters": "have a parameter outside its range",
 }
 
 
@@ -36,18 +42,15 @@ def _is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
-def _tensor(value: Any, name: str) -> Tensor:
-    if isinstance(value, Tensor):
-        return value
-    try:
-        array = np.asarray(value)
-        return torch.from_numpy(array.astype(np.float32 if array.dtype == np.float32 else np.float64, order="C"))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"`{name}` must be a number or an array of numbers: {error}.") from error
+def _check_count(name: str, count: Any, least: int = 2) -> None:
+    if count is not None and (not isinstance(count, int) or count < least):
+        raise InputError(f"`{name}` must be a whole number of {least} or more, not {count!r}.")
 
 
 class Solution:
     """u(t, x), or u(x) for a stationary problem. `t` is a number or (B,), and `x` is (B, d).
+
+    Every query takes the problem's parameters by name, each a number or (B,).
 
     A tensor in gives a tensor out, differentiable under autograd; anything else gives NumPy. `problem` is a copy
     of the one that was solved, so nothing that happens later to what its functions captured changes the solution.
@@ -56,95 +59,183 @@ class Solution:
     def __init__(self, problem: Problem, network: nn.Module, stepping: Stepping, summary: dict[str, Any]) -> None:
         self._snapshot = Snapshot(problem)
         self.problem, self.network, self.stepping = self._snapshot.problem, network.requires_grad_(False), stepping
-        vars(network).update(problem=self.problem, first_order=False)
+        vars(network).update(problem=self.problem.solved, first_order=False)
         self.summary = summary
         """The facts of the run, as in summary.json."""
 
-    @plain_modes()
-    def __call__(self, t: Any = None, x: Any = None) -> Any:
-        t, x, like_input = self._query(t, x)
-        return like_input(self._in_batches(self.network, t, x))
+    @property
+    def value(self) -> Value:
+        """u as a plain function of tensors, with the parameters as the last columns of x, and with no checks."""
+        return Value(self.problem.solved, self.network)
 
     @plain_modes()
-    def gradient(self, t: Any = None, x: Any = None) -> Any:
+    def __call__(self, t: Any = None, x: Any = None, **parameters: Any) -> Any:
+        query = self._query(t, x, parameters)
+        return query.answer(self._in_batches(self.value, query.t, query.x))
+
+    @plain_modes()
+    def gradient(self, t: Any = None, x: Any = None, **parameters: Any) -> Any:
         """∇u in x, as (B, d)."""
-        t, x, like_input = self._query(t, x)
-        graph = torch.is_grad_enabled() and (t.requires_grad or x.requires_grad)
+        query = self._query(t, x, parameters)
+        return query.answer(self._slopes(query)[:, : self.problem.dim])
+
+    @plain_modes()
+    def sensitivity(self, name: str, /, t: Any = None, x: Any = None, **parameters: Any) -> Any:
+        """The derivative of u in the parameter `name`, as (B,)."""
+        check_names(self.problem, {name: None})
+        query = self._query(t, x, parameters)
+        return query.answer(self._slopes(query)[:, self.problem.dim + list(self.problem.parameters).index(name)])
+
+    def _slopes(self, query: Query) -> Tensor:
+        graph = torch.is_grad_enabled() and (query.t.requires_grad or query.x.requires_grad)
 
         def batch(t: Tensor, x: Tensor) -> Tensor:
             if _is_transformed():
-                return torch.func.grad(lambda x: self.network(t, x).sum())(x)
+                return torch.func.grad(lambda x: self.value(t, x).sum())(x)
             with torch.enable_grad():
                 leaf = x if graph and x.requires_grad else x.detach().clone().requires_grad_()
-                u = self.network(t.clone(), leaf)
+                u = self.value(t.clone(), leaf)
                 return torch.autograd.grad(u.sum(), leaf, create_graph=True)[0] if graph else slopes(u, leaf)[0]
 
-        return like_input(self._in_batches(batch, t, x))
+        return self._in_batches(batch, query.t, query.x)
 
     @plain_modes()
-    def hessian(self, t: Any = None, x: Any = None, *, diagonal: bool = False) -> Any:
+    def hessian(self, t: Any = None, x: Any = None, *, diagonal: bool = False, **parameters: Any) -> Any:
         """∇²u in x, as (B, d, d), or its diagonal as (B, d). Either costs d gradients."""
-        t, x, like_input = self._query(t, x)
+        query = self._query(t, x, parameters)
         with tensor_cores(False):
-            return like_input(hessian(self.problem, self.network, t, x, diagonal))
+            return query.answer(hessian(self.problem.solved, self.network, query.t, query.x, diagonal))
 
     @plain_modes()
-    def time_derivative(self, t: Any = None, x: Any = None) -> Any:
+    def time_derivative(self, t: Any = None, x: Any = None, **parameters: Any) -> Any:
         """∂t u, as (B,); zero for a stationary problem."""
-        t, x, like_input = self._query(t, x)
+        query = self._query(t, x, parameters)
 
         @torch.enable_grad()
         def batch(t: Tensor, x: Tensor) -> Tensor:
             leaf = t.detach().clone().requires_grad_()
-            return slopes(self.network(leaf, x.detach().clone()), leaf)[0]
+            return slopes(self.value(leaf, x.detach().clone()), leaf)[0]
 
-        return like_input(self._in_batches(batch, t, x))
+        return query.answer(self._in_batches(batch, query.t, query.x))
+
+    @plain_modes()
+    @torch.no_grad()
+    def should_stop(self, t: Any = None, x: Any = None, **parameters: Any) -> Any:
+        """Whether the holder may stop at each point, and stopping beats going on."""
+        if self.problem.obstacle is None:
+            raise InputError("This problem has no early exercise. Give it stopping=Stopping(payoff).")
+        query = self._query(t, x, parameters)
+        continuation = self._in_batches(self.network, query.t, query.x)
+        return query.answer(stopping_gain(self.problem.solved, query.t, query.x, continuation) > 0)
+
+    @plain_modes()
+    @torch.no_grad()
+    def control(self, t: Any = None, x: Any = None, **parameters: Any) -> Any:
+        """The feedback, as (B, size)."""
+        if self.problem.control is None:
+            raise InputError("This problem has no control. Give it control=Control(size, cost).")
+        query = self._query(t, x, parameters)
+
+        def batch(t: Tensor, x: Tensor) -> Tensor:
+            t, x = t.detach().clone(), x.detach().clone()
+            return choose(self.problem.solved, self.network, t, x, value_and_gradient(self.network, t, x)[1]).action
+
+        return query.answer(self._in_batches(batch, query.t, query.x))
+
+    @plain_modes()
+    def bounds(
+        self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0, **parameters: Any
+    ) -> Bounds:
+        """Bounds on the value of optimal stopping, from fresh paths. Without `paths`, it takes about a minute."""
+        _check_count("paths", paths)
+        query = self._query(t, x, parameters)
+        with self._fresh_paths(query) as at:
+            found, paths = find_bounds(*at, paths, (seed, Purpose.VERIFY))
+        lower, upper, lower_stderr, upper_stderr = map(query.answer, found)
+        return Bounds(lower, upper, lower_stderr, upper_stderr, paths)
+
+    @plain_modes()
+    def simulate(
+        self,
+        t: Any = None,
+        x: Any = None,
+        *,
+        paths: int = 1000,
+        steps: int | None = None,
+        seed: int = 0,
+        **parameters: Any,
+    ) -> Simulation:
+        """The cost of following the learned feedback and stopping rule, on fresh paths of `steps` to the horizon."""
+        _check_count("paths", paths or 0)
+        _check_count("steps", steps, 1)
+        query = self._query(t, x, parameters)
+        with self._fresh_paths(query) as at:
+            value, stderr = simulate(*at, paths, steps, (seed, Purpose.VERIFY))
+        return Simulation(query.answer(value), query.answer(stderr), paths)
 
     @plain_modes()
     def verify(
-        self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0, gradient: bool = False
+        self,
+        t: Any = None,
+        x: Any = None,
+        *,
+        paths: int | None = None,
+        seed: int = 0,
+        gradient: bool = False,
+        **parameters: Any,
     ) -> Verification:
         """Estimate the error at each point from fresh paths. Without `paths`, it takes as many as it needs.
 
         With `gradient`, it also corrects ∇u.
         """
-        if paths is not None and (not isinstance(paths, int) or paths < 2):
-            raise InputError(f"`paths` must be a whole number of 2 or more, not {paths!r}.")
-        t, x, like_input = self._query(t, x)
-        if not len(x):
-            empty = like_input(t)
-            return Verification(empty, empty, empty, empty, like_input(t > 0), 0, *[like_input(x)] * (2 * gradient))
-        self._snapshot.check()
-        with torch.no_grad(), tensor_cores(False):
-            t, x = t.detach().clone(), x.detach().clone()
-            tally = Tally(self.problem, self.network, self.stepping, t, x, self.problem.dim * gradient)
+        _check_count("paths", paths)
+        query, dim = self._query(t, x, parameters), self.problem.dim
+        answer = query.answer
+        if not len(query.x):
+            empty = answer(query.t)
+            return Verification(
+                empty, empty, empty, empty, answer(query.t > 0), 0, *[answer(query.x[:, :dim])] * (2 * gradient)
+            )
+        with self._fresh_paths(query) as at:
+            tally, (t, x) = Tally(*at, dim * gradient), at[3:]
             follow_until_clear(tally, (seed, Purpose.VERIFY), paths)
             flags = self._flags(t, x)
             reliable = tally.reliable() & ~(flags["outside_time"] | flags["outside_domain"]).cpu()
-            (error, stderr), u = tally.error(), self._in_batches(self.network, t, x).cpu()
+            (error, stderr), u = tally.error(), self._in_batches(self.value, t, x).cpu()
             slope: list[Any] = []
             if gradient:
-                du = self._in_batches(lambda t, x: value_and_gradient(self.network, t, x)[1], t, x).cpu()
+                du = self._in_batches(lambda t, x: value_and_gradient(self.value, t, x)[1][:, :dim], t, x).cpu()
                 correction, noise = tally.gradient_error()
-                slope = [like_input(du + correction), like_input(noise)]
+                slope = [answer(du + correction), answer(noise)]
+            bias = tally.bias()[0]
         if not reliable.all():
             message = "The error estimate does not hold at some points (see `reliable`). Train for longer."
             warnings.warn(message, IsmartWarning, stacklevel=3)
-        error, stderr, value, bias, reliable = map(like_input, (error, stderr, u + error, tally.bias()[0], reliable))
+        error, stderr, value, bias, reliable = map(answer, (error, stderr, u + error, bias, reliable))
         return Verification(error, stderr, value, bias, reliable, tally.paths, *slope)
 
+    @contextmanager
+    def _fresh_paths(self, query: Query) -> Iterator[tuple[Problem, nn.Module, Stepping, Tensor, Tensor]]:
+        """What simulating from the points of `query` needs. It calls all of the problem's functions."""
+        self._snapshot.check()
+        with torch.no_grad(), tensor_cores(False):
+            yield self.problem.solved, self.network, self.stepping, query.t.detach().clone(), query.x.detach().clone()
+
     @plain_modes()
-    def flags(self, t: Any = None, x: Any = None) -> dict[str, Any]:
-        """For each point, whether it is `outside_time`, `outside_domain`, or `far` from where training went."""
-        t, x, like_input = self._query(t, x, warn=False)
-        return {name: like_input(flag) for name, flag in self._flags(t, x).items()}
+    def flags(self, t: Any = None, x: Any = None, **parameters: Any) -> dict[str, Any]:
+        """For each point, whether it is `outside_time`, `outside_domain`, or `far` from where training went.
+
+        A problem with parameters also has `outside_parameters`.
+        """
+        query = self._query(t, x, parameters, warn=False)
+        return {name: query.answer(flag) for name, flag in self._flags(query.t, query.x).items()}
 
     @plain_modes()
     def save(self, folder: str | Path) -> None:
         """Write the solution into `folder`. Under a launcher, rank 0 does it."""
         self._snapshot.check()
         if is_leader():
-            storage.save(Path(folder), self.problem, self.network, self.stepping, self.summary)
+            solutions.save(Path(folder), self.problem, self.network, self.stepping, self.summary)
 
     @plain_modes()
     def plot(self, times: Any = None, *, verify: bool = False) -> Any:
@@ -159,49 +250,33 @@ class Solution:
         return self
 
     def _in_batches(self, work: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
-        rows = rows_at_once(self.problem, self.network)
+        rows = rows_at_once(self.problem.solved, self.network)
         with tensor_cores(False):
             return torch.cat([work(*batch) for batch in zip(t.split(rows), x.split(rows))])
 
     @torch.no_grad()
     def _flags(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
-        problem, never = self.problem, torch.zeros_like(t, dtype=torch.bool)
-        flags = dict.fromkeys(REASONS, never)
+        problem, never = self.problem.solved, torch.zeros_like(t, dtype=torch.bool)
+        flags = dict.fromkeys(("outside_time", "outside_domain", "far"), never)
         if problem.horizon is not None:
             flags["outside_time"] = (t < 0) | (t > problem.horizon * (1 + 1e-6))
         if problem.walls is not None:
             flags["outside_domain"] = problem.walls.distance(x) > 1e-5 * x.norm(dim=-1) + 1e-12
         if problem.region is not problem.domain:
-            frame: Any = self.network.frame
-            flags["far"] = self._in_batches(frame.far, problem.time_left(t), x) & ~flags["outside_time"]
+            normalisation: Any = self.network.normalisation
+            flags["far"] = self._in_batches(normalisation.far, problem.time_left(t), x) & ~flags["outside_time"]
+        if self.problem.parameters:
+            (low, high), values = x.new_tensor(list(self.problem.parameters.values())).T, x[:, problem.moving :]
+            flags["outside_parameters"] = ((values - (low + high) / 2).abs() > (high - low) * (0.5 + 1e-5)).any(1)
         return flags
 
-    def _query(self, t: Any, x: Any, warn: bool = True) -> tuple[Tensor, Tensor, Callable[[Tensor], Any]]:
-        """Checked (B,) and (B, d) tensors beside the network, and a function that converts results back."""
-        problem, template = self.problem, next(self.network.parameters())
-        if problem.horizon is None and (t is None or x is None):
-            t, x = 0.0, t if x is None else x
-        if t is None or x is None:
-            raise InputError(f"This solution is called as solution({'t, ' * (problem.horizon is not None)}x).")
-        as_tensor = isinstance(x, Tensor) or (isinstance(t, Tensor) and t.requires_grad)
-        t, given = _tensor(t, "t"), _tensor(x, "x")
-        x = given.reshape(-1, 1 if problem.dim == 1 else given.numel()) if given.ndim < 2 and given.numel() else given
-        if x.ndim != 2 or x.shape[1] != problem.dim:
-            raise InputError(f"`x` has shape {tuple(given.shape)}. Give one row a point: (B, {problem.dim}).")
-        if t.numel() != 1 and t.shape not in ((len(x),), (len(x), 1)):
-            raise InputError(f"`t` has shape {tuple(t.shape)}. Give one number, or one for each of {len(x)} points.")
-        t, x = t.to(template).reshape(-1).expand(len(x)), x.to(template)
+    def _query(self, t: Any, x: Any, parameters: Mapping[str, Any], warn: bool = True) -> Query:
+        query = read_query(self.problem, next(self.network.parameters()), t, x, parameters)
         with tensor_cores(False):
             self._snapshot.check(ANSATZ)
         if not _is_transformed():
-            self._check_points(t, x, warn)
-
-        def like_input(result: Tensor) -> Any:
-            if result.is_floating_point():
-                result = result.to(given.dtype if given.is_floating_point() else template.dtype)
-            return result.to(given.device) if as_tensor else result.detach().cpu().numpy()
-
-        return t, x, like_input
+            self._check_points(query.t, query.x, warn)
+        return query
 
     def _check_points(self, t: Tensor, x: Tensor, warn: bool) -> None:
         if not (t.isfinite().all() and x.isfinite().all()):

@@ -7,15 +7,16 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..parallel import Block, Grid, Threads
+from ..paths.linearise import hamiltonian, linearise
+from ..paths.stepping import Stepping
+from ..paths.streams import Key, Streams
 from ..problem import Problem
 from ..problem.continuity import has_pathwise_gradient
 from ..problem.probing import fixed_normals
-from ..schemes.linearise import hamiltonian, linearise
-from ..schemes.newton import newton_gradient, newton_step
-from ..schemes.stepping import Stepping
-from ..schemes.streams import Key, Streams
+from ..runtime import Block, Grid, Threads
+from ..targets.newton import newton_gradient, newton_step
 from .sizing import copies, rows_at_once
+from .value import stopping_gain
 
 MOST_WORK = 2e9
 """About two minutes on two cores."""
@@ -87,7 +88,7 @@ class Tally:
         streams = Streams(key, [(block.index, block.rows)], x)
         if width := self.slopes.shape[2]:
             fine, left, slope = newton_gradient(problem, network, stepping.refined(2), t, x, streams, self._scale)
-            slope = folded(slope, width).double().view(block.starts, block.paths, width)
+            slope = folded(slope[:, : problem.moving], width).double().view(block.starts, block.paths, width)
             self.slopes[:, points] += torch.stack([slope.sum(1), slope.square().sum(1)]).cpu()
         else:
             fine, left = newton_step(problem, network, stepping.refined(2), t, x, streams, 1, self.jitter)
@@ -98,7 +99,7 @@ class Tally:
 
     @property
     def _scale(self) -> Tensor:
-        return self.network.get_buffer("frame.scale")
+        return self.network.get_buffer("normalisation.scale")
 
     @property
     def paths(self) -> int:
@@ -106,13 +107,27 @@ class Tally:
 
     def error(self) -> tuple[Tensor, Tensor]:
         """The mean and its standard error."""
-        return _moments(*self.sums[:3])
+        mean, stderr = _moments(*self.sums[:3])
+        if self.problem.obstacle is None:
+            return mean, stderr
+        # The paths correct the value of going on, and u is the better of that and the payoff.
+        sign, gain = self.problem.obstacle.sign, self._stopping_gain()
+        return sign * (gain.maximum(sign * mean) - gain.clamp(min=0)), stderr * (sign * mean + 2 * stderr > gain)
+
+    @torch.no_grad()
+    def _stopping_gain(self) -> Tensor:
+        return stopping_gain(self.problem, self.t, self.x, self.network(self.t, self.x)).cpu().double()
 
     def bias(self) -> tuple[Tensor, Tensor]:
-        return _moments(self.sums[0], *self.sums[3:5])
+        mean, stderr = _moments(self.sums[0], *self.sums[3:5])
+        return mean * self._goes_on(), stderr * self._goes_on()
+
+    def _goes_on(self) -> Tensor:
+        return torch.ones(len(self.t)) if self.problem.obstacle is None else self._stopping_gain() <= 0
 
     def gradient_error(self) -> tuple[Tensor, Tensor]:
-        return _moments(self.sums[0, :, None], *self.slopes)
+        mean, stderr = _moments(self.sums[0, :, None], *self.slopes)
+        return mean * self._goes_on()[:, None], stderr * self._goes_on()[:, None]
 
     @torch.no_grad()
     def reliable(self) -> Tensor:
@@ -167,7 +182,7 @@ def follow_until_clear(tally: Tally, key: Key, paths: int | None) -> None:
 
 
 def _pathwise_near(problem: Problem, network: nn.Module) -> bool:
-    """`Stepping.pathwise` for a solution that was stored without it, from the cloud that its frame describes."""
+    """`Stepping.pathwise` for a solution stored without it, from the cloud that its normalisation describes."""
     x = problem.region.sample(max(2, min(256, 2**16 // problem.dim)), problem.dim, dtype=torch.float64)
-    ends = x + 2 * network.get_buffer("frame.scale").cpu() * fixed_normals(0, *x.shape)
+    ends = x + 2 * network.get_buffer("normalisation.scale").cpu() * fixed_normals(0, *x.shape)
     return has_pathwise_gradient(problem, torch.linspace(0, problem.horizon or 0.0, len(x)), x, ends)

@@ -1,6 +1,7 @@
-"""The loop, its recipes, its optimiser and its files."""
+"""The loop, the pilot, the recipes and their controllers."""
 
 from .loop import train
+from .options import Options, Progress
 from .settings import Settings
 
-__all__ = ["Settings", "train"]
+__all__ = ["Options", "Progress", "Settings", "train"]

@@ -8,25 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..networks import build_network
+from ..networks.breaks import find_break_sites
 from ..networks.clock import Integrals
-from ..networks.default import DENSE_QUADRATIC_UP_TO, DefaultNetwork, default_sizes
+from ..networks.default import DENSE_QUADRATIC_UP_TO, default_sizes
 from ..networks.evolved import find_sites
-from ..networks.frame import Frame
 from ..networks.geometry import on_circles
+from ..networks.normalisation import Normalisation
+from ..paths.field import value_and_gradient
+from ..paths.jet import Jet
+from ..paths.streams import Purpose, Streams
 from ..problem import Problem
 from ..problem.couplings import coupled_pairs
 from ..problem.domains import Torus
-from ..problem.modes import default_dtype
 from ..problem.regions import Region
-from ..schemes.field import value_and_gradient
-from ..schemes.jet import Jet
-from ..schemes.newton import sweep
-from ..schemes.streams import Purpose, Streams
 from ..solution.sizing import graph_numbers
+from ..targets.newton import sweep
 from .memory import numbers_allowed
+from .options import Options
 from .pilot import Pilot
 from .settings import Settings
 
+Found = tuple[list[Any], list[Tensor]]
+"""The sites of a function, and the first width of each."""
 FEWEST_FOR_GRADIENTS = 8
 """With fewer coordinates, one number a path is enough, at a third of the cost."""
 SERIES_SIZES = ((200, 24, 6), (2000, 16, 6), (20_000, 12, 6), (200_000, 4, 4), (10**9, 2, 4))
@@ -56,8 +60,10 @@ def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
     """Whether there are too many unlike coordinates to learn from one number a path, unless the settings decide.
 
     Along a line all coordinates move together. Values then tell u there sooner, and a function of its own for each
-    coordinate would move u d times too fast: on qlp-2b it diverges.
+    coordinate would move u d times too fast: on qlp-2b it diverges. Sensitivities to parameters are always learned.
     """
+    if settings.scheme.targets == "auto" and problem.passive:
+        return True
     if settings.scheme.targets == "auto":
         return not pooled and problem.dim >= FEWEST_FOR_GRADIENTS and not lies_along_a_line(problem.region, problem.dim)
     return settings.scheme.targets == "gradients"
@@ -81,31 +87,45 @@ def evident_directions(samples: Tensor) -> Tensor:
 class Design:
     """Measures the problem, and builds `network`."""
 
-    def __init__(self, pilot: Pilot, settings: Settings, template: Tensor, budget: int) -> None:
+    def __init__(
+        self, pilot: Pilot, settings: Settings, template: Tensor, budget: int, options: Options, gradually: bool
+    ) -> None:
+        """`gradually` tells whether a controller will raise `continuation` to one."""
         self.pilot, self.problem, self.settings, self.template = pilot, pilot.problem, settings, template
-        problem, self.frame = self.problem, Frame(pilot.problem.dim).to(template)
-        self.stepping, self.paths = pilot.measure(self.frame, settings.scheme.nodes)
-        pooled = settings.network.symmetry and settings.scheme.targets != "gradients" and pilot.can_pool(self.paths)
+        problem, self.normalisation = self.problem, Normalisation(pilot.problem.dim).to(template)
+        self.stepping, self.paths = pilot.measure(self.normalisation, settings.scheme.nodes)
+        may_pool = options.core is None and settings.network.symmetry and settings.scheme.targets != "gradients"
+        pooled = may_pool and pilot.can_pool(self.paths)
         gradients = self._wants_gradients(pooled, budget)
-        spec: dict[str, Any] = {"width": settings.network.width or 64, "depth": settings.network.depth or 2}
-        spec |= {"corner": pilot.has_corner(self.paths), "integrals": Integrals.shape_for(pilot.timeline)}
-        spec |= {"pooled": pooled, "relevance": True} | default_sizes(problem.dim, pooled)
-        spec["sites"], widths = self._sites(waves=gradients)
-        if gradients:
+        (sites, widths), breaks = self._sites(waves=gradients and not pooled)
+        spec: dict[str, Any] = {
+            "corner": pilot.has_corner(self.paths),
+            "integrals": Integrals.shape_for(pilot.timeline),
+        }
+        spec |= {"kind": "own", "sites": sites, "breaks": [own for own, _ in breaks]}
+        if options.core is None:
+            spec |= {"kind": "default", "width": settings.network.width or 64, "depth": settings.network.depth or 2}
+            spec |= {"pooled": pooled, "relevance": True} | default_sizes(problem.dim, pooled)
+        if grows := gradients and options.core is None and not pooled:
             (pairs, shape), directions = self._pairs(), self._directions()
             _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])
             times += STIFF_TIMES * (self.stepping.substeps > 1)
-            spec["coherence"] = float(self.frame.spread.max())
+            spec["coherence"] = float(self.normalisation.spread.max())
             spec["coordinates"] = {"modes": modes, "times": times if problem.horizon else 1, "pairs": shape}
             spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + min(spec["ridges"], SPARE_RIDGES)}
-        with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
-            self.network = network = DefaultNetwork(problem, **spec).to(template)
-        network.frame, network.first_order = self.frame, True
+        self.network = network = build_network(problem, spec | dict(options.spec), options.core).to(template)
+        network.normalisation, network.first_order = self.normalisation, True
         if network.evolved is not None:
             network.evolved.fit(widths)
-        self.easing = pilot.fit(network, self.stepping, self.paths)
+        for index, (_, widths) in enumerate(breaks):
+            network.breaks.rounded[index].fit(widths)
+        self.stiff = pilot.fit(network, self.stepping, self.paths, gradually)
+        self.continuation = float(not (self.stiff or (gradually and problem.control is not None)))
         del self.paths
-        self.slope_noise = self._fit_coordinates(pairs, directions) if gradients else 0.0
+        if grows:
+            with torch.no_grad():
+                network.ridges.weight[:, : directions.shape[1]] = directions / network.ridges.gain
+        self.slope_noise = self._first_slope_errors(pairs if grows else None) if gradients else 0.0
 
     def _wants_gradients(self, pooled: bool, budget: int) -> bool:
         settings, itemsize = self.settings, self.template.itemsize
@@ -113,13 +133,17 @@ class Design:
         possible = bool(self.stepping.pathwise) and fits and settings.parallel.zero_stage < 3
         return possible and gradients_help(self.problem, settings, pooled)
 
-    def _sites(self, waves: bool) -> tuple[list[Any], list[Tensor]]:
+    def _sites(self, waves: bool) -> tuple[Found, list[Found]]:
+        """The kinks of g, and those of each function that acts on a date or at an obstacle."""
         problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here
-        if problem.terminal.function is None or problem.horizon is None:
-            return [], []
         noise = pilot.streams.fork(4).normal(problem.diffusion.noise_dim)
-        kicks = problem.diffusion.at(pilot.t, ends.x, ends.u)(noise) * problem.horizon**0.5
-        return find_sites(problem.g, ends.x, kicks, waves)
+        span = problem.horizon or self.stepping.span / 3
+        kicks = problem.diffusion.at(pilot.t, ends.x, ends.u)(noise) * span**0.5
+        midway = self.paths.x[len(self.paths.x) // 2 if problem.horizon else 0]
+        breaks = find_break_sites(problem, midway, kicks) if problem.has_breaks else []
+        if problem.terminal.function is None or problem.horizon is None:
+            return ([], []), breaks
+        return find_sites(problem.g, ends.x, kicks, waves), breaks
 
     def _pairs(self) -> tuple[np.ndarray, list[int] | None]:
         """The coupled pairs, and the size of `Pairs` for them."""
@@ -135,30 +159,29 @@ class Design:
     def _directions(self) -> Tensor:
         if isinstance(self.problem.domain, Torus):
             return self.template.new_zeros(2 * self.problem.dim, 0)
-        found = [evident_directions(slopes) for slopes in self.pilot.slopes(self.frame)]
+        found = [evident_directions(slopes) for slopes in self.pilot.slopes(self.normalisation)]
         share = min(1.0, MOST_RIDGES / max(1, sum(part.shape[1] for part in found)))
         return torch.cat([part[:, : int(share * part.shape[1])] for part in found], 1)
 
     @torch.no_grad()
-    def _fit_coordinates(self, pairs: np.ndarray, directions: Tensor) -> float:
-        """Scale the parts that grow with d to the first errors of ∇u, and return the size of those."""
-        problem, pilot, network, frame = self.problem, self.pilot, self.network, self.frame
-        assert network.ridges is not None and network.coordinates is not None
-        network.ridges.weight[:, : directions.shape[1]] = directions / network.ridges.gain
+    def _first_slope_errors(self, pairs: np.ndarray | None) -> float:
+        """The size of the first errors of ∇u. With `pairs`, the parts that grow with d are scaled to them."""
+        problem, pilot, network, normalisation = self.problem, self.pilot, self.network, self.normalisation
         rows = max(2, min(len(pilot.t), TRIAL_NUMBERS // problem.dim))
-        jet = Jet(partial(value_and_gradient, network), frame.scale)
+        jet = Jet(partial(value_and_gradient, network), normalisation.scale)
         streams = Streams((self.settings.seed, Purpose.PILOT, 6), [(0, rows)], self.template)
-        stepping = replace(self.stepping, easing=self.easing)
+        stepping = replace(self.stepping, continuation=self.continuation)
         trial = sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, TRIAL_DECAY)
         assert trial.du_error is not None
         alive = trial.alive > 0
-        left, x, errors = problem.time_left(trial.t[alive]), trial.x[alive], trial.du_error[alive] * frame.scale
+        left, x, errors = problem.time_left(trial.t[alive]), trial.x[alive], trial.du_error[alive] * normalisation.scale
         root = left.sqrt() + 0.1 if problem.horizon else torch.ones_like(left)
         sizes = (errors / root[:, None]).abs().mean(0)
         sizes = SLOPE_SIZE * torch.minimum(sizes + 0.2 * sizes.mean(), 10 * sizes.mean())
         sizes = sizes.clamp(min=0.1 * float(network.units[2]) / problem.dim)  # where the guess has no slope at all
-        root, further = network.time_features(torch.linspace(0, 1 if problem.horizon else 0, 500).to(left))
-        network.coordinates.times.fit(root, further, root + 0.05)
-        z = frame(left, x) if network.torus is None else on_circles(network.torus, x)
-        network.coordinates.fit(z, network.projections(z)[1], sizes.repeat(z.shape[1] // problem.dim), pairs)
+        if pairs is not None:
+            root, further = network.time_features(torch.linspace(problem.horizon or 0, 0, 500).to(left))
+            network.coordinates.times.fit(root, further, root + 0.05)
+            z = normalisation(left, x) if network.torus is None else on_circles(network.torus, x)
+            network.coordinates.fit(z, network.projections(z)[1], sizes.repeat(z.shape[1] // problem.dim), pairs)
         return max(float(errors.norm(dim=1).quantile(0.7)), 0.01 * float(sizes.norm()))

@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from ..parallel import Grid, World
+from ..paths.field import value_and_gradient
+from ..paths.streams import Key
 from ..problem import Problem
-from ..schemes.field import value_and_gradient
-from ..schemes.streams import Key
+from ..runtime import Grid, World
 from ..solution.sizing import rows_at_once
+from ..solution.value import Value
 from ..solution.verdict import USELESS
 from ..solution.verify import FEWEST_POINTS, Tally
-from .recipe import Plan
+from .state import Plan
 
 MOST_POINTS = 48
 FOLDED_COLUMNS = 256
@@ -73,7 +74,7 @@ class Survey:
         order = (torch.arange(self._groups) * 0.618 % 1).argsort().argsort()  # the first few span the interval
         shares = torch.linspace(-0.9, 0.9, points).clamp(min=0).view(size, -1).T[order].flatten()
         t = (shares * (problem.horizon or 0.0)).to(x)
-        self._own = Tally(problem, network, plan.stepping, t, x, gradient * min(problem.dim, FOLDED_COLUMNS), jitter)
+        self._own = Tally(problem, network, plan.stepping, t, x, gradient * min(problem.moving, FOLDED_COLUMNS), jitter)
         self.tally = copy.copy(self._own)  # `extend` gives it the sums of all ranks
         self._values = self._slopes = x.new_empty(0)
         self._expected = plan.stepping.value_scale + plan.unit + float(problem.g(x).square().mean().sqrt())
@@ -86,8 +87,11 @@ class Survey:
                 own.add(replace(block, first_start=first + block.first_start), (*self.key, self.batches))
         if self.batches < self._groups:
             group = slice(first, first + self.grid.starts)
-            u, du = value_and_gradient(own.network, own.t[group], own.x[group])
-            self._values, self._slopes = torch.cat([self._values, u]), torch.cat([self._slopes, du.norm(dim=1)])
+            u, du = value_and_gradient(Value(own.problem, own.network), own.t[group], own.x[group])
+            self._values, self._slopes = (
+                torch.cat([self._values, u]),
+                torch.cat([self._slopes, du[:, : own.problem.moving].norm(dim=1)]),
+            )
         self.batches += 1
         sums, slopes = (
             torch.tensor(self.world.sum(part.flatten().tolist()), dtype=torch.float64).view_as(part)[:, : self.points]

@@ -3,10 +3,10 @@
 import time
 from dataclasses import dataclass, replace
 
-from ..parallel import Grid, World
 from ..problem import Problem
+from ..runtime import Grid, World
 from .memory import memory_budget
-from .process import tuned_process
+from .process import prepared_process
 from .settings import Settings
 from .trainer import Trainer, first_checkpoint
 
@@ -23,9 +23,9 @@ class Forecast:
 
 
 def forecast(problem: Problem, settings: Settings, world: World) -> Forecast:
-    with tuned_process():
+    with prepared_process():
         budget = memory_budget(settings, world)
-        start = world.lead(lambda: first_checkpoint(problem, settings, world.device, budget))
+        start = world.lead(lambda: first_checkpoint(problem, settings, world.device, budget, world.size))
         trainer = Trainer(problem, replace(settings, compile="never"), world, start)
         recipe, seconds = trainer.recipe, []
         for offset in (0, 0, 1, 1):  # the first of each pair warms up

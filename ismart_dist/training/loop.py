@@ -4,38 +4,41 @@ import tempfile
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, Interrupted, IsmartError, StorageError
 from ..files import write_json
-from ..parallel import Threads, World, connect, leaving_no_trace, naming_lost_ranks
 from ..problem import Problem
 from ..problem.identity import changed_parts
 from ..problem.snapshot import Snapshot
-from ..solution import Solution, storage
+from ..runtime import Threads, World, connect, leaving_no_trace, naming_lost_ranks
+from ..solution import Solution
 from ..solution.verdict import failure
 from ..solution.verify import FEWEST_POINTS
-from .checkpoints import Checkpoint
-from .folder import RunFolder
+from ..storage import solutions
+from ..storage.folder import RunFolder
 from .memory import memory_budget, naming_lack_of_memory, trial_paths
 from .monitor import Monitor
-from .process import peak_memory_gb, tuned_process
+from .options import Options, Progress
+from .process import peak_memory_gb, prepared_process
 from .schedule import ESTIMATE_SHARE
-from .settings import Settings
+from .settings import Settings, describe_conflict
 from .signals import StopRequests, ask_for_requeue
+from .state import Checkpoint
 from .trainer import Trainer, first_checkpoint
 
 OVERRUN = 1.1
 """A run that takes more than this times its `seconds` says why."""
 
 
-def train(problem: Problem, settings: Settings, out: Path | None = None) -> Solution:
+def train(problem: Problem, settings: Settings, out: Path | None = None, options: Options = Options()) -> Solution:
     began = time.perf_counter()
     folder = None if out is None else RunFolder(out)
     with ExitStack() as stack:
         requests = stack.enter_context(StopRequests())
-        for context in (tuned_process(), naming_lost_ranks(), naming_lack_of_memory(), leaving_no_trace()):
+        for context in (prepared_process(), naming_lost_ranks(), naming_lack_of_memory(), leaving_no_trace()):
             stack.enter_context(context)
         if folder is not None:
             stack.callback(folder.close)
@@ -48,11 +51,16 @@ def train(problem: Problem, settings: Settings, out: Path | None = None) -> Solu
                 problem = Snapshot(problem).problem
 
             def starting_point() -> Checkpoint:
-                stored = None if folder is None else folder.open(problem, settings)
-                return stored or first_checkpoint(problem, settings, world.device, budget)
+                conflict = partial(describe_conflict, settings)
+                if folder is not None and (
+                    record := folder.open(problem, settings.dotted(), asdict(settings), conflict)
+                ):
+                    return Checkpoint.from_record(record)
+                return first_checkpoint(problem, settings, world.device, budget, world.size, options)
 
             start = world.lead(starting_point)
-            run = Run(Trainer(problem, settings, world, start), folder, requests, threads, began, start.estimate)
+            trainer = Trainer(problem, settings, world, start, options)
+            run = Run(problem, trainer, folder, requests, threads, began, start.estimate)
             del start
             return run.complete()
 
@@ -72,6 +80,7 @@ def _check_ranks_agree(problem: Problem, world: World) -> None:
 class Run:
     def __init__(
         self,
+        problem: Problem,
         trainer: Trainer,
         folder: RunFolder | None,
         requests: StopRequests,
@@ -81,7 +90,8 @@ class Run:
     ) -> None:
         self.trainer, self.folder, self.requests, self.estimate = trainer, folder, requests, estimate
         self.settings, self.world, self.position = trainer.settings, trainer.world, trainer.position
-        self._threads = threads
+        self.problem, self._threads = problem, threads
+        self._callback, self._enough = trainer.recipe.options.callback, False
         self._origin = began - self.position.seconds
         self._stop: str | None = None
         self._saved_at = self.position.seconds
@@ -90,10 +100,10 @@ class Run:
     def complete(self) -> Solution:
         position, first_step = self.position, self.position.step
         try:
-            while self._stop is None and not (position.leg_finished and self._is_over()):
-                if position.leg_finished:
-                    position.start_leg()
-                self._train_leg()
+            while self._stop is None and not (position.cycle_finished and self._is_over()):
+                if position.cycle_finished:
+                    position.start_cycle()
+                self._train_cycle()
         except Exception as error:
             if not isinstance(error, IsmartError):  # ours are raised with the folder in order
                 self._save_last()
@@ -120,7 +130,7 @@ class Run:
         """Keep the steps that were done before an exception. The other ranks may be gone, so this waits for none."""
         if self.folder is not None and self.world.rank == 0 and (checkpoint := self.trainer.last_checkpoint()):
             with suppress(StorageError):  # the first exception is the one to report
-                self.folder.save(checkpoint)
+                self.folder.save(checkpoint.record())
 
     def _interruption(self, solution: Solution) -> KeyboardInterrupt:
         """Ctrl-C, to be raised now that the run is kept."""
@@ -150,44 +160,49 @@ class Run:
         return bool(self.estimate["reliable"] and upper is not None and upper <= self.settings.tolerance)
 
     def _is_over(self) -> bool:
-        return bool(self._tolerance_met()) or not self.position.has_budget(self.settings)
+        return self._enough or bool(self._tolerance_met()) or not self.position.has_budget(self.settings)
 
     def _agree(self) -> float:
-        """Take rank 0's clock and any rank's signal, and return the progress of the leg."""
+        """Take rank 0's clock and any rank's signal, and return the progress of the cycle."""
         position, leads = self.position, self.world.rank == 0
         own = [(time.perf_counter() - self._origin) * leads, self.trainer.estimate_seconds() * leads]
         position.seconds, reserve, scheduler, user = self.world.sum([*own, self.requests.scheduler, self.requests.user])
         self._stop = "scheduler" if scheduler else "user" if user else None
         return position.progress(self.settings, reserve + 0.2)
 
-    def _train_leg(self) -> None:
+    def _train_cycle(self) -> None:
         trainer, position, self.estimate = self.trainer, self.position, None
         progress, rate = self._agree(), 0.0
         while (progress < 1 or position.step == 0) and self._stop is None:
             self._threads.review()
             rate = trainer.step(progress)
             progress = self._agree()
-            if position.step == position.leg_step + 1 and progress < 1:  # set-up and compiling are no progress
-                position.leg_seconds = position.seconds
+            if position.step == position.cycle_step + 1 and progress < 1:  # set-up and compiling are no progress
+                position.cycle_seconds = position.seconds
                 progress = self._agree()
             if position.step == position.round_end and progress < 1:
                 self._close_round(progress, rate)
+                progress = 1.0 if self._enough else progress
             if progress < 1 and self._checkpoint_is_due():
                 self._save()
         if progress >= 1 and position.step:
-            self._finish_leg(rate)
+            self._finish_cycle(rate)
         self._save()
 
     def _close_round(self, progress: float, rate: float) -> None:
         loss, position = self.trainer.end_round(), self.position
         with self.trainer.timing("estimates"):
-            survey = self.trainer.check_bias(progress)
+            survey = self.trainer.inspect(progress)
         if self._monitor is not None:
             self._monitor.show(position.step, loss, position.budget_used(self.settings))
         # About a hundred lines for each tenfold of steps, chosen by the step count alone.
         spacing = max(10, 10 ** (len(str(position.step)) - 2))
         if survey is not None or position.step // spacing > position.round_start // spacing:
             self._record(loss, rate, None if survey is None else survey.error.best)
+        if (callback := self._callback) is not None:
+            used = position.budget_used(self.settings)
+            told = Progress(position.step, position.seconds, used, loss, rate, self.trainer.frozen)
+            self._enough = any(self.world.gather(self.world.together(lambda: callback(told) is True)))
 
     def _record(self, loss: float, rate: float, estimate: float | None) -> None:
         position, monitor = self.position, self._monitor
@@ -195,14 +210,14 @@ class Run:
         line |= {} if estimate is None else {"estimate": estimate}
         self.world.together(lambda: None if monitor is None else monitor.record(line))
 
-    def _finish_leg(self, rate: float) -> None:
-        """Estimate the error, with a small share of the leg's work."""
+    def _finish_cycle(self, rate: float) -> None:
+        """Estimate the error, with a small share of the cycle's work."""
         trainer, position, settings = self.trainer, self.position, self.settings
         loss = trainer.end_round()
         with trainer.timing("estimates"):
             survey, batches = (
                 trainer.survey(closing=True),
-                ESTIMATE_SHARE * (position.step - position.leg_step) / trainer.recipe.period / 3,
+                ESTIMATE_SHARE * (position.step - position.cycle_step) / trainer.recipe.period / 3,
             )
             while True:
                 before = position.seconds
@@ -218,7 +233,7 @@ class Run:
             if not error.upper < 1e30:
                 trainer.explain_failure()
             self.estimate = survey.summary()
-        position.leg_finished = True
+        position.cycle_finished = True
         if self._is_over():
             self._stop = None
         self._record(loss, rate, error.best)
@@ -233,7 +248,7 @@ class Run:
             checkpoint, folder = self.trainer.checkpoint(), self.folder
             checkpoint.estimate, self._saved_at = self.estimate, self.position.seconds
             if folder is not None:
-                self.world.lead(lambda: folder.save(checkpoint))
+                self.world.lead(lambda: folder.save(checkpoint.record()))
 
     def _solution(self) -> Solution:
         trainer, position, folder = self.trainer, self.position, self.folder
@@ -254,15 +269,15 @@ class Run:
             "compiled_graphs": 0 if trainer.compiler is None else trainer.compiler.graphs,
             "optimizer": self.settings.optimizer_name,
             "network": trainer.spec,
-            "plan": asdict(trainer.plan),
+            "plan": trainer.plan.facts(),
             "settings": self.settings.dotted(),
         }
-        solution = Solution(trainer.problem, trainer.frozen, trainer.plan.stepping, self.world.broadcast(summary))
+        solution = Solution(self.problem, trainer.frozen, trainer.plan.stepping, self.world.broadcast(summary))
         if folder is not None:
             self.world.lead(lambda: _write(folder.path, solution))
         return solution
 
 
 def _write(folder: Path, solution: Solution) -> None:
-    storage.save(folder, solution.problem, solution.network, solution.stepping, solution.summary, own=True)
+    solutions.save(folder, solution.problem, solution.network, solution.stepping, solution.summary, own=True)
     write_json(folder / "summary.json", solution.summary)

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import torch
 
 from ..errors import InputError
-from ..parallel import World
 from ..problem import Problem
+from ..runtime import World
 from .settings import Settings
 
 VECTORS_PER_TRIAL_PATH = 125

@@ -6,7 +6,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from ..errors import InputError
-from .folder import RunFolder
+from ..storage.folder import RunFolder
 from .settings import Output
 
 

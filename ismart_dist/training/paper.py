@@ -10,20 +10,23 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..networks.paper import PaperNetwork
-from ..parallel import Block, Samples
+from ..paths.euler import Motion, Node, walk
+from ..paths.linearise import has_free_drift
+from ..paths.streams import MirroredStreams, Streams
 from ..problem import Problem
 from ..problem.modes import default_dtype
 from ..problem.regions import Line, Region, Shells
-from ..schemes.euler import Motion, Node, walk
-from ..schemes.linearise import has_free_drift
-from ..schemes.method1 import MethodI
-from ..schemes.method2 import MethodII
-from ..schemes.method3 import MethodIII
-from ..schemes.streams import MirroredStreams, Streams
+from ..runtime import Block, Samples
+from ..targets.method1 import MethodI
+from ..targets.method2 import MethodII
+from ..targets.method3 import MethodIII
+from .controllers.batch import make_grid
 from .memory import trial_paths
+from .options import Options
 from .pilot import Pilot
-from .recipe import Plan, Recipe, make_grid
+from .recipe import Recipe
 from .settings import Network, Scheme, Settings
+from .state import Plan
 
 Method = MethodI | MethodII | MethodIII
 Paths = tuple[Tensor, Tensor, Iterable[Node]]
@@ -53,18 +56,6 @@ def make_network(problem: Problem, shape: Network) -> PaperNetwork:
     return network
 
 
-def prepare(problem: Problem, settings: Settings, template: Tensor, budget: int) -> tuple[nn.Module, Plan]:
-    pilot = Pilot(problem, settings.seed, template, trial_paths(problem, settings, budget))
-    with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
-        network = make_network(problem, settings.network).to(template)
-    stepping, _ = pilot.measure(network.frame, None)
-    choose_method(problem, settings, stepping.span)
-    grid = make_grid(problem.dim, settings.batch.starts or 20, settings.batch.paths or 64, template.device)
-    if settings.batch.antithetic:  # a pair must not be split between blocks
-        grid = replace(grid, block_rows=grid.block_rows + grid.block_rows % 2)
-    return network, Plan(grid, stepping)
-
-
 def falling_rate(settings: Settings, progress: float) -> float:
     """Constant for the share `optimizer.hold` of the run, then falling to a hundredth."""
     hold = settings.optimizer.hold
@@ -88,14 +79,14 @@ def draw_beta_starts(problem: Problem, scheme: Scheme, streams: Streams, progres
     alpha = max(1, 10 * (1 - progress * (0.9 / scheme.uniform_from)))
     t = (problem.horizon or 0.0) * streams.uniform(1)[:, 0] ** (1 / alpha)
     if scheme.sampler == "paths" and problem.horizon is not None:
-        x = leap_ahead(problem, torch.zeros_like(t), t, x, streams)
+        x = move_ahead(problem, torch.zeros_like(t), t, x, streams)
     elif scheme.moved and problem.horizon is not None:
         coin, share = streams.uniform(2).unbind(1)
-        x = leap_ahead(problem, (share * t).where(coin < scheme.moved, t), t, x, streams)
+        x = move_ahead(problem, (share * t).where(coin < scheme.moved, t), t, x, streams)
     return t, x
 
 
-def leap_ahead(problem: Problem, start: Tensor, end: Tensor, x: Tensor, streams: Streams) -> Tensor:
+def move_ahead(problem: Problem, start: Tensor, end: Tensor, x: Tensor, streams: Streams) -> Tensor:
     """About where paths from x are at `end`: one Euler step that needs no network, since g stands in for u."""
     drift = problem.mu(start, x) if has_free_drift(problem) else None
     motion = Motion(drift, problem.g(x) if problem.diffusion.uses("u") else None)
@@ -104,6 +95,32 @@ def leap_ahead(problem: Problem, start: Tensor, end: Tensor, x: Tensor, streams:
 
 
 class PaperRecipe(Recipe[Paths]):
+    @staticmethod
+    def prepare(
+        problem: Problem, settings: Settings, template: Tensor, budget: int, ranks: int, options: Options
+    ) -> tuple[nn.Module, Plan]:
+        asked = {
+            "`events`": problem.calendar and problem.calendar.events,
+            "`stopping`": problem.obstacle,
+            "a `control`": problem.control,
+        }
+        for name, part in (asked | {"a `network` of your own": options.core}).items():
+            if part:
+                raise InputError(f"Method {settings.method} of the paper cannot take {name}. Leave `method` at auto.")
+        pilot = Pilot(problem, settings.seed, template, trial_paths(problem, settings, budget))
+        with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
+            network = make_network(problem, settings.network).to(template)
+        stepping, _ = pilot.measure(network.normalisation, None)
+        choose_method(problem, settings, stepping.span)
+        grid = make_grid(problem.dim, settings.batch.starts or 20, settings.batch.paths or 64, template.device)
+        if settings.batch.antithetic:  # a pair must not be split between blocks
+            grid = replace(grid, block_rows=grid.block_rows + grid.block_rows % 2)
+        return network, Plan(grid, stepping)
+
+    def remarks(self) -> list[str]:
+        scheme = self.settings.scheme
+        return [scheme.UNUSED_DIFFERENCE] * (scheme.gradient == "difference" and self.settings.method == "II")
+
     @cached_property
     def method(self) -> Method:
         return choose_method(self.problem, self.settings, self.plan.stepping.span)
@@ -124,7 +141,7 @@ class PaperRecipe(Recipe[Paths]):
         per_node = {"I": 1, "II": int(self.settings.scheme.regressed > 1), "III": 2}[self.settings.method]
         return per_node * (self.method.intervals + 1) + 1
 
-    def rate(self, progress: float) -> float:
+    def rate(self, progress: float, warm_steps: int) -> float:
         return falling_rate(self.settings, progress)
 
     def refresh(self, weights: Callable[[], dict[str, Tensor]]) -> None:

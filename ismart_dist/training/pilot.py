@@ -8,26 +8,30 @@ import torch
 from torch import Tensor
 
 from ..errors import ProblemError
+from ..networks.ansatz import Ansatz
 from ..networks.default import DefaultNetwork
-from ..networks.frame import Frame
 from ..networks.geometry import corner_mismatch
+from ..networks.normalisation import Normalisation
+from ..paths.conditions.absorbing import clearance
+from ..paths.field import Field, dot, value_and_gradient
+from ..paths.linearise import has_free_drift, linearise
+from ..paths.stepping import Stepping
+from ..paths.streams import Purpose, Streams
 from ..problem import Problem
 from ..problem.continuity import has_pathwise_gradient
 from ..problem.domains import Bounded, Torus
 from ..problem.functions import watch_values
 from ..problem.symmetry import is_exchangeable
 from ..problem.timeline import scan_time
-from ..schemes.exits import clearance
-from ..schemes.field import Field, dot, value_and_gradient
-from ..schemes.linearise import has_free_drift, linearise
-from ..schemes.newton import Sweep, draw_starts, sweep
-from ..schemes.stepping import Stepping
-from ..schemes.streams import Purpose, Streams
+from ..targets.newton import Sweep, draw_starts, sweep
 
 NODES = 12
+OBSTACLE_NODES = 32
+"""The free boundary of an obstacle is only looked for at the nodes."""
 MOST_SUBSTEPS = 16
 FEWEST_POOLED = 8
 STIFF = 10.0
+"""A feedback is stiff if it would pull a path in this many times within the horizon."""
 
 
 def _typical(values: Tensor, share: float = 0.8) -> float:
@@ -43,94 +47,91 @@ class Pilot:
         self.streams = Streams((seed, Purpose.PILOT), [(0, rows)], template)
         self.t, self.x = draw_starts(problem, self.streams)
         self.level = torch.zeros_like(self.t[0])
-        if problem.horizon is None and problem.walls is not None:
-            self.level = problem.b(self.t, problem.walls.project(self.x)).mean()
+        if problem.horizon is None and problem.absorbing is not None:
+            self.level = problem.b(self.t, problem.absorbing.project(self.x)).mean()
 
     def guess(self, t: Tensor, x: Tensor) -> Tensor:
         """What is known of u before any training."""
-        return self.problem.g(x) + self.level
+        problem, known = self.problem, self.problem.g(x) + self.level
+        if problem.horizon is None and problem.obstacle is not None:
+            return problem.obstacle.better.per_row(x, t=t, u=known)
+        return known
 
     def run(self, stepping: Stepping, field: Field | None = None) -> Sweep:
         return sweep(self.problem, field or self.guess, stepping, self.t, self.x, self.streams)
 
     @torch.no_grad()
-    def measure(self, frame: Frame, nodes: int | None) -> tuple[Stepping, Sweep]:
-        """Fit `frame` to paths that the solution does not steer, and choose the steps."""
+    def measure(self, normalisation: Normalisation, nodes: int | None) -> tuple[Stepping, Sweep]:
+        """Fit `normalisation` to paths that the solution does not steer, and choose the steps."""
         problem = self.problem
-        stepping = Stepping(nodes or NODES, longest_move=0.0, knots=self.timeline.knots)
+        always = problem.obstacle is not None and problem.obstacle.always
+        stepping = Stepping(nodes or (OBSTACLE_NODES if always else NODES), longest_move=0.0, knots=self.timeline.knots)
         if problem.walls is not None:
             stepping = self._near_walls(problem.walls, stepping)
-        pace = self._drift_pace(self.t, self.x)
+        lipschitz = self._lipschitz(self.t, self.x)
         if problem.horizon is None:
-            stepping = self._span(stepping, pace)
-        paths = self.run(self._resolving(stepping, pace, nodes))
-        pace = max(pace, self._drift_pace(paths.walker.here.t, paths.walker.here.x))
-        frame.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
+            stepping = self._span(stepping, lipschitz)
+        paths = self.run(self._resolving(stepping, lipschitz, nodes))
+        lipschitz = max(lipschitz, self._lipschitz(paths.walker.here.t, paths.walker.here.x))
+        normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
         scale = _typical(paths.u if problem.horizon else paths.u + paths.error) or _typical(paths.error) or 1.0
-        stepping = replace(stepping, longest_move=float(frame.scale.norm()), value_scale=scale)
+        stepping = replace(stepping, longest_move=float(normalisation.scale.norm()), value_scale=scale)
         stepping = replace(stepping, pathwise=has_pathwise_gradient(problem, self.t, self.x, paths.walker.here.x))
-        return self._resolving(stepping, pace, nodes), paths
+        return self._resolving(stepping, lipschitz, nodes), paths
 
     @torch.no_grad()
-    def fit(self, network: DefaultNetwork, stepping: Stepping, paths: Sweep) -> float:
-        """Set the units of `network`, whose frame is already fitted to the unsteered `paths`.
+    def fit(self, network: Ansatz, stepping: Stepping, paths: Sweep, gradually: bool) -> bool:
+        """Set the units of `network`, whose normalisation is already fitted to the unsteered `paths`.
 
-        Returns the easing to start from. Where the slope of g makes a stiff control, Newton's method would
-        start far off, and ripples in ∇u cost more than they can be told from noise. Then the dependence
-        on ∇u is brought in gradually, g fades early, and the network starts smoother.
+        Returns whether the problem is stiff. Where the slope of g makes a stiff feedback, Newton's method would
+        start far off, and ripples in ∇u cost more than they can be told from noise. If the dependence on ∇u may be
+        brought in `gradually`, g then fades early, and the network starts smoother.
         """
         problem, stiffness = self.problem, self._control_stiffness(paths)
-        easing = float(stiffness < STIFF)
-        cutoff = max(2.0, min(40 / (1 + stiffness), self._finest_wave(network.frame, paths)))
-        if not easing:
+        stiff = gradually and stiffness >= STIFF
+        cutoff = max(2.0, min(40 / (1 + stiffness), self._finest_wave(network.normalisation, paths)))
+        if stiff:
             network.fade.fill_(1.5)
         if network.integrals is not None:
             network.integrals.fit(self.timeline, problem.horizon or 0.0)
         self._standardise(network, paths, cutoff)
-        paths = self.run(replace(stepping, easing=easing), network)
-        if easing and paths.walker.here.steering is not None and paths.x.isfinite().all():
-            network.frame.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
+        paths = self.run(replace(stepping, continuation=float(not stiff and problem.control is None)), network)
+        if not stiff and paths.walker.here.feedback is not None and paths.x.isfinite().all():
+            network.normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
             self._standardise(network, paths, cutoff)
         self._aim_ridges(network, paths)
         root = 1.0 if problem.horizon is None else problem.time_left(paths.t).sqrt() + 0.1
         network.units[2] = max(_typical((paths.error / root)[paths.alive > 0.5]), 0.05 * float(network.units[1]))
-        return easing
+        return stiff
 
     def _control_stiffness(self, paths: Sweep) -> float:
-        """How fast the steering by ∇g changes along `paths`, in units of the horizon."""
+        """How fast the feedback of ∇g changes along `paths`, in units of the horizon."""
         problem = self.problem
-        if problem.horizon is None or not problem.uses_gradient:
+        if problem.horizon is None or not (problem.uses_gradient or problem.control):
             return 0.0
-        ends = [linearise(problem, self.guess, paths.t[k], paths.x[k]).steering for k in (0, 1)]
+        ends = [linearise(problem, self.guess, paths.t[k], paths.x[k]).feedback for k in (0, 1)]
         assert ends[0] is not None and ends[1] is not None
         move = paths.x[1] - paths.x[0]
         return problem.horizon * _typical(dot(ends[1] - ends[0], move) / dot(move, move))
 
-    def _finest_wave(self, frame: Frame, paths: Sweep) -> float:
-        """The frequency, in the frame's units, above which one step's noise scrambles a wave."""
+    def _finest_wave(self, normalisation: Normalisation, paths: Sweep) -> float:
+        """The frequency, in the normalisation's units, above which one step's noise scrambles a wave."""
         sigma = self.problem.diffusion.at(paths.t[0], paths.x[0], paths.u[0])
-        kick = sigma(self.streams.normal(self.problem.diffusion.noise_dim)) / frame.scale
-        return 1 / max(_typical(kick.square().mean(1) * paths.t.diff(dim=0).amax(0), 0.5) ** 0.5, 1e-9)
+        sigma_db = sigma(self.streams.normal(self.problem.diffusion.noise_dim)) / normalisation.scale
+        return 1 / max(_typical(sigma_db.square().mean(1) * paths.t.diff(dim=0).amax(0), 0.5) ** 0.5, 1e-9)
 
     def can_pool(self, paths: Sweep) -> bool:
         """Whether the network may treat all coordinates alike."""
-        if self.problem.dim < FEWEST_POOLED or isinstance(self.problem.domain, Torus):
+        if self.problem.moving < FEWEST_POOLED or isinstance(self.problem.domain, Torus):
             return False
         nodes = [part.flatten(0, 1) for part in (paths.t, paths.x, paths.u + paths.error)]
         stride = min(nodes[1].numel() // 2**20, len(nodes[1]) // 4) | 1  # symmetry shows only among several rows
         return is_exchangeable(self.problem, *(part[::stride] for part in nodes))
 
-    def _standardise(self, network: DefaultNetwork, paths: Sweep, cutoff: float) -> None:
-        problem, frame = self.problem, network.frame
+    def _standardise(self, network: Ansatz, paths: Sweep, cutoff: float) -> None:
+        problem, normalisation = self.problem, network.normalisation
         left, x = problem.time_left(paths.t).flatten(), paths.x.flatten(0, 1)
-        if network.spec["pooled"]:
-            frame.pool(left, x)
-        if network.histogram is not None:
-            network.histogram.fit(frame(left, x), cutoff)
-        if network.torus is None:
-            axis = frame.axes[:, 0] / frame.spread[0] if problem.dim > 1 else torch.ones_like(frame.scale)
-            if (self.x / frame.scale @ axis).std() > 0.02:  # else the region does not extend along it
-                network.steps.fit(frame(problem.time_left(self.t), self.x) @ axis)
+        network.fit_features(left, x, (problem.time_left(self.t), self.x), cutoff)
         values = (paths.u + paths.error)[0] if problem.horizon is None else problem.g(x)
         level = float(values.nanmean())
         spread = max(float((values - level).square().nanmean().sqrt()), 1e-3 * abs(level))
@@ -140,7 +141,7 @@ class Pilot:
             t = edge.new_full((len(edge),), problem.horizon or 0.0)
             noise = self.streams.fork(3).normal(problem.diffusion.noise_dim).repeat(2, 1)
             kicks = problem.diffusion.at(t, edge, problem.b(t, edge))(noise)
-            network.corner.fit(problem, problem.walls, edge, kicks, frame.scale, network.units[0])
+            network.corner.fit(problem, problem.walls, edge, kicks, normalisation.scale, network.units[0])
 
     def _on_wall(self, walls: Bounded, paths: Sweep) -> Tensor:
         return walls.project(torch.cat([self.x, paths.walker.here.x]))
@@ -148,40 +149,42 @@ class Pilot:
     @torch.no_grad()
     def has_corner(self, paths: Sweep) -> bool:
         """Whether the network needs a layer where the wall meets T. An exact lift always does, to vanish at T."""
-        problem, walls = self.problem, self.problem.walls
+        problem, walls = self.problem, self.problem.absorbing
         if walls is None or problem.horizon is None:
             return False
         gap = corner_mismatch(problem, self._on_wall(walls, paths))
-        return bool(walls.faces(self.x[:1])) or float(gap.abs().max()) > 1e-3 * _typical(paths.u + paths.error)
+        return bool(problem.exact_faces(self.x[:1])) or float(gap.abs().max()) > 1e-3 * _typical(paths.u + paths.error)
 
-    def _aim_ridges(self, network: DefaultNetwork, paths: Sweep) -> None:
+    def _aim_ridges(self, network: Ansatz, paths: Sweep) -> None:
         """Finding a direction from values alone is slow in high dimension, and the problem's slopes show many."""
         problem, stride = self.problem, max(1, len(paths.t) // 4)
+        if not isinstance(network, DefaultNetwork):
+            return
         if network.ridges is None or network.torus is not None or network.coordinates is not None:
             return
         t, x = paths.t[::stride].flatten(), paths.x[::stride].flatten(0, 1)
         u, du = value_and_gradient(network, t, x)
 
         def equation(t: Tensor, x: Tensor) -> Tensor:
-            return dot(problem.mu(t, x, u, du), du) - problem.f(t, x, u, du)
+            return dot(problem.mu(t, x, u, du), du) - problem.net_source(t, x, u, du)
 
         for index, field in enumerate((self.guess if problem.horizon else network, equation)):
             with contextlib.suppress(RuntimeError, TypeError), watch_values(False):  # μ and f need no slope in x
-                slope = value_and_gradient(field, t, x)[1] * network.frame.scale
+                slope = value_and_gradient(field, t, x)[1] * network.normalisation.scale
                 network.ridges.aim(index * network.aimed, network.aimed, slope)
 
-    def slopes(self, frame: Frame) -> list[Tensor]:
-        """The gradients of g and of f at independent points near the region, in the frame's units."""
+    def slopes(self, normalisation: Normalisation) -> list[Tensor]:
+        """The gradients of g and of f at independent points near the region, in the normalisation's units."""
         problem, rows = self.problem, max(len(self.t), min(256, 2**22 // self.problem.dim))
         streams = Streams((self._seed, Purpose.PILOT, 5), [(0, rows)], self.x)
         t, x = draw_starts(problem, streams)
-        x = x + 0.3 * frame.scale * streams.normal(problem.dim)
+        x = x + 0.3 * normalisation.scale * streams.normal(problem.dim)
         with watch_values(False):
             u, du = value_and_gradient(self.guess, t, x)
-            source = value_and_gradient(lambda t, x: problem.f(t, x, u, du), t, x)[1]
-        return [du * frame.scale, source * frame.scale]
+            source = value_and_gradient(lambda t, x: problem.net_source(t, x, u, du), t, x)[1]
+        return [du * normalisation.scale, source * normalisation.scale]
 
-    def _drift_pace(self, t: Tensor, x: Tensor) -> float:
+    def _lipschitz(self, t: Tensor, x: Tensor) -> float:
         """The Lipschitz constant of a drift that needs no network, by power iteration."""
         problem = self.problem
         if not has_free_drift(problem) or not problem.drift.uses("x"):
@@ -195,9 +198,9 @@ class Pilot:
             growth.append(move.abs().amax(-1))
         return _typical((growth[-1] * growth[-2]).sqrt(), 0.9)
 
-    def _resolving(self, stepping: Stepping, pace: float, nodes: int | None) -> Stepping:
+    def _resolving(self, stepping: Stepping, lipschitz: float, nodes: int | None) -> Stepping:
         """Enough Heun steps, and if need be nodes, that none is longer than the drift's time scale."""
-        needed = 1.6 * pace * (self.problem.horizon or stepping.span)
+        needed = 1.6 * lipschitz * (self.problem.horizon or stepping.span)
         count = nodes or min(128, max(stepping.nodes, math.ceil(needed / MOST_SUBSTEPS)))
         return replace(stepping, nodes=count, substeps=min(1024, max(1, math.ceil(needed / count))))
 
@@ -207,9 +210,9 @@ class Pilot:
         depth, variance = clearance(problem, walls, x, sigma)
         reach = _typical(depth, 0.9)
         edge = torch.lerp(x, walls.project(x), 0.7)
-        kick = sigma(self.streams.normal(problem.diffusion.noise_dim))
-        h = (0.1 * reach / max(_typical(kick.norm(dim=-1)), 1e-12)) ** 2
-        ahead, here, behind = (walls.distance(edge + sign * h**0.5 * kick) for sign in (1, 0, -1))
+        sigma_db = sigma(self.streams.normal(problem.diffusion.noise_dim))
+        h = (0.1 * reach / max(_typical(sigma_db.norm(dim=-1)), 1e-12)) ** 2
+        ahead, here, behind = (walls.distance(edge + sign * h**0.5 * sigma_db) for sign in (1, 0, -1))
         speed = _typical(ahead - 2 * here + behind, 0.5) / (2 * h)
         if has_free_drift(problem):
             speed += _typical(dot(problem.mu(t, edge), walls.nearest(edge)[1]))
@@ -218,16 +221,18 @@ class Pilot:
             reach *= min(1.0, (problem.horizon / crossing) ** 0.5)
         return replace(stepping, wall_speed=speed, wall_gap=0.3 * reach, span=min(crossing, 1e12))
 
-    def _span(self, stepping: Stepping, pace: float) -> Stepping:
+    def _span(self, stepping: Stepping, lipschitz: float) -> Stepping:
         """A lookahead over which most paths of a stationary problem leave or are discounted away."""
         span = stepping.span or 1e-3
         for _ in range(16):
-            paths = self.run(self._resolving(replace(stepping, nodes=32, span=span), pace, None))
-            weight = paths.carry.cumprod(0)
+            paths = self.run(self._resolving(replace(stepping, nodes=32, span=span), lipschitz, None))
+            weight = paths.discount.cumprod(0)
             life = (paths.t.diff(dim=0) * weight[:-1]).sum(0) / (1 - weight[-1].mean()).clamp(min=1e-6)
             if weight[-1].mean() < 0.9:
-                return replace(stepping, span=min(2.5 * _typical(life, 0.9) or span, 6 / pace if pace else 1e30))
-            if span * pace > 3000:
+                return replace(
+                    stepping, span=min(2.5 * _typical(life, 0.9) or span, 6 / lipschitz if lipschitz else 1e30)
+                )
+            if span * lipschitz > 3000:
                 break
             span *= 4
         raise ProblemError(

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 import torch
 
-from ..parallel import tensor_cores
 from ..problem.modes import plain_modes
+from ..runtime import tensor_cores
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _TUNABLES = ("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_", "GLIBC_TUNABLES")
@@ -40,7 +40,7 @@ def _reusing_memory() -> Iterator[None]:
 
 
 @contextmanager
-def tuned_process() -> Iterator[None]:
+def prepared_process() -> Iterator[None]:
     with _reusing_memory(), plain_modes(), torch.enable_grad(), tensor_cores(False):
         yield
 

@@ -2,44 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from ..errors import InputError
-from ..parallel import Block, Compiler, Grid, Samples, World
+from ..paths.streams import Purpose, Streams
 from ..problem import Problem
-from ..schemes.stepping import Stepping
-from ..schemes.streams import Purpose, Streams
+from ..runtime import Block, Compiler, Samples, World
 from ..solution.sizing import copies, row_bytes
+from .estimate import Survey
 from .memory import memory_budget
+from .options import Options
 from .settings import Settings
+from .state import Plan
 
 T = TypeVar("T")
-
-
-@dataclass
-class Plan:
-    """What was measured or has adapted. It is the same on every rank, and is saved in checkpoints."""
-
-    grid: Grid
-    stepping: Stepping
-    unit: float = 1.0
-    """The size of error that counts as a loss of one."""
-    error_limit: float = 1e30
-    noise: float = 0.0
-    """The recent size of the targets' errors."""
-    least_noise: float = 1e30
-    brake: float = 1.0
-    """A factor on the learning rate, lowered when `noise` grows."""
-    easing: float = 1.0
-    """Rises to one early in training, if it starts lower. See `Pilot.fit`."""
-    correlation: float = 0.0
-    """Of δ from one step to the next. Noise has none, and the network's error has much."""
-    slope_noise: float = 0.0
-    """The recent size of the errors of the targets for ∇u, in the frame's units; zero if there are no such targets."""
 
 
 class Recipe(ABC, Generic[T]):
@@ -53,15 +32,27 @@ class Recipe(ABC, Generic[T]):
         world: World,
         frozen: nn.Module,
         compiler: Compiler | None,
+        options: Options,
     ) -> None:
         self.problem, self.settings, self.plan, self.world, self.frozen = (problem, settings, plan, world, frozen)
-        self.compiler = compiler
+        self.compiler, self.options = compiler, options
         self.template = next(frozen.parameters()).new_empty(0)
         self.budget = memory_budget(settings, world)
         self.chunks: list[list[Block]] = []
         self.keeps_paths = True
         self._kept: dict[int, T] = {}
         self._first_step, self._progress = 0, 0.0
+
+    @staticmethod
+    @abstractmethod
+    def prepare(
+        problem: Problem, settings: Settings, template: Tensor, budget: int, ranks: int, options: Options
+    ) -> tuple[nn.Module, Plan]:
+        """The first network and plan, from trial paths that take at most `budget` bytes."""
+
+    @abstractmethod
+    def remarks(self) -> list[str]:
+        """What the user should know about how this run differs from what the settings suggest."""
 
     @property
     @abstractmethod
@@ -73,7 +64,8 @@ class Recipe(ABC, Generic[T]):
         """How many vectors of length d one path takes when it is kept."""
 
     @abstractmethod
-    def rate(self, progress: float) -> float: ...
+    def rate(self, progress: float, warm_steps: int) -> float:
+        """`warm_steps` counts the steps since the optimiser began, or began a new cycle."""
 
     @abstractmethod
     def _draw(self, blocks: list[Block]) -> T: ...
@@ -86,6 +78,14 @@ class Recipe(ABC, Generic[T]):
 
     def review(self) -> None:
         """Called at the end of each round."""
+
+    @property
+    def wants_survey(self) -> bool:
+        """Whether an estimate of the error would change anything now."""
+        return False
+
+    def inspect(self, progress: float, survey: Survey) -> None:
+        """Called a few times in a cycle, if `wants_survey`."""
 
     def row_bytes(self) -> tuple[int, int]:
         """Bytes per path: to work on it, and to keep it."""
@@ -149,9 +149,3 @@ class Recipe(ABC, Generic[T]):
             for whole in (t, x)
         )
         return t, x
-
-
-def make_grid(dim: int, starts: int, paths: int, device: torch.device) -> Grid:
-    """Sixteen blocks or more, so that ranks can share them, and none too large to work on at once."""
-    most = (2**18 if device.type == "cpu" else 2**22) // dim
-    return Grid(starts, paths, max(1, min(starts * paths // 16, most, 256)))

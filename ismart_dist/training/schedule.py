@@ -10,9 +10,9 @@ ESTIMATE_SHARE = 0.04
 
 @dataclass
 class Position:
-    """A run goes in legs, over each of which the learning rate falls.
+    """A run goes in cycles, over each of which the learning rate falls.
 
-    It has one leg, unless it is extended, or has a tolerance: then each leg is twice as long as the last.
+    It has one cycle, unless it is extended, or has a tolerance: then each cycle is twice as long as the last.
     """
 
     step: int = 0
@@ -20,31 +20,31 @@ class Position:
     round_start: int = 0
     round_end: int = 0
     round_progress: float = 0.0
-    leg: int = 0
-    leg_step: int = 0
-    leg_seconds: float = 0.0
-    leg_finished: bool = False
+    cycle: int = 0
+    cycle_step: int = 0
+    cycle_seconds: float = 0.0
+    cycle_finished: bool = False
     warm_from: int = 0
     bias_checks: int = 0
     loss_sum: float = 0.0
     spent: dict[str, float] = field(default_factory=dict)
 
-    def start_leg(self) -> None:
-        self.leg, self.leg_finished, self.bias_checks = self.leg + 1, False, 0
-        self.leg_step = self.warm_from = self.round_end = self.step
-        self.leg_seconds = self.seconds
+    def start_cycle(self) -> None:
+        self.cycle, self.cycle_finished, self.bias_checks = self.cycle + 1, False, 0
+        self.cycle_step = self.warm_from = self.round_end = self.step
+        self.cycle_seconds = self.seconds
 
     def progress(self, settings: Settings, reserve: float) -> float:
-        """The share of the leg that is done. The last `reserve` seconds of the budget are kept for the estimate."""
+        """The share of the cycle that is done. The last `reserve` seconds of the budget are kept for the estimate."""
         shares = [0.0]
         if settings.steps is not None:
-            shares.append(_share(self.step, self.leg_step, settings.steps))
+            shares.append(_share(self.step, self.cycle_step, settings.steps))
         if settings.tolerance is not None:
-            shares.append((self.step - self.leg_step) / (FIRST_CYCLE * 2**self.leg))
+            shares.append((self.step - self.cycle_step) / (FIRST_CYCLE * 2**self.cycle))
         if settings.time_limit is not None:
-            length = settings.time_limit - self.leg_seconds
+            length = settings.time_limit - self.cycle_seconds
             reserve = min(max(reserve, ESTIMATE_SHARE * length), 0.5 * length)
-            shares.append(_share(self.seconds, self.leg_seconds, settings.time_limit - reserve))
+            shares.append(_share(self.seconds, self.cycle_seconds, settings.time_limit - reserve))
         return min(1.0, max(shares))
 
     def budget_used(self, settings: Settings) -> float:
@@ -52,7 +52,7 @@ class Position:
         return max(steps, self.seconds / settings.time_limit if settings.time_limit else 0.0)
 
     def has_budget(self, settings: Settings) -> bool:
-        """Whether enough is left to be worth a new leg."""
+        """Whether enough is left to be worth a new cycle."""
         steps_left = settings.steps is None or self.step < settings.steps
         return steps_left and (settings.time_limit is None or self.seconds < 0.9 * settings.time_limit)
 

@@ -57,6 +57,8 @@ class Scheme:
     targets: Literal["auto", "values", "gradients"] = "auto"
     uniform_from: float = _within(0.9, 1e-9, 1)
 
+    UNUSED_DIFFERENCE = "scheme.gradient = 'difference' has no effect here. It serves Methods I and III."
+
 
 @dataclass(frozen=True)
 class Optimizer:
@@ -163,6 +165,13 @@ def first_conflict(stored: Settings, given: Settings) -> str | None:
     """A key in which they differ, and which a run cannot change when it resumes."""
     before, now = stored.dotted(), given.dotted()
     return next((key for key in before | now if before.get(key) != now.get(key) and not _may_change(key)), None)
+
+
+def describe_conflict(given: Settings, stored: Mapping[str, Any]) -> str | None:
+    """The `first_conflict` with the dotted keys of a run folder, in words."""
+    before = Settings.from_keys(stored)
+    key = first_conflict(before, given)
+    return key and f"{key} = {before.dotted().get(key, 'its default')}, not {given.dotted().get(key, 'the default')}"
 
 
 def _may_change(key: str) -> bool:

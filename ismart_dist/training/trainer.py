@@ -12,33 +12,50 @@ from torch import Tensor
 
 from ..errors import DivergenceError, IsmartWarning
 from ..networks import restore_network
-from ..parallel import Compiler, MakeOptimizer, Samples, World, make_engine, tensor_cores
+from ..optim.soap import Soap
+from ..paths.streams import Purpose
 from ..problem import Problem
 from ..problem.functions import watch_values
-from ..schemes.streams import Purpose
+from ..runtime import Compiler, MakeOptimizer, Samples, World, make_engine, tensor_cores
 from ..solution.sizing import graph_numbers
-from . import paper, tuned
-from .checkpoints import Checkpoint
+from .default import DefaultRecipe
 from .estimate import Survey
 from .memory import numbers_allowed
+from .options import Options
+from .paper import PaperRecipe
 from .recipe import Recipe
 from .schedule import Position
 from .settings import Settings
-from .soap import Soap
+from .state import Checkpoint
+from .warm_start import take_over
 
-WARM_UP = 40
 ALIGN_STEPS = 32
 """Steps between two broadcasts of the weights: few enough that only rounding builds up, at 3% more traffic."""
-BIAS_CHECKS = (0.15, 0.3, 0.45, 0.6)
+SURVEYS = (0.15, 0.3, 0.45, 0.6)
+"""The shares of a cycle at which the controllers are shown an estimate of the error."""
+FEWEST_ROUNDS = 15
+"""Between two surveys. A survey costs about six."""
 
 
-def first_checkpoint(problem: Problem, settings: Settings, device: torch.device, budget: int = 2**62) -> Checkpoint:
+def recipe_for(settings: Settings) -> type[Recipe]:
+    return DefaultRecipe if settings.method == "auto" else PaperRecipe
+
+
+def first_checkpoint(
+    problem: Problem,
+    settings: Settings,
+    device: torch.device,
+    budget: int = 2**62,
+    ranks: int = 1,
+    options: Options = Options(),
+) -> Checkpoint:
     """The state before the first step: a seeded network, fitted to trial paths that take at most `budget` bytes."""
     template = torch.empty(0, dtype=getattr(torch, settings.dtype), device=device)
-    prepare = tuned.prepare if settings.method == "auto" else paper.prepare
     with torch.random.fork_rng(devices=[]), watch_values():
         torch.default_generator.manual_seed(settings.seed)
-        network, plan = prepare(problem, settings, template, budget)
+        network, plan = recipe_for(settings).prepare(problem.solved, settings, template, budget, ranks, options)
+    if options.start is not None:
+        network, plan = take_over(options.start, problem, network, plan, options.core)
     return Checkpoint(network.spec, plan, Position(), network.cpu().state_dict())  # type: ignore[arg-type]
 
 
@@ -47,18 +64,20 @@ def _all_finite(weights: dict[str, Tensor]) -> bool:
 
 
 class Trainer:
-    def __init__(self, problem: Problem, settings: Settings, world: World, start: Checkpoint) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, world: World, start: Checkpoint, options: Options = Options()
+    ) -> None:
+        problem = problem.solved
         self.problem, self.settings, self.world = problem, settings, world
         self.spec, self.plan, self.position = start.spec, start.plan, start.position
-        self.frozen = restore_network(problem, start.spec, start.frozen or start.weights)
+        self.frozen = restore_network(problem, start.spec, start.frozen or start.weights, options.core)
         self.frozen.to(world.device).requires_grad_(False)
-        kind = tuned.TunedRecipe if settings.method == "auto" else paper.PaperRecipe
         compiles = settings.compiles(
             problem.dim, self.position.step, self.position.seconds, bool(self.plan.slope_noise)
         )
         self.compiler = Compiler(self.notify) if compiles else None
-        self.recipe: Recipe = kind(problem, settings, self.plan, world, self.frozen, self.compiler)
-        network = restore_network(problem, start.spec, start.weights).to(world.device)
+        self.recipe = recipe_for(settings)(problem, settings, self.plan, world, self.frozen, self.compiler, options)
+        network = restore_network(problem, start.spec, start.weights, options.core).to(world.device)
         for copy in (network, self.frozen):
             vars(copy)["first_order"] = True
         optimizer: MakeOptimizer = partial(Soap, world=world) if settings.optimizer_name == "soap" else torch.optim.Adam
@@ -76,12 +95,8 @@ class Trainer:
             self.notify(
                 f"The optimiser changes from {start.optimizer_name} to {settings.optimizer_name}, and starts afresh."
             )
-        if settings.method == "auto" and settings.optimizer.name == "auto" and settings.parallel.zero_stage:
-            self.notify("Using Adam, since SOAP cannot work on ZeRO's flat shards. Expect it to need more steps.")
-        if isinstance(self.recipe, tuned.TunedRecipe) and (reason := self.recipe.why_values_only()):
-            self.notify(f"Training on values of u alone, so ∇u is learned more slowly: {reason}.")
-        if settings.scheme.gradient == "difference" and settings.method in ("auto", "II"):
-            self.notify("scheme.gradient = 'difference' has no effect here. It serves Methods I and III.")
+        for remark in self.recipe.remarks():
+            self.notify(remark)
         self.recipe.begin(self.position.round_start, self.position.round_progress)
         if not self.recipe.keeps_paths and self.recipe.period > 1:
             self.notify("The paths do not fit `memory_gb`, so each step draws them again. More ranks would help.")
@@ -113,9 +128,7 @@ class Trainer:
             position.round_end = position.step + recipe.period
             recipe.begin(position.step, progress)
         recipe.refresh(self.engine.weights)
-        rate = recipe.rate(progress)
-        if self.settings.method == "auto":
-            rate *= min(1.0, (position.step - position.warm_from + 1) / WARM_UP)
+        rate = recipe.rate(progress, position.step - position.warm_from)
         with self.timing("steps"), tensor_cores(self.settings.allows_tf32 and self.world.device.type == "cuda"):
             self._loss = self._loss + self.engine.step(self._timed_samples(), len(recipe.chunks), rate).double()
         position.step += 1
@@ -151,24 +164,21 @@ class Trainer:
             self.explain_failure()
         return loss
 
-    def check_bias(self, progress: float) -> Survey | None:
-        """Now and then, shorten the time step if its bias or its noise is a large part of the error."""
+    def inspect(self, progress: float) -> Survey | None:
+        """Now and then, estimate the error and show it to the recipe."""
         position, recipe = self.position, self.recipe
-        due = sum(progress >= mark for mark in BIAS_CHECKS)
-        if not isinstance(recipe, tuned.TunedRecipe) or due <= position.bias_checks:
+        due = sum(progress >= mark for mark in SURVEYS)
+        if due <= position.bias_checks:
             return None
         position.bias_checks = due
-        rounds = (position.step - position.leg_step) / recipe.period / due  # between two checks
-        if rounds < 15 or self.plan.easing < 1:
+        rounds = (position.step - position.cycle_step) / recipe.period / due  # between two checks
+        if rounds < FEWEST_ROUNDS or not recipe.wants_survey:
             return None
         survey, began = self.survey(), time.perf_counter()
         for _ in range(max(1, int(rounds / 100))):
             survey.extend()
         self._batch_seconds = (time.perf_counter() - began) / survey.batches
-        excess = survey.bias.lower / max(0.4 * survey.error.best * (1 - progress), 5e-5)
-        noisy = survey.bias.best > 0.6 * survey.error.best and self.plan.stepping.count < 24
-        if excess > 1 or noisy:
-            recipe.shorten_steps(2.0 if excess > 2 else 1.5)
+        recipe.inspect(progress, survey)
         return survey
 
     def estimate_seconds(self) -> float:

@@ -1,0 +1,170 @@
+"""What is known of u, built around a core that learns the rest.
+
+    u = G + √τ·correction,    G = g(x + learned move)
+
+so the terminal condition holds exactly. Boundary data, dates and obstacles are built in too. A new network subclasses
+`Ansatz` and writes `correction`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..problem import Problem
+from ..problem.domains import Torus
+from .breaks import Breaks
+from .clock import Integrals, root_of
+from .evolved import Evolved, Site
+from .geometry import Corner, boundary_lift, on_circles
+from .normalisation import Normalisation
+from .transport import FiniteGradient, Transport
+
+TIME_MODES = 10
+CORE_GAIN = 0.3
+"""An output of one from a core is this share of the size of u − g, so that the optimiser's steps are fine enough."""
+
+
+class Inputs(NamedTuple):
+    """What a core is given. All but `carried` are of size one."""
+
+    left: Tensor
+    """The share τ of the horizon that is left."""
+    root: Tensor
+    further: Tensor
+    """Features of time that no polynomial in √τ holds."""
+    clock: Tensor
+    """Cosines of √τ, followed by `further`."""
+    z: Tensor
+    """x normalised; on a torus, its sines and cosines."""
+    carried: Tensor
+    """G less its mean level."""
+    others: list[Tensor]
+    """Columns that tell the nearness of a wall, the period between dates, and the parameters."""
+
+
+class Ansatz(nn.Module, ABC):
+    units: Tensor
+    """The level and the spread of g, and the size S of u − g."""
+    frequency: Tensor
+    spec: dict[str, Any]
+    """The arguments that build it again."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        corner: bool,
+        integrals: list[int] | None,
+        sites: list[Site] | None,
+        breaks: list[list[Site]] | None,
+        pooled: bool,
+        own_gain: float,
+        damping: float = 1.0,
+        coupled: bool = True,
+    ) -> None:
+        """`corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`.
+
+        `sites` are those of an `Evolved` g, and `breaks` those of each function of `Breaks`. `own_gain` is on the
+        weights in them that belong to one coordinate, of which a `pooled` network has none.
+        """
+        super().__init__()
+        self.spec = {"corner": corner, "integrals": integrals, "sites": sites} | ({"breaks": breaks} if breaks else {})
+        self.first_order = False
+        """Training sets this, since it needs no second derivative in x. See series.py."""
+        self.problem, family = problem, 2 * problem.passive
+        self.torus = problem.domain if isinstance(problem.domain, Torus) else None
+        self.inputs = problem.dim * (2 if self.torus else 1)
+        self.normalisation = Normalisation(problem.dim)
+        self.register_buffer("units", torch.tensor([0.0, 1.0, 1.0]))
+        modes = 1 if problem.horizon is None else TIME_MODES
+        self.register_buffer("frequency", math.pi * torch.arange(float(modes)), persistent=False)
+        self.integrals = Integrals(*integrals) if integrals else None
+        self.corner = Corner(problem.dim) if corner else None
+        self.transport = None
+        if problem.terminal.function is not None:
+            self.transport = Transport(problem.moving, bool(self.torus), pooled, damping, coupled, own_gain, family)
+        self.evolved = Evolved(sites, own_gain, family) if sites else None
+        self.breaks = Breaks(problem, breaks, pooled, own_gain, family) if breaks else None
+        self.fade = nn.Parameter(torch.zeros(1))
+        self.further = (integrals[1] if integrals else 0) + (self.breaks.times if self.breaks else 0)
+        self.times = modes + self.further
+        self.others = 2 * (problem.absorbing is not None) + corner + (self.breaks.marks if self.breaks else 0) + family
+        self.extra_outputs = corner + bool(breaks)
+
+    @abstractmethod
+    def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
+        """The correction in the units of u, and `extra_outputs` more numbers of size one for each point."""
+
+    def fit_features(self, left: Tensor, x: Tensor, starts: tuple[Tensor, Tensor], cutoff: float) -> None:
+        """Called with the nodes of trial paths, their starts, and the highest frequency that their noise leaves."""
+
+    @property
+    def scale(self) -> Tensor:
+        return self.normalisation.scale
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        problem, walls, normalisation = self.problem, self.problem.absorbing, self.normalisation
+        level, left = self.units[0], problem.time_left(t)
+        root, further = self.time_features(t)
+        clock = torch.cat([torch.cos(root[:, None] * self.frequency) / (1 + self.frequency / 4), further], 1)
+        z = normalisation(left, x) if self.torus is None else on_circles(self.torus, x)
+        faces, family = problem.exact_faces(x), self._family(x)
+        bubble = None if walls is None else walls.bubble(x, normalisation.scale)
+        carried = self._carried(left, root, x, z, bubble if faces else None, family)
+
+        others, layer = [], None
+        if walls is not None and bubble is not None:
+            layer = None if self.corner is None else self.corner(walls, left, x, bool(faces))
+            near = faces[0][0] if faces else walls.bubble(x, normalisation.scale * (root[:, None] + 0.02))
+            others.append(torch.stack([bubble, near, *([] if layer is None else [2 * layer - 1])], 1))
+        others += [] if self.breaks is None else [self.breaks.period_marks(problem, t)]
+        others += [] if family is None else [family]
+        change, extra = self.correction(Inputs(left, root, further, clock, z, carried, others))
+
+        if problem.horizon is not None:
+            change = change * root
+        if faces and bubble is not None:
+            change = change * bubble + boundary_lift(problem, faces, t, level, layer)
+        if self.corner is not None and layer is not None:
+            change = change + self.corner.change(layer, carried, extra[0], bool(faces))
+        u = level + carried + change
+        if self.breaks is None:
+            return u
+        return self.breaks(problem, t, x, z, normalisation, family, u, CORE_GAIN * self.units[2] * extra[-1])
+
+    def time_features(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """√τ with a finite slope at T; and the integrals of rough coefficients, followed by the clock of the dates."""
+        left = self.problem.time_left(t)
+        root = root_of(left)
+        further = left.new_zeros(len(left), 0) if self.integrals is None else self.integrals(left, root)
+        return root, further if self.breaks is None else torch.cat([further, self.breaks.clock(self.problem, t)], 1)
+
+    def _family(self, x: Tensor) -> Tensor | None:
+        """Two features of each parameter."""
+        if not self.problem.passive:
+            return None
+        own = slice(self.problem.moving, None)
+        z = (x[:, own] - self.normalisation.center[own]) / self.normalisation.scale[own]
+        return torch.cat([z, (z * z - 1) / 2], 1)
+
+    def _carried(
+        self, left: Tensor, root: Tensor, x: Tensor, z: Tensor, bubble: Tensor | None, family: Tensor | None
+    ) -> Tensor:
+        """G − level. An exact lift needs g itself at the wall, so the move and the rounding fade by `bubble`."""
+        y = x
+        if self.transport is not None:
+            move = self.transport(left, root, z, self.normalisation, family)
+            y = x + (move if bubble is None else move * bubble[:, None])
+        if self.evolved is None:
+            carried = self.problem.g(FiniteGradient.apply(y))
+        else:
+            rounding = left if bubble is None else left * bubble.square().clamp(max=1)
+            carried = self.evolved(self.problem.g, rounding, FiniteGradient.apply(y), family)
+        carried = (FiniteGradient.apply(carried) - self.units[0]).nan_to_num(0, 0, 0)
+        if y.requires_grad and not carried.requires_grad:  # g is a step, but DDP awaits a gradient for every weight
+            carried = carried + 0 * y[:, 0]
+        if self.problem.horizon is None:
+            carried = torch.zeros_like(left)
+        return carried * torch.exp(-left * torch.exp(3 * self.fade - 2) * (bubble is None))

@@ -1,0 +1,123 @@
+"""The part of the ansatz for dates and obstacles.
+
+Just before a date, u is a known function Φ(x, u) of the value just after it, with kinks or jumps of its own. So
+
+    u = Φ(x + learned move, N) + √(time to the date)·correction
+
+where Φ is rounded as g is, and the smooth rest N of the network stands for the value after the date. Nothing forces N
+to equal that value: the targets hold the difference. An obstacle is treated as a date that is always close.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ..problem import Problem
+from ..problem.constants import like
+from ..problem.functions import Coefficient, Context
+from .clock import root_of
+from .evolved import Evolved, Site, find_sites
+from .normalisation import Normalisation
+from .transport import FiniteGradient, Transport
+
+MOST_MARKED = 32
+"""Up to this many periods, each has a feature of its own."""
+OBSTACLE_SHARE = 0.1
+"""The rounding of an obstacle starts as that of a date which is this share of the time left away."""
+OBSTACLE_GAIN = 0.1
+"""Where the holder stops, u and the payoff differ by a step's interest, so the correction must move gently."""
+
+
+def rules_of(problem: Problem) -> list[Coefficient]:
+    """The functions Φ: those of the dates, and then that of an obstacle."""
+    dated = [] if problem.calendar is None else [rule.value for rule in problem.calendar.rules]
+    return dated + ([problem.obstacle.better] if problem.obstacle is not None and problem.obstacle.always else [])
+
+
+def find_break_sites(problem: Problem, x: Tensor, kicks: Tensor) -> list[tuple[list[Site], list[Tensor]]]:
+    """`find_sites` for each Φ. A flattened g, or payoff, stands in for u, so that it crosses the payoff."""
+    times = (
+        [] if problem.calendar is None else [float(rule.times[len(rule.times) // 2]) for rule in problem.calendar.rules]
+    )
+    known = problem.g if problem.horizon else lambda x: problem.obstacle.payoff(x[:, 0], x)  # type: ignore[union-attr]
+    level = known(x).nanmean()
+
+    def at(rule: Coefficient, time: float, x: Tensor, within: Context) -> Tensor:
+        return rule.per_row(x, within=within, t=x.new_full((len(x),), time), u=(known(x) + level) / 2)
+
+    return [find_sites(partial(at, *pair), x, kicks, False) for pair in zip(rules_of(problem), [*times, 0.0])]
+
+
+class Breaks(nn.Module):
+    def __init__(self, problem: Problem, sites: list[list[Site]], pooled: bool, own_gain: float, family: int) -> None:
+        super().__init__()
+        names = [rule.name for rule in rules_of(problem)]
+        self.rounded = nn.ModuleList(Evolved(own, own_gain, family, name) for own, name in zip(sites, names))
+        dated, periods = (
+            problem.calendar is not None,
+            0 if problem.calendar is None else len(problem.calendar.edges) - 1,
+        )
+        self.transport = Transport(problem.moving, not pooled, pooled, 1.0, False, own_gain, family) if dated else None
+        self.times, self.marks = 3 * dated, periods * (periods <= MOST_MARKED)
+        """How many features `clock` and `period_marks` give."""
+
+    @staticmethod
+    def _to_date(problem: Problem, t: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The period; the time to its end, as a share of the horizon and of the period; and its end as a share."""
+        calendar = problem.calendar
+        assert calendar is not None
+        period, edges = calendar.period(t), like(calendar.edges, t)
+        start, end = edges[period], edges[period + 1]
+        left = (end - t).clamp(min=0)
+        return period, left / calendar.horizon, left / (end - start), end / calendar.horizon
+
+    def clock(self, problem: Problem, t: Tensor) -> Tensor:
+        """Features of time that jump on each date."""
+        if problem.calendar is None:
+            return t.new_zeros(len(t), 0)
+        _, _, share, end = self._to_date(problem, t)
+        return torch.stack([2 * root_of(share) - 1, *(torch.cos(k * math.pi * end) / k for k in (1, 2))], 1)
+
+    def period_marks(self, problem: Problem, t: Tensor) -> Tensor:
+        if problem.calendar is None:
+            return t.new_zeros(len(t), 0)
+        return (problem.calendar.period(t)[:, None] == torch.arange(self.marks, device=t.device)).to(t.dtype)
+
+    def forward(
+        self,
+        problem: Problem,
+        t: Tensor,
+        x: Tensor,
+        z: Tensor,
+        normalisation: Normalisation,
+        family: Tensor | None,
+        smooth: Tensor,
+        correction: Tensor,
+    ) -> Tensor:
+        u, rules = smooth, rules_of(problem)
+
+        def rounded(index: int, left: Tensor) -> Callable[..., Tensor]:
+            def call(x: Tensor, t: Tensor, u: Tensor) -> Tensor:
+                plain = partial(_within, rules[index], t, FiniteGradient.apply(u))
+                return FiniteGradient.apply(self.rounded[index](plain, left, FiniteGradient.apply(x), family))
+
+            return call
+
+        if problem.calendar is not None and self.transport is not None:
+            period, left, share, _ = self._to_date(problem, t)
+            y = x + self.transport(left, root_of(left), z, normalisation, family)
+            calls = [rounded(index, left) for index in range(len(problem.calendar.rules))]
+            u = problem.calendar.before(period, y, u, calls=calls)
+            u = u + 0 * y[:, 0]  # a Φ need not depend on x, but DDP awaits a gradient for every weight
+            u = u + correction * root_of(share) * (period < len(problem.calendar.dates))
+        if problem.obstacle is not None and problem.obstacle.always:
+            left = problem.time_left(t) if problem.horizon else torch.ones_like(t)
+            u = rounded(len(rules) - 1, OBSTACLE_SHARE * left)(x, t, u) + OBSTACLE_GAIN * correction * root_of(left)
+        return u
+
+
+def _within(rule: Coefficient, t: Tensor, u: Tensor, x: Tensor, within: Context) -> Tensor:
+    return rule.per_row(x, within=within, t=t, u=u)

@@ -1,0 +1,100 @@
+"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each weight matrix's gradient covariances."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..runtime import World
+
+LONGEST_SIDE = 512
+"""A longer side of a matrix is left unrotated, which keeps the cost linear in d."""
+FIRST_REFRESH = 24
+"""Eigenvectors of fewer gradients are ill-determined, and would magnify rounding differences between ranks."""
+BETAS = (0.9, 0.95)
+COVARIANCE_RATE = 0.08
+
+
+class Soap(torch.optim.Optimizer):
+    """A parameter with more than two axes is a stack of matrices.
+
+    Eigenvectors magnify rounding, so ranks that each found their own would drift apart. With a `world`, all take
+    those of rank 0.
+    """
+
+    def __init__(self, parameters: Iterable[nn.Parameter], world: World | None = None) -> None:
+        super().__init__(parameters, {"lr": 0.0})
+        self.world = world
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                if parameter.grad is not None:
+                    _update(parameter, parameter.grad, self.state[parameter], group["lr"], self.world)
+
+
+def _start(state: dict[str, Tensor], gradient: Tensor) -> None:
+    state.update(
+        step=torch.zeros((), dtype=torch.float32), mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient)
+    )
+    for side, size in zip(("left", "right"), gradient.shape[-2:] if gradient.ndim > 1 else ()):
+        if 1 < size <= LONGEST_SIDE:
+            state[side] = gradient.new_zeros(*gradient.shape[:-2], size, size)
+            state[f"{side}_basis"] = state[side] + torch.eye(size, dtype=gradient.dtype, device=gradient.device)
+
+
+def _rotate(state: dict[str, Tensor], matrix: Tensor, back: bool = False) -> Tensor:
+    if "left" in state:
+        matrix = (state["left_basis"] if back else state["left_basis"].mT) @ matrix
+    if "right" in state:
+        matrix = matrix @ (state["right_basis"].mT if back else state["right_basis"])
+    return matrix
+
+
+def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float, world: World | None) -> None:
+    if not state:
+        _start(state, gradient)
+    step = int(state["step"].add_(1))
+    rotated = _rotate(state, gradient)
+    state["mean"].lerp_(rotated, 1 - BETAS[0])
+    state["square"].lerp_(rotated.square(), 1 - BETAS[1])
+    size = state["square"].sqrt()
+    # The floor is relative, so that a direction which holds only rounding error stays still.
+    size.add_(size.mean().mul_(1e-3).add_(1e-12))
+    correction = (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
+    parameter.sub_(_rotate(state, state["mean"] / size, back=True), alpha=rate * correction)
+    if step % 2 == 0:
+        if "left" in state:
+            state["left"].lerp_(gradient @ gradient.mT, COVARIANCE_RATE)
+        if "right" in state:
+            state["right"].lerp_(gradient.mT @ gradient, COVARIANCE_RATE)
+    if step >= FIRST_REFRESH and step % (12 if step < 600 else 24) == 0:
+        _refresh(state, world)
+
+
+def _eigenbasis(covariance: Tensor, before: Tensor) -> Tensor:
+    """Found on the host: the matrices are small, and CUDA's solver can fail on one of low rank."""
+    covariance = covariance.cpu().nan_to_num(0, 0, 0)
+    covariance = covariance / covariance.amax((-2, -1), keepdim=True).clamp(min=1e-30)
+    covariance.diagonal(0, -2, -1).add_(torch.linspace(1e-7, 1e-6, covariance.shape[-1], dtype=torch.float32))
+    with suppress(torch.linalg.LinAlgError):  # any orthonormal basis is valid, so the last one will do
+        return torch.linalg.eigh(covariance).eigenvectors.contiguous().to(before.device)
+    return before
+
+
+def _refresh(state: dict[str, Tensor], world: World | None) -> None:
+    """Turn to the present eigenbases, and carry both moments over."""
+    for side in ("left", "right"):
+        if side not in state:
+            continue
+        before = state[f"{side}_basis"]
+        basis = _eigenbasis(state[side], before) if world is None or world.rank == 0 else torch.empty_like(before)
+        if world is not None:
+            world.take_leaders(basis)
+        turn = basis.mT @ before
+        for name, factor in (("mean", turn), ("square", turn.square())):
+            state[name] = factor @ state[name] if side == "left" else state[name] @ factor.mT
+        state[f"{side}_basis"] = basis

@@ -1,0 +1,91 @@
+"""The feedback of a control problem: the best control for the present guess of the solution."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem
+from ..problem.constants import like
+from ..problem.control import ControlLaw
+from .field import Field, scale_of, value_and_gradient
+from .stencil import orthonormal
+
+REACH = 0.1
+"""The length of a difference of ∇u, in units of a coordinate's size. It spans the ripples of a network."""
+MOST_COLUMNS = 16
+"""With more controlled coordinates and a diagonal σ, the diagonal of ∇²u is estimated from a few products."""
+SKETCH = 2
+"""The rank of ∇²u that such an estimate takes exactly."""
+
+
+class Choice(NamedTuple):
+    action: Tensor
+    hessian: Tensor | None
+    """As `ControlLaw.objective` takes it, if σ depends on the control."""
+    pull: Tensor
+    """What the action adds to the drift, (B, d)."""
+    spread: Tensor
+    """About the norm of what it adds to σ, (B,)."""
+
+
+def choose(problem: Problem, field: Field, t: Tensor, x: Tensor, du: Tensor) -> Choice:
+    law, hessian, spread = problem.control, None, torch.zeros_like(t)
+    assert law is not None
+    if len(law.rows):
+        hessian = controlled_hessian(law, field, t, x.detach())
+    action = law.best(t, x, du, hessian)
+    with torch.no_grad():
+        pull = problem.mu(t, x, a=action) - problem.mu(t, x)
+        if hessian is not None:
+            noise = x.new_ones(len(x), problem.diffusion.noise_dim)
+            spread = (problem.diffusion.at(t, x, None, action)(noise) - problem.diffusion.at(t, x, None)(noise)).norm(
+                dim=1
+            )
+    return Choice(action, hessian, pull, spread)
+
+
+def trusted_share(choice: Choice, h: Tensor, longest_move: float) -> Tensor:
+    """The share of the action, counted from the centre of its bounds, that moves a path by `longest_move` at most."""
+    move = choice.pull.norm(dim=1) * h + choice.spread * h.sqrt()
+    return (longest_move / (move + torch.finfo(h.dtype).tiny ** 0.5)).clamp(max=1.0).nan_to_num(0.0)
+
+
+@torch.no_grad()
+def controlled_hessian(law: ControlLaw, field: Field, t: Tensor, x: Tensor) -> Tensor:
+    """What the best control needs of ∇²u, from central differences of ∇u."""
+    scale = scale_of(field, x)
+
+    def times(directions: Tensor) -> Tensor:
+        """S∇²uS·v for directions v (B, k, d), where S = diag(scale)."""
+        step = REACH / directions.abs().amax(2, keepdim=True).clamp(min=1e-12)
+        step = torch.minimum(step, 5 * REACH / directions.norm(dim=2, keepdim=True).clamp(min=1e-12))
+        move = directions * step * scale
+        points = torch.cat([x[:, None] + move, x[:, None] - move], 1)
+        slopes = value_and_gradient(field, t.repeat_interleave(points.shape[1]), points.flatten(0, 1))[1].detach()
+        up, down = slopes.view_as(points).chunk(2, 1)
+        return (up - down) * scale / (2 * step)
+
+    rows, dim = like(law.rows, x), x.shape[1]
+    if law.diffusion.is_diagonal and len(rows) > MOST_COLUMNS:
+        return _diagonal(times, x) / scale.square()
+    units = torch.nn.functional.one_hot(rows, dim).to(x)
+    found = times(units.expand(len(x), -1, -1)) / (scale * scale[rows, None])
+    return (found * units).sum(1) if law.diffusion.is_diagonal else found
+
+
+def _diagonal(times: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The diagonal of a symmetric matrix from its products, by Diag++ (Baston and Nakatsukasa, 2022).
+
+    The part in its leading directions is taken exactly, and the rest from vectors of signs. In high dimension u
+    mostly is a function of a few directions plus a sum of functions of one coordinate, and for those this is exact.
+    """
+    index = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device)
+    ones = torch.ones_like(index)
+    signs = torch.stack([ones, *((index.square() * k).sin().sign() for k in range(1, SKETCH))]).expand(len(x), -1, -1)
+    sketch = times(signs)
+    basis = orthonormal(sketch.unbind(1)).transpose(0, 1)
+    images = times(basis)
+    rest = sketch - (signs @ basis.mT) @ images  # the matrix times the part of each probe outside the basis
+    return (basis * images).sum(1) + (signs * rest)[:, 1:].mean(1)

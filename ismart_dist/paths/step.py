@@ -1,0 +1,270 @@
+"""One step along paths of the linearised equation, and the network's martingale increment over it.
+
+The error e = u − u_θ satisfies, to first order, e(X₀) = E[δ + discount·e(X₁)] over one step, where
+
+    δ = u_θ(X₁) − u_θ(X₀) − ∫F dτ − (terms of mean zero that cancel most of the noise)
+
+and the pseudo-source F holds whatever part of the equation the step itself does not simulate. The
+integral is taken by the trapezoid rule, so that δ has a bias of third order in the step.
+
+A step maps tensors to tensors, and its random numbers are among its inputs. So it can be compiled.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from ..problem import Problem
+from ..problem.constants import GAP
+from ..problem.diffusion import Action
+from .conditions import Outcome, Segment, conditions_of
+from .conditions.absorbing import clearance
+from .field import Field, dot, value_and_gradient
+from .linearise import Local, hamiltonian, has_free_drift, linearise
+from .policy import trusted_share
+from .stepping import Stepping
+
+MOST_STIFFNESS = 30
+"""A stiff feedback shortens a step by this factor at most."""
+WALL_SHARE = 0.7
+"""A step typically covers this share of the distance to a wall, so that it rarely overshoots by much."""
+PROBE_REACH = 0.3
+"""The length of the difference that measures ∇²u for a changing σ, as a share of the step's own noise."""
+
+
+class State(NamedTuple):
+    """Where a batch of paths stands. Each tensor has one row a path."""
+
+    here: Local
+    alive: Tensor
+    """The chance that the path has not left the domain."""
+    longest: Tensor
+    """Its longest step."""
+    stiffness: Tensor
+    curvature: tuple[Tensor, Tensor]
+    """Fading sums of sigma_db·∇²u·sigma_db and of h·|Z|² over earlier steps."""
+    last_exit: tuple[Tensor, Tensor, Tensor] | None
+    """The time, the point and the weight of its likeliest exit so far."""
+
+
+class Draws(NamedTuple):
+    """The numbers that differ from step to step, for B paths or for a stencil of S copies of them, (S·B, ·)."""
+
+    noises: list[Tensor]
+    """ΔB/√h for each substep."""
+    probe: Tensor | None
+    """Independent normals, to measure a change in σ."""
+    moment: Tensor | None = None
+    """A uniform share of the step, at which to look at the coefficients between its ends."""
+
+
+class StepPlan(NamedTuple):
+    """All that a step needs of `Stepping` and that changes in a run."""
+
+    share: Tensor
+    """Of the time left to T; or, for a stationary problem, of the step that is allowed."""
+    refinement: Tensor
+    continuation: Tensor | None
+    knot: Tensor | None = None
+    """Each path's next knot."""
+
+
+def _tiny(like: Tensor) -> float:
+    return torch.finfo(like.dtype).tiny ** 0.5
+
+
+@dataclass(frozen=True)
+class Step:
+    problem: Problem
+    field: Field
+    stepping: Stepping
+    jump_term: Callable[[Local], Tensor] | None = None
+
+    def __call__(
+        self, state: State, draws: Draws, plan: StepPlan, weights: Tensor | None
+    ) -> tuple[State, Tensor, Tensor]:
+        """The next state, δ and discount. With `weights` (S, B), δ sums over a stencil, whose first copy goes on."""
+        if weights is None:
+            return self._take(state, draws, plan)
+        copies, rows = weights.shape
+
+        def repeated(part: Tensor) -> Tensor:
+            return part.repeat(copies, *[1] * (part.ndim - 1)) if part.ndim else part
+
+        state, plan = tree_map_only(Tensor, repeated, (state, plan))
+        after, delta, discount = self._take(state, draws, plan)
+        after, discount = tree_map_only(Tensor, lambda part: part[:rows], (after, discount))
+        return after, (delta.view_as(weights) * weights).sum(0), discount
+
+    def _take(self, state: State, draws: Draws, plan: StepPlan) -> tuple[State, Tensor, Tensor]:
+        problem, walls, start = self.problem, self.problem.walls, state.here
+        conditions, action = conditions_of(problem), None if start.choice is None else start.choice.action
+        sigma = problem.diffusion.at(start.t, start.x, start.u, action)
+        gap = None if walls is None else clearance(problem, walls, start.x, sigma)
+        t = self._next_time(state, gap, plan)
+        h = t - start.t
+        drift, action = self._tamed(start.linear_drift, h), self._held(start, h)
+        if problem.diffusion.uses("a"):
+            sigma = problem.diffusion.at(start.t, start.x, start.u, action)
+        free_x, sigma_db, noise = self._move(start, sigma, h, drift, action, draws.noises)
+        end = linearise(problem, self.field, t, conditions.place(free_x), plan.continuation)
+        dated = None if problem.calendar is None else problem.calendar.period(t) > problem.calendar.period(start.t)
+
+        first, last = self._source(start, drift, action), self._source(end, drift, action)
+        if action is not None:
+            last = last + self._regret(start, end, action, h, plan.continuation)
+        if draws.probe is not None:
+            change, growth = self._diffusion_change(sigma, end, action, h, draws.probe)
+            last, end = last - change, end._replace(growth=growth)
+        if walls is not None:  # a step may end outside, where the equation need not be defined
+            last = last.where(last.isfinite() | (walls.distance(end.x) < 0), first)
+        if dated is not None:  # `end` lies after the date, and says nothing of the step before it
+            last = first.where(dated, last)
+
+        along, square, (bend, weight) = dot(start.du, sigma_db), dot(noise, noise), state.curvature
+        # ∇u·σΔB + ½·c·(|ΔB|² − q·h) has mean zero, since c is the mean curvature seen on earlier steps.
+        control_variate = along + bend / (weight + h * 0.3 + _tiny(h)) * (h * (square - noise.shape[1])) / 2
+        delta = end.u - start.u - control_variate - h * (first + last) / 2
+        if draws.moment is not None:
+            delta = delta + h * self._between_nodes(start, t, draws.moment, len(draws.noises))
+
+        rate = (h * start.growth.detach()).clamp(max=1.0)
+        mean_discount = (torch.expm1(rate) / rate).where(rate.abs() > 1e-4, 1.0)
+        discount = torch.exp((h * (start.growth + end.growth) / 2).clamp(max=1.0))
+        delta = delta * (mean_discount if dated is None else discount.where(dated, mean_discount))
+        bend = bend / 2 + dot(end.du.detach(), sigma_db.detach()) - along.detach()
+        curvature = (bend if dated is None else bend * ~dated, weight / 2 + h * square)
+        after = state._replace(here=end, stiffness=self._stiffness(state, end), curvature=curvature)
+        if not conditions:
+            return after, delta, discount
+        outcome = conditions.apply(Segment(start.t, start.x, t, free_x, end.x, gap, dated), end.u, self.field)
+        delta, running = delta + discount * outcome.change, state.alive > 0
+        return _after_exits(start, after, outcome), delta.where(running, 0.0), discount * outcome.weight * running
+
+    @torch.no_grad()
+    def _next_time(self, state: State, gap: tuple[Tensor, Tensor] | None, plan: StepPlan) -> Tensor:
+        problem, stepping, here = self.problem, self.stepping, state.here
+        speed = torch.maximum(state.stiffness, here.growth.abs())
+        if problem.jumps is not None:
+            speed = torch.maximum(speed, problem.jumps.rate(here.t, here.x).nan_to_num(0.0))
+        h = torch.minimum(state.longest, 1 / (plan.refinement * speed))
+        if gap is not None:  # solve a·√h + v·h = reach
+            reach = WALL_SHARE * gap[0].clamp(min=stepping.wall_gap)
+            root = 2 * reach / (gap[1].sqrt() + (gap[1] + 4 * stepping.wall_speed * reach).sqrt() + _tiny(h))
+            h = torch.minimum(h, root.square() / plan.refinement) * (state.alive > 0)
+        if problem.horizon is None:
+            return here.t + h * plan.share
+        left = problem.horizon - here.t
+        t = (problem.horizon - (left - torch.minimum(h, left * plan.share))).clamp(min=here.t)
+        # A path that rounding leaves just short of a knot lands on it.
+        return t if plan.knot is None else t.where(t + GAP / 4 * problem.horizon < plan.knot, plan.knot)
+
+    def _tamed(self, drift: Tensor | None, h: Tensor) -> Tensor | None:
+        """The linearised drift, shortened where a wild ∇u would throw the path. The pseudo-source makes up for it."""
+        if drift is None:
+            return None
+        move = drift.detach().norm(dim=-1) * h + _tiny(h)
+        return drift * (self.stepping.longest_move / move).clamp(max=1.0)[:, None]
+
+    def _held(self, start: Local, h: Tensor) -> Tensor | None:
+        """The control that is held over the step, tamed likewise. Nothing makes up for that: it is the policy."""
+        if start.choice is None or self.problem.control is None:
+            return None
+        share = trusted_share(start.choice, h, self.stepping.longest_move)
+        return torch.lerp(self.problem.control.centre(start.x), start.choice.action, share[:, None])
+
+    def _regret(self, start: Local, end: Local, action: Tensor, h: Tensor, continuation: Tensor | None) -> Tensor:
+        """By how much the held control falls short of the best one at the end of the step.
+
+        Without this term, δ evaluates a policy that can really be run, so u cannot fall below the optimum; but that
+        policy is worse than the optimum by order h. So the term comes in as the run goes on, where nothing is tamed.
+        """
+        law = self.problem.control
+        assert law is not None and start.choice is not None and end.choice is not None
+        objective = law.objective(end.t, end.x, end.du, end.choice.hessian)
+        held, best = objective(torch.cat([action, end.choice.action.detach()])).chunk(2)
+        shares = [trusted_share(choice, h, self.stepping.longest_move) for choice in (start.choice, end.choice)]
+        weight = (shares[0] * shares[1]).square() * (1.0 if continuation is None else continuation)
+        return law.sign * weight * (held - best).nan_to_num(0, 0, 0).clamp(min=0)
+
+    def _move(
+        self, start: Local, sigma: Action, h: Tensor, drift: Tensor | None, action: Tensor | None, noises: list[Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """dX = (free drift + linearised drift)·dt + σ₀·dB. Returns X₁, σ₀·ΔB and ΔB/√h."""
+        problem, count = self.problem, len(noises)
+        x, t, dt = start.x, start.t, (h / count)[:, None]
+        for noise in noises:
+            sigma_db = sigma(noise) * dt.sqrt()
+            moved = x + sigma_db if drift is None else torch.addcmul(sigma_db, drift, dt).add_(x)
+            if has_free_drift(problem):
+                mu = problem.mu(t, x, a=action)
+                moved, t = moved.addcmul_(mu, dt), t + dt[:, 0]
+                if problem.drift.function is not None:  # Heun's correction
+                    change = problem.mu(t, moved, a=action) - mu
+                    moved = torch.addcmul(moved, change if problem.walls is None else change.nan_to_num(0.0), dt / 2)
+            x = moved
+        if count == 1:
+            return x, sigma_db, noise
+        noise = sum(noises[1:], noises[0]) / count**0.5
+        return x, sigma(noise) * h.sqrt()[:, None], noise
+
+    def _source(self, at: Local, drift: Tensor | None, action: Tensor | None) -> Tensor:
+        """F = f − (μ − simulated drift)·∇u − running cost − jump term."""
+        source = -at.hamiltonian if drift is None else dot(drift, at.du) - at.hamiltonian
+        if self.problem.control is not None:
+            source = source - self.problem.control.cost.per_row(at.x, t=at.t, a=action)
+        return source if self.jump_term is None else source - self.jump_term(at)
+
+    def _between_nodes(self, start: Local, end: Tensor, moment: Tensor, substeps: int) -> Tensor:
+        """An unbiased sample of what the trapezoid rule misses of how μ·∇u − f depends on t, at the start's x and u."""
+        problem, action = self.problem, None if start.choice is None else start.choice.action
+
+        def at(t: Tensor) -> Tensor:
+            value = hamiltonian(problem, t, start.x, start.u, start.du)
+            if problem.control is not None:
+                value = value + problem.control.cost.per_row(start.x, t=t, a=action)
+            if has_free_drift(problem) and substeps == 1:
+                value = value + dot(problem.mu(t, start.x, a=action), start.du)
+            return value
+
+        return at(torch.lerp(start.t, end, moment)) - torch.lerp(at(start.t), at(end), moment)
+
+    def _diffusion_change(
+        self, sigma: Action, end: Local, action: Tensor | None, h: Tensor, probe: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """An unbiased sample of ½Tr((σ₁σ₁ᵀ − σ₀σ₀ᵀ)∇²u) = E[((σ₁ − σ₀)Z)·∇²u·(σ₁ + σ₀)Z] / 2, and the growth."""
+        diffusion, growth = self.problem.diffusion, end.growth
+        old, new = sigma(probe), diffusion.at(end.t, end.x, end.u, action)(probe)
+        reach = (PROBE_REACH * h.sqrt()).clamp(min=_tiny(h))
+        bent = value_and_gradient(self.field, end.t, torch.addcmul(end.x, old + new, reach[:, None] / 2))[1] - end.du
+        if diffusion.uses("u"):  # errors in u change σ too: growth gains ½∂_u Tr(σσᵀ∇²u)
+            nudge = 1e-2 * self.stepping.value_scale
+            slope = (diffusion.at(end.t, end.x, end.u + nudge)(probe) - new) / nudge
+            growth = growth + (dot(slope, bent) / reach).detach().nan_to_num(0, 0, 0) * (h > 0)
+        return dot(new - old, bent) / reach, growth
+
+    @torch.no_grad()
+    def _stiffness(self, state: State, end: Local) -> Tensor:
+        """How fast the feedback changed along the step; the next step is kept below its inverse."""
+        before, after = state.here.feedback, end.feedback
+        if before is None or after is None:
+            return state.stiffness
+        move = end.x - state.here.x
+        stiffness = (dot(after - before, move) / (dot(move, move) + _tiny(move))).abs()
+        return stiffness.nan_to_num(0, 0, 0).minimum(MOST_STIFFNESS / state.longest)
+
+
+def _after_exits(start: Local, state: State, outcome: Outcome) -> State:
+    """Lower each path's chance of being inside, and keep its likeliest exit."""
+    if outcome.stays is None or outcome.exit is None or state.last_exit is None:
+        return state
+    (t, x), stays, end = outcome.exit, outcome.stays.detach() * (state.alive > 0), state.here
+    weight, (old_t, old_x, old_weight) = state.alive * (1 - stays), state.last_exit
+    likelier = weight > old_weight
+    last_exit = (t.where(likelier, old_t), x.detach().where(likelier[:, None], old_x), weight.maximum(old_weight))
+    end = end._replace(x=end.x.where(stays[:, None] > 0, start.x))  # a path that has left rests inside
+    return state._replace(here=end, alive=state.alive * stays, last_exit=last_exit)

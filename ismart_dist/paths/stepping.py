@@ -1,0 +1,79 @@
+"""How long the steps of the default scheme are."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+GRADING = 0.6
+"""A path's first and last steps are shorter than its mean step by this share, and its middle ones as much longer."""
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """Everything here is measured from the problem; see training/pilot.py."""
+
+    nodes: int
+    """Steps in a path, each with one evaluation of the network."""
+    substeps: int = 1
+    """Heun steps within each, for a stiff drift that needs no network."""
+    span: float = 0.0
+    """The lookahead of a stationary problem."""
+    longest_move: float = 1e30
+    """How far the network may steer a path in one step."""
+    wall_speed: float = 0.0
+    """How fast drift and curvature carry a path towards the boundary."""
+    wall_gap: float = 0.0
+    """Steps stop shrinking this close to the boundary."""
+    value_scale: float = 1.0
+    refinement: int = 1
+    """Divides every step, the adaptive limits included."""
+    stiff: bool = False
+    """Whether a path's first step assumes the stiffest feedback, having measured none yet."""
+    continuation: float = 1.0
+    """The share of ∇u that the drift and the source see, and the weight of a held control's regret."""
+    stencil: bool = False
+    """Whether δ is averaged over each step's noise; see stencil.py."""
+    pathwise: bool | None = None
+    """Whether a path can be differentiated for an unbiased gradient; None if that has not been measured."""
+    knots: tuple[float, ...] = ()
+    """Times at which every path stops, in addition to its own nodes; see problem/timeline.py."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "knots", tuple(self.knots))  # JSON gives a list
+
+    @property
+    def count(self) -> int:
+        return (self.nodes + len(self.knots)) * self.refinement
+
+    @property
+    def graded(self) -> int:
+        """The steps of a path that meets no knot."""
+        return self.nodes * self.refinement
+
+    def refined(self, factor: int) -> "Stepping":
+        return replace(self, refinement=self.refinement * factor)
+
+    def share(self, step: int) -> float:
+        """The part of the time left to T that `step` takes, if there are no knots."""
+
+        def done(step: int) -> float:
+            s = step / self.count
+            return s - GRADING * math.sin(2 * math.pi * s) / (2 * math.pi)
+
+        return 1.0 if step >= self.count - 1 else (done(step + 1) - done(step)) / (1 - done(step))
+
+    def shares(self, horizon: float, t: Tensor, knots: Tensor, shift: Tensor) -> Tensor:
+        """`share` as (count, B), for paths from the times `t` that also stop on `knots`.
+
+        Each path's inner nodes are moved by its `shift`, in (−1, 1) steps. `refinement` cuts every step evenly.
+        """
+        t, knots = t.double(), knots.double()[:, None]
+        index = torch.arange(self.nodes + 1, dtype=t.dtype, device=t.device)[:, None]
+        s = (index + shift * (index % self.nodes > 0)) / self.nodes
+        graded = (horizon - t) * (1 - s + GRADING * torch.sin(2 * math.pi * s) / (2 * math.pi)) * (s < 1)
+        left = torch.cat([graded, (horizon - knots) * (knots > t)]).sort(0, descending=True).values
+        parts = torch.arange(self.refinement, dtype=t.dtype, device=t.device)[:, None]
+        step = -left.diff(dim=0)[:, None] / self.refinement
+        return (step / (left[:-1, None] - parts * step)).nan_to_num(1.0).flatten(0, 1).to(shift.dtype)

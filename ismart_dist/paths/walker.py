@@ -1,0 +1,149 @@
+"""A batch of paths, with the random numbers and the jumps that move it."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem
+from .field import Field
+from .jumps import jump_term, take_jumps
+from .linearise import Local, linearise
+from .stencil import spread_over_stencil
+from .step import MOST_STIFFNESS, Draws, State, Step, StepPlan
+from .stepping import Stepping
+from .streams import Streams
+
+FIRST_SHARE = 0.2
+"""A stationary problem's first step is short. It measures the curvature for the control variate of the later ones."""
+TakeStep = Callable[[State, Draws, StepPlan, Tensor | None], tuple[State, Tensor, Tensor]]
+
+
+@lru_cache(maxsize=8)
+def _knots_on(knots: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """With an infinite one at the end, so that every time has a next knot."""
+    return torch.tensor([*knots, torch.inf], dtype=dtype, device=device)
+
+
+def _timed_hamiltonian(problem: Problem) -> bool:
+    costs = [] if problem.control is None else [problem.control.cost]
+    return any(part.uses("t") for part in (problem.source, problem.drift, *costs))
+
+
+class Walker:
+    """`advance` moves all paths by one step, each of its own length."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        field: Field,
+        stepping: Stepping,
+        t: Tensor,
+        x: Tensor,
+        streams: Streams,
+        merge: int = 1,
+        step: TakeStep | None = None,
+        jitter: bool = False,
+    ) -> None:
+        """With `merge` = 2 the paths follow the Brownian motion of a walker with twice the steps.
+
+        `step` is a compiled `Step` for the same problem, field and stepping. With `jitter`, each path has
+        random times of its own, so that whatever a coefficient does between two nodes shows as noise and not as bias.
+        """
+        self.problem, self.field, self.stepping, self.merge = problem, field, stepping, merge
+        self.brownian, self.side = streams.fork(0), streams.fork(1)
+        jumps = None if problem.jumps is None else partial(jump_term, problem, problem.jumps, field, streams=self.side)
+        self._step = step or Step(problem, field, stepping, jumps)
+        self._continuation = (
+            t.new_full((), stepping.continuation) if stepping.stiff or stepping.continuation < 1 else None
+        )
+        lookahead = stepping.span + 0 * t if problem.horizon is None else problem.horizon - t
+        longest, zero = lookahead * ((1 if problem.horizon is None else 3) / stepping.graded), torch.zeros_like(t)
+        self._even: float | None = None
+        """The length of every step, under an obstacle: the value of going on must not depend on the path."""
+        if problem.obstacle is not None and problem.obstacle.always:
+            self._even = (problem.horizon or stepping.span) / stepping.graded
+            longest = zero + self._even * (1 if problem.horizon is None else 2)
+        self.state = State(
+            here=linearise(problem, field, t, x, self._continuation),
+            alive=torch.ones_like(t),
+            longest=longest,
+            stiffness=MOST_STIFFNESS / longest if stepping.stiff else zero,
+            curvature=(zero, zero),
+            last_exit=None if problem.absorbing is None else (t, x, zero),
+        )
+        self.steps = 0
+        self._knots = _knots_on(stepping.knots, t.dtype, t.device) if stepping.knots else t[:0]
+        self._moments = streams.fork(3) if jitter and _timed_hamiltonian(problem) else None
+        self._shares: Tensor | None = None
+        if problem.horizon is not None and (jitter or stepping.knots):
+            shift = 2 * streams.fork(2).uniform(1)[:, 0] - 1 if jitter else zero
+            self._shares = stepping.shares(problem.horizon, t, self._knots[:-1], shift)
+
+    @property
+    def here(self) -> Local:
+        return self.state.here
+
+    @property
+    def running(self) -> Tensor:
+        """The chance that each path has met neither the boundary nor T."""
+        alive, horizon = self.state.alive, self.problem.horizon
+        return alive if horizon is None else alive * (self.here.t < horizon)
+
+    def advance(self) -> tuple[Tensor, Tensor]:
+        """Take a step, and return δ and discount."""
+        problem, stepping, before = self.problem, self.stepping, self.here.t
+        noises, weights, copies = [self._normal() for _ in range(stepping.substeps)], None, 1
+        if stepping.stencil:
+            noises, weights = spread_over_stencil(noises, self.side)
+            copies = len(weights)
+        probe = None
+        if not problem.diffusion.is_constant:
+            probe = self.side.normal(copies * problem.diffusion.noise_dim)
+            probe = probe.view(len(probe), copies, -1).transpose(0, 1).flatten(0, 1)
+        moment = self._moments.uniform(1)[:, 0].repeat(copies) if self._moments is not None else None
+        self.state, delta, discount = self._step(self.state, Draws(noises, probe, moment), self._step_plan(), weights)
+        self.steps += 1
+        return delta, discount if problem.jumps is None else discount * self._jump(self.here.t - before)
+
+    def terminal_mismatch(self) -> Tensor:
+        """g − u_θ where a path has reached T. An ansatz should make it zero, but a target must not rely on that."""
+        problem, here = self.problem, self.here
+        if problem.horizon is None:
+            return torch.zeros_like(here.u)
+        arrived = (here.t >= problem.horizon) & (self.state.alive > 0)
+        return (problem.g(here.x.detach()) - here.u.detach()).nan_to_num(0, 0, 0) * arrived
+
+    def _step_plan(self) -> StepPlan:
+        stepping, t = self.stepping, self.here.t
+        if self.problem.horizon is None:
+            share = t.new_full((), FIRST_SHARE if self.steps < stepping.refinement and self._even is None else 1.0)
+        elif self._even is not None:
+            share = self._even / (self.problem.horizon - t).clamp(min=self._even)
+            share = share.where(share < 0.999, 1.0)  # rounding must not leave a sliver before T
+        elif self._shares is None:
+            share = t.new_full((), stepping.share(self.steps))
+        else:
+            share = self._shares[self.steps] if self.steps < stepping.count else torch.ones_like(t)
+        knot = self._knots[torch.searchsorted(self._knots, t.contiguous(), right=True)] if stepping.knots else None
+        return StepPlan(share, t.new_full((), stepping.refinement), self._continuation, knot)
+
+    def _normal(self) -> Tensor:
+        noise = self.brownian.normal(self.problem.diffusion.noise_dim)
+        for _ in range(self.merge - 1):
+            noise = noise + self.brownian.normal(noise.shape[1])
+        return noise if self.merge == 1 else noise / self.merge**0.5
+
+    def _jump(self, h: Tensor) -> Tensor:
+        """Move the paths by their jumps, and return which stay inside.
+
+        The change in u_θ is left out of δ, which holds its mean instead: that drops the jump martingale.
+        """
+        problem, here = self.problem, self.here
+        assert problem.jumps is not None
+        x = take_jumps(problem, problem.jumps, here.t, here.x, h, self.side)
+        stays = torch.ones_like(h) if problem.absorbing is None else (problem.absorbing.distance(x) < 0).to(h.dtype)
+        here = linearise(problem, self.field, here.t, x.where(stays[:, None] > 0, here.x), self._continuation)
+        self.state = self.state._replace(here=here, alive=self.state.alive * stays)
+        return stays

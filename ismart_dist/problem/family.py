@@ -1,0 +1,171 @@
+"""Parameters. A family of problems is solved as one, in which each parameter is a coordinate that never moves."""
+
+import keyword
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from ..errors import ProblemError
+from .calendar import Event
+from .constants import constant, like
+from .diffusion import Operator
+from .domains import Bounded, Faces, Torus
+from .functions import Coefficient, Composed
+from .jumps import Jumps
+from .reflection import Reflecting
+from .regions import Region, uniform
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+TAKEN = ("t", "x", "u", "du", "dw", "a", "generator")
+QUERY_KEYWORDS = ("paths", "seed", "gradient", "diagonal", "verify", "times", "steps", "within", "self")
+MOST_PARAMETERS = 256
+TORUS_MARGIN = 4
+"""On a torus a parameter gets a period of this many times its range, so that its two ends are far from joined."""
+Ranges = dict[str, tuple[float, float]]
+
+
+def checked_ranges(given: Any) -> Ranges:
+    if not isinstance(given, Mapping) or len(given) > MOST_PARAMETERS:
+        raise ProblemError(
+            f'`parameters` must map up to {MOST_PARAMETERS} names to ranges, as {{"strike": (80, 120)}}.'
+        )
+    ranges = {}
+    for name, ends in given.items():
+        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+            raise ProblemError(f"The parameter {name!r} cannot be the name of an argument in Python. Rename it.")
+        if name in TAKEN + QUERY_KEYWORDS:
+            owner = "the problem's functions" if name in TAKEN else "a solution's methods"
+            raise ProblemError(f"A parameter cannot be named `{name}`, which is an argument of {owner}. Rename it.")
+        pair = constant(ends, f"parameters[{name!r}]")
+        if pair.shape != (2,) or not pair[0] < pair[1]:
+            raise ProblemError(
+                f"The parameter `{name}` has the range {ends!r}. Give (low, high) with low below high; "
+                "a value that is fixed belongs in the function."
+            )
+        ranges[name] = float(pair[0]), float(pair[1])
+    return ranges
+
+
+class _Lifted(Composed):
+    """A function of x and of parameters, as one of the longer x that holds both."""
+
+    def __init__(
+        self, coefficient: Coefficient, dim: int, names: Sequence[str], finish: Callable[..., Tensor] | None
+    ) -> None:
+        """`finish(value, x, count)` gives a vector's result the `count` entries of the parameters."""
+        self.coefficient, self.dim, self.names, self.finish = coefficient, dim, names, finish
+        needs_x = coefficient.uses(*names) or (finish is not None and not coefficient.uses("dw"))
+        self.asks_for(["x"] * needs_x + [name for name in coefficient.arguments if name not in names])
+
+    def __call__(self, x: Tensor | None = None, **given: Any) -> Tensor:
+        if x is None:  # only its length, dtype and device matter
+            other = next(value for value in given.values() if isinstance(value, Tensor))
+            x = other.new_zeros(1, 1).expand(len(other), self.dim + len(self.names))
+        given |= dict(zip(self.names, x[:, self.dim :].unbind(1)))
+        if "du" in given:
+            given["du"] = given["du"][:, : self.dim]
+        value = self.coefficient.nested(x[:, : self.dim], **given)
+        return value if self.finish is None else self.finish(value, x[:, : self.dim], len(self.names))
+
+
+def _padded(value: Tensor, x: Tensor, count: int) -> Tensor:
+    if value.ndim == 3:
+        return pad(value, (0, 0, 0, count))
+    return pad((value[:, None] if value.ndim == 1 else value).expand_as(x), (0, count))
+
+
+class _Product(Region):
+    """A region of x, times the uniform law on the parameters' ranges."""
+
+    def __init__(self, region: Region, ranges: Ranges) -> None:
+        self.region, self._ends = region, torch.tensor(list(ranges.values()), dtype=torch.float64).T
+
+    def draw(self, blank: Tensor, generator: Generator | None) -> Tensor:
+        low, high = like(self._ends, blank)
+        x = self.region.draw(blank.new_empty(len(blank), blank.shape[1] - len(low)), generator)
+        return torch.cat([x, low + (high - low) * uniform(blank, len(low), generator)], 1)
+
+
+class _Cylinder(Bounded):
+    """A domain of x, for all values of the parameters."""
+
+    def __init__(self, walls: Bounded, dim: int) -> None:
+        self.walls, self.dim = walls, dim
+
+    def _joined(self, moved: Tensor, x: Tensor) -> Tensor:
+        return torch.cat([moved, x[:, self.dim :]], 1)
+
+    def draw(self, blank: Tensor, generator: Generator | None) -> Tensor:
+        raise TypeError("A cylinder is unbounded, so a family always has a region of its own.")
+
+    def distance(self, x: Tensor) -> Tensor:
+        return self.walls.distance(x[:, : self.dim])
+
+    def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        distance, outward = self.walls.nearest(x[:, : self.dim])
+        return distance, pad(outward, (0, x.shape[1] - self.dim))
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._joined(self.walls.project(x[:, : self.dim]), x)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return self._joined(self.walls.clamp(x[:, : self.dim]), x)
+
+    def mirror(self, x: Tensor) -> Tensor:
+        return self._joined(self.walls.mirror(x[:, : self.dim]), x)
+
+    def crossing(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        depth, point, by_face = self.walls.crossing(x[:, : self.dim])
+        return depth, self._joined(point, x), by_face
+
+    def bubble(self, x: Tensor, length: Tensor) -> Tensor:
+        return self.walls.bubble(x[:, : self.dim], length[..., : self.dim])
+
+    def faces(self, x: Tensor) -> Faces:
+        return [(weight, self._joined(point, x)) for weight, point in self.walls.faces(x[:, : self.dim])]
+
+
+def extension(problem: "Problem", terminal: Coefficient, events: Sequence[Event]) -> dict[str, Any]:
+    """The arguments of the problem in d + p coordinates. `terminal` and `events` are as the user gave them."""
+    dim, names = problem.dim, list(problem.parameters)
+
+    def lift(coefficient: Coefficient, finish: Callable[..., Tensor] | None = None) -> Any:
+        value = coefficient.value
+        if coefficient.function is not None:
+            return _Lifted(coefficient, dim, names, finish) if coefficient.arguments or finish else coefficient.function
+        if finish is None:
+            return value
+        return pad(value, (0, 0, 0, len(names))) if value.ndim == 2 else pad(value.expand(dim), (0, len(names)))
+
+    sigma = lift(problem.diffusion.coefficient, _padded)
+    parts = {
+        "dim": dim + len(names),
+        "horizon": problem.horizon,
+        "terminal": problem.horizon and lift(terminal),
+        "drift": lift(problem.drift, _padded),
+        "diffusion": Operator(sigma, problem.diffusion.noise_dim) if problem.diffusion.form == "operator" else sigma,
+        "source": lift(problem.source),
+        "region": _Product(problem.region, problem.parameters),
+    }
+    if problem.walls is not None:
+        wall = problem.reflection
+        boundary = lift(problem.boundary) if wall is None else Reflecting(lift(wall.flux), lift(wall.rate))
+        parts |= {"domain": _Cylinder(problem.walls, dim), "boundary": boundary}
+    elif isinstance(problem.domain, Torus):
+        periods = [TORUS_MARGIN * (high - low) for low, high in problem.parameters.values()]
+        parts["domain"] = Torus(problem.domain.period.expand(dim).tolist() + periods)
+    if problem.jumps is not None:
+        parts["jumps"] = Jumps(lift(problem.jumps.intensity), lift(problem.jumps.displacement, _padded))
+    if problem.calendar is not None:
+        parts["events"] = [Event(event.times, lift(rule.value)) for event, rule in zip(events, problem.calendar.events)]
+    if problem.obstacle is not None:
+        parts["stopping"] = replace(problem.obstacle.given, payoff=lift(problem.obstacle.coefficient))
+    if problem.control is not None:
+        parts["control"] = replace(problem.control.given, cost=lift(problem.control.cost))
+    return parts

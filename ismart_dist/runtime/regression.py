@@ -1,0 +1,97 @@
+"""The regression loss, as a module that an engine can wrap."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from .compiler import Compiler
+
+
+@dataclass
+class Samples:
+    """Regression data. The weights of all ranks and chunks together define the global loss."""
+
+    t: Tensor
+    x: Tensor
+    target: Tensor
+    weight: Tensor
+    slope: Tensor | None = None
+    """Targets for ∇u, (B, d)."""
+    slope_weight: Tensor | None = None
+    metric: Tensor | None = None
+    """(d,): the weight of each coordinate of ∇u."""
+
+    def columns(self) -> list[Tensor]:
+        return [column for column in vars(self).values() if column is not None]
+
+    def with_values(self, other: "Samples") -> "Samples":
+        """These samples and then `other`, which has no targets for ∇u."""
+        joined = Samples(*(torch.cat(pair) for pair in zip(self.columns()[:4], other.columns())))
+        if self.slope is not None and self.slope_weight is not None:
+            joined.slope, joined.metric = torch.cat([self.slope, torch.zeros_like(other.x)]), self.metric
+            joined.slope_weight = torch.cat([self.slope_weight, torch.zeros_like(other.t)])
+        return joined
+
+
+def squared_error(
+    field: Callable[..., Tensor], t: Tensor, x: Tensor, target: Tensor, weight: Tensor, *slopes: Tensor
+) -> Tensor:
+    """Of the columns of `Samples`."""
+    if not slopes:
+        return (weight * (field(t, x) - target).square()).sum()
+    slope, slope_weight, metric = slopes
+    u = field(t, leaf := x.detach().requires_grad_())
+    (du,) = torch.autograd.grad(u.sum(), leaf, create_graph=True)
+    return weight @ (u - target).square() + slope_weight @ ((du - slope).square() @ metric)
+
+
+def field_with(network: nn.Module, weights: dict[str, Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
+    """The network with other tensors in place of its own, as a compiled function needs it."""
+
+    def field(t: Tensor, x: Tensor) -> Tensor:
+        return functional_call(network, weights, (t, x))
+
+    field.scale = weights["normalisation.scale"]  # type: ignore[attr-defined]
+    return field
+
+
+class Regression(nn.Module):
+    """With a compiler, one fused graph gives the loss and its gradients, which `backward` then hands over."""
+
+    def __init__(self, network: nn.Module, compiler: Compiler | None) -> None:
+        super().__init__()
+        self.network = network
+        self._own, self._fixed = dict(network.named_parameters()), dict(network.named_buffers())
+        self._fused = None if compiler is None else compiler.fuse("regression", partial(_loss_and_gradients, network))
+
+    def forward(self, *columns: Tensor) -> Tensor:
+        if self._fused is None:
+            return squared_error(self.network, *columns)
+        return _Known.apply(self._fused(self._own, self._fixed, columns), *self._own.values())
+
+
+def _loss_and_gradients(
+    network: nn.Module, parameters: dict[str, Tensor], buffers: dict[str, Tensor], columns: tuple[Tensor, ...]
+) -> tuple[Tensor, tuple[Tensor | None, ...]]:
+    leaves = {name: value.detach().requires_grad_() for name, value in parameters.items()}
+    with torch.enable_grad():
+        loss = squared_error(field_with(network, leaves | buffers), *columns)
+    return loss.detach(), torch.autograd.grad(loss, list(leaves.values()), allow_unused=True)
+
+
+class _Known(torch.autograd.Function):
+    """A loss whose gradients are already known."""
+
+    @staticmethod
+    def forward(ctx: Any, found: tuple[Tensor, Any], *parameters: Tensor) -> Tensor:
+        loss, ctx.gradients = found
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *scale: Tensor) -> Any:
+        return None, *(None if gradient is None else gradient * scale[0] for gradient in ctx.gradients)

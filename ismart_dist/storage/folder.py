@@ -1,0 +1,147 @@
+"""The run folder. Only rank 0 opens it."""
+
+import json
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import filelock
+import tomli_w
+
+from ..errors import InputError, IsmartWarning, StorageError
+from ..files import check_format, write_atomically, write_json
+from ..problem import Problem
+from ..problem.identity import Fingerprint, changed_parts
+from . import checkpoints, solutions
+from .formats import FORMAT
+
+Conflict = Callable[[dict[str, Any]], str | None]
+"""Given the stored settings, how they rule out going on, if they do."""
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path, self.checkpoints, self.metrics = path, path / "checkpoints", path / "metrics.jsonl"
+        self._lock = filelock.FileLock(path / ".lock")
+
+    def open(
+        self, problem: Problem, dotted: dict[str, Any], tables: dict[str, Any], conflict: Conflict
+    ) -> checkpoints.Record | None:
+        """Claim the folder for this run, and return the checkpoint to go on from, if there is one.
+
+        `dotted` and `tables` are the run's settings, flat for run.json and nested for config.toml.
+        """
+        self._check_free()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            if _can_lock(self.path):
+                self._lock.acquire(timeout=2)
+            else:
+                message = f"The file system of {self.path} has no locks. See to it that no other run uses this folder."
+                warnings.warn(message, IsmartWarning, stacklevel=2)
+        except filelock.Timeout as error:
+            raise StorageError(
+                f"Another process is solving in {self.path}. Let it end, or choose a new folder."
+            ) from error
+        except OSError as error:
+            raise StorageError(f"Could not open {self.path}: {error.strerror}. Choose another folder.") from error
+        checkpoint, fingerprint = None, problem.fingerprint()
+        if checkpoints.newest_first(self.checkpoints) or (self.path / solutions.NAME).exists():
+            self._check_same(fingerprint, conflict)
+            checkpoint = checkpoints.read_latest(self.checkpoints)
+        self._describe(problem, fingerprint, dotted, tables)
+        with open(self.metrics, "ab") as file:  # lines after the checkpoint will be written again
+            file.truncate(min(file.tell(), checkpoint.facts["metrics_bytes"] if checkpoint else 0))
+        return checkpoint
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def _check_free(self) -> None:
+        if self.path.is_dir() and not (self.path / "run.json").exists():
+            ours = ("config.toml", "metrics.jsonl", "summary.json", "checkpoints", solutions.NAME)
+            if taken := [name for name in ours if (self.path / name).exists()]:
+                raise StorageError(f"{self.path} is not a run folder, but holds {taken[0]}. Choose a new folder.")
+
+    def _check_same(self, fingerprint: Fingerprint, conflict: Conflict) -> None:
+        stored = read_description(self.path)
+        if changed := changed_parts(stored["fingerprint"], fingerprint):
+            raise InputError(
+                f"{self.path} holds a run of another problem: it differs in {', '.join(changed)}. "
+                "Choose a new folder, or restore the problem."
+            )
+        if difference := conflict(stored["settings"]):
+            raise InputError(
+                f"{self.path} holds a run with {difference}. Choose a new folder, or use the same setting."
+            )
+
+    def _describe(
+        self, problem: Problem, fingerprint: Fingerprint, dotted: dict[str, Any], tables: dict[str, Any]
+    ) -> None:
+        write_json(self.path / "run.json", {"format": FORMAT, "settings": dotted, "fingerprint": fingerprint})
+        tables = _without_none(tables)
+        if problem.origin is not None:
+            tables["problem"] = {"name": problem.origin.name, **problem.origin.parameters}
+        write_atomically(self.path / "config.toml", tomli_w.dumps(tables).encode())
+
+    def record(self, line: dict[str, Any]) -> None:
+        try:
+            with open(self.metrics, "ab") as file:
+                file.write(json.dumps(line).encode() + b"\n")
+        except OSError as error:
+            raise StorageError(
+                f"Could not write {self.metrics}: {error.strerror}. Free some space, then resume."
+            ) from error
+
+    def save(self, record: checkpoints.Record) -> None:
+        with open(self.metrics, "ab") as file:
+            os.fsync(file.fileno())
+            record.facts["metrics_bytes"] = file.tell()
+        checkpoints.write(self.checkpoints, record)
+
+
+def _can_lock(folder: Path) -> bool:
+    """Lustre and NFS may refuse flock. A lock that is only a file would outlive a killed run, and block its resume."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
+def _without_none(tables: dict[str, Any]) -> dict[str, Any]:
+    return {k: _without_none(v) if isinstance(v, dict) else v for k, v in tables.items() if v is not None}
+
+
+def read_description(folder: Path) -> dict[str, Any]:
+    path = folder / "run.json"
+    try:
+        stored = dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError) as error:
+        raise StorageError(f"Could not read {path} ({error}). Restore it, or choose a new folder.") from error
+    if isinstance(stored.get("format"), int):
+        check_format(path, stored["format"], FORMAT)
+    for key, kind in (("format", int), ("settings", dict), ("fingerprint", dict)):
+        if not isinstance(stored.get(key), kind):
+            raise StorageError(
+                f"{path} is damaged or is not ours: it has no `{key}`. Restore it, or choose a new folder."
+            )
+    return stored
+
+
+def read_metrics(folder: Path) -> list[dict[str, Any]]:
+    """The whole lines of metrics.jsonl; none for a folder that holds only a solution."""
+    path = folder / "metrics.jsonl"
+    try:
+        return [json.loads(line) for line in path.read_bytes().split(b"\n")[:-1]] if path.is_file() else []
+    except ValueError as error:
+        raise StorageError(f"{path} is damaged ({error}). Restore it, or remove it.") from error

@@ -1,0 +1,1 @@
+"""Races, ablations and costs. Only `ismart bench` imports them."""

@@ -1,0 +1,44 @@
+"""The time and the peak memory of a step."""
+
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from ..benchmarks import build
+from ..problem import Problem
+from ..training import Settings
+from ..training.process import peak_memory_gb, prepared_process, status_gb
+from .runs import fresh_trainer
+from .work import count_launches
+
+
+def step_cost(problem: Problem, settings: Settings, steps: int, launches: bool = False) -> dict[str, Any]:
+    """More than 20 `steps` are timed after a round of warming up. Every rank must call this."""
+    with prepared_process():
+        trainer = fresh_trainer(problem, settings)
+        for _ in range(trainer.recipe.period * (steps > 20)):
+            trainer.step(0.0)
+        began = time.perf_counter()
+        for _ in range(steps):
+            trainer.step(0.0)
+        trainer.end_round()  # waits for a GPU
+        seconds, world, grid = (time.perf_counter() - began) / steps, trainer.world, trainer.plan.grid
+        counted = {"launches": count_launches(trainer)} if launches else {}
+    return counted | {
+        "paths": grid.starts * grid.paths,
+        "weights": sum(parameter.numel() for parameter in trainer.frozen.parameters()),
+        "ms per step": 1e3 * seconds,
+        "peak GiB": max(world.gather(peak_memory_gb(world.device))),
+        "held GiB": status_gb("VmRSS"),
+    }
+
+
+def _built_cost(name: str, dim: int, settings: Settings, steps: int) -> dict[str, Any]:
+    return step_cost(build(name, dim=dim), settings, steps)
+
+
+def cost_in_own_process(name: str, dim: int, settings: Settings, steps: int) -> dict[str, Any]:
+    """For a built-in problem, with a peak memory that no earlier run has raised."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_built_cost, name, dim, settings, steps).result()

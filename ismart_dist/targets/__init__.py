@@ -1,0 +1,1 @@
+"""Stop-gradient targets: the Newton targets of the default recipe, and the three methods of the paper."""

@@ -1,0 +1,81 @@
+"""The size of the batch, and the stencil that can stand in for a larger one."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from ...problem import Problem
+from ...runtime import Grid
+from ..settings import Settings
+from ..state import Plan
+from .controller import Controller, Round, Setting, Statistics
+
+DOUBLINGS = (500, 1800)
+"""Steps at which the batch doubles: early on more steps help most, and later less noise does."""
+GPU_FACTOR = 16
+FEWEST_BLOCKS = 16
+MOST_STENCIL_AXES = 2
+"""With more sources of noise, a stencil's 2q + 1 points gain less than a larger batch does."""
+MOSTLY_NOISE = 0.22
+"""δ is mostly noise, which a stencil removes, if its correlation from step to step is below this."""
+LATEST_STENCIL = 0.7
+"""Later, the rate is too low to gain from one, and compiling for it could overrun the budget."""
+
+
+def make_grid(dim: int, starts: int, paths: int, device: torch.device, ranks: int = 1) -> Grid:
+    """Enough blocks for the ranks to share, and none too large to work on at once."""
+    most = (2**18 if device.type == "cpu" else 2**22) // dim
+    return Grid(starts, paths, max(1, min(starts * paths // max(FEWEST_BLOCKS, ranks), most, 256)))
+
+
+def scaling_ranks(settings: Settings, ranks: int) -> int:
+    """How many ranks the batch grows with. A run of `steps` must give the same result on any number of them."""
+    return ranks if settings.steps is None and settings.batch.starts is None else 1
+
+
+def first_starts(problem: Problem, settings: Settings, device: torch.device, gradients: bool, ranks: int) -> int:
+    """For each rank, a multiple of 16 or a power of two, so that the batch falls into chunks of one size.
+
+    A path with targets for ∇u costs three times as much, and tells d numbers in place of one.
+    """
+    most, dim, power = (192, 60, 0.62) if gradients else (384, 300, 0.55)
+    starts = most * min(1.0, (dim / problem.dim) ** power)
+    starts = int(starts) // 16 * 16 or 2 ** max(2 - gradients, round(math.log2(starts)))
+    return settings.batch.starts or starts * (GPU_FACTOR if device.type == "cuda" else 1) * scaling_ranks(
+        settings, ranks
+    )
+
+
+def first_starts_of(setting: Setting, plan: Plan) -> int:
+    world = setting.world
+    return first_starts(setting.problem, setting.settings, world.device, bool(plan.slope_noise), world.size)
+
+
+def _resize(setting: Setting, plan: Plan, starts: int) -> None:
+    ranks = scaling_ranks(setting.settings, setting.world.size)
+    plan.grid = make_grid(setting.problem.dim, starts, plan.grid.paths, setting.world.device, ranks)
+
+
+def _doublings(round: Round) -> int:
+    return sum(mark <= round.first_step + round.steps for mark in DOUBLINGS)
+
+
+class Stencil(Controller):
+    """With few sources of noise and smooth paths, a stencil does far more than a larger batch for the same work."""
+
+    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
+        problem = self.setting.problem
+        smooth = problem.walls is None and problem.jumps is None and problem.obstacle is None
+        fits = smooth and not plan.slope_noise and problem.diffusion.noise_dim <= MOST_STENCIL_AXES
+        due = _doublings(round) and plan.correlation < MOSTLY_NOISE and round.progress < LATEST_STENCIL
+        if fits and due and not plan.stepping.stencil:
+            plan.stepping = replace(plan.stepping, stencil=True)
+            _resize(self.setting, plan, first_starts_of(self.setting, plan))
+
+
+class Doubling(Controller):
+    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
+        if _doublings(round) and not plan.stepping.stencil and self.setting.settings.batch.starts is None:
+            starts = first_starts_of(self.setting, plan) * 2 ** _doublings(round)
+            _resize(self.setting, plan, max(plan.grid.starts, starts))

@@ -1,0 +1,62 @@
+"""What a controller is given, and when it acts."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ...problem import Problem
+from ...runtime import World
+from ..estimate import Survey
+from ..settings import Settings
+from ..state import Plan
+
+LEAST_DECAY = 0.7
+"""Of the weight that a target gives to each further step: it then looks about three steps ahead."""
+
+
+class Setting(NamedTuple):
+    """What stays fixed throughout a run."""
+
+    problem: Problem
+    settings: Settings
+    world: World
+    spec: dict[str, Any]
+
+
+@dataclass
+class Round:
+    """One draw of paths and the steps on it. Controllers set the last three fields anew for each."""
+
+    first_step: int
+    steps: int
+    progress: float
+    decay: float = LEAST_DECAY
+    growth_power: float = 0.0
+    boost: float = 1.0
+    """A factor on the peak rate."""
+
+
+class Statistics(NamedTuple):
+    """Of a round's paths on all ranks."""
+
+    noise: float
+    """The root mean square of target − u."""
+    slope_noise: float | None
+    """Likewise for ∇u, normalised; None without such targets."""
+    correlation: float
+    """Of δ from one step to the next."""
+    unfinished: float
+    """How many paths ran out of nodes before their end."""
+
+
+@dataclass(frozen=True)
+class Controller:
+    """Its state is its own fields of the `Plan`, which checkpoints keep. It must act alike on every rank."""
+
+    setting: Setting
+
+    def before_round(self, plan: Plan, round: Round) -> None: ...
+
+    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None: ...
+
+    def after_survey(self, plan: Plan, progress: float, survey: Survey) -> None:
+        """Called a few times in a cycle, with an estimate of the error and of the time step's bias."""

@@ -1,0 +1,30 @@
+"""How far along its path a target looks before it leans on the network."""
+
+from ..state import Plan
+from .controller import LEAST_DECAY, Controller, Round
+from .noise import error_share
+
+GROWTH_POWER = 4
+QUIET = 0.015
+"""Targets count as quiet if their noise is below this share of u − g."""
+
+
+class Lookahead(Controller):
+    """While δ is mostly the network's error, lean on the network as little as possible: an error feeds on itself.
+
+    What is left late in a run cannot be fitted, and acts as noise, which a short lookahead keeps small.
+    """
+
+    def before_round(self, plan: Plan, round: Round) -> None:
+        round.decay = LEAST_DECAY + (1 - LEAST_DECAY) * error_share(plan) * (1 - round.progress**2)
+
+
+class FullLookahead(Controller):
+    """Where errors grow along a path, a target that leans on the network hands them on enlarged.
+
+    Looking further ahead there enlarges the noise instead, so it is done only while the targets are quiet.
+    """
+
+    def before_round(self, plan: Plan, round: Round) -> None:
+        quiet = QUIET * plan.unit
+        round.growth_power = GROWTH_POWER * (quiet / max(quiet, plan.noise)) ** 2

@@ -1,0 +1,52 @@
+"""The learning rate: a peak, a warm-up, a decay over the cycle, and two rules that adapt it."""
+
+from ..state import Plan
+from .controller import Controller, Round, Setting, Statistics
+from .noise import error_share
+
+VALUE_RATE = 4e-3
+GRADIENT_RATE = 1e-2
+"""SOAP's peak rates: on values alone, and with targets for ∇u, which give every weight a signal."""
+ADAM_RATE = 3e-3
+COHERENCE_POWER = 0.75
+"""A common factor makes the targets of all coordinates err together, so the rate falls by this power of its spread."""
+WARM_UP = 40
+"""Steps, while the optimiser's moments are still rough."""
+DECAY_POWER, LAST_SHARE = 1.2, 1e-3
+BOOST = 3.0
+LEAST_BACK_OFF = 0.05
+
+
+def learning_rate(
+    setting: Setting, plan: Plan, round: Round, gradients: bool, progress: float, warm_steps: int
+) -> float:
+    settings = setting.settings
+    peak = VALUE_RATE * round.boost
+    if gradients:
+        peak = GRADIENT_RATE / setting.spec.get("coherence", 1.0) ** COHERENCE_POWER
+    peak = settings.optimizer.rate or (peak if settings.optimizer_name == "soap" else min(peak, ADAM_RATE))
+    return peak * plan.back_off * ((1 - progress) ** DECAY_POWER + LAST_SHARE) * min(1.0, (warm_steps + 1) / WARM_UP)
+
+
+class Boost(Controller):
+    """While the targets have little noise, a pooled network takes up to 1 + BOOST times the rate.
+
+    Weights that belong to one coordinate see too little signal: they would keep the jitter of a high rate.
+    """
+
+    def before_round(self, plan: Plan, round: Round) -> None:
+        if self.setting.spec.get("pooled") and not plan.stepping.stiff:
+            round.boost = 1 + BOOST * error_share(plan)
+
+
+class BackOff(Controller):
+    """Ripples in the network make noisy targets, which make more ripples. Halve the rate when the noise has doubled.
+
+    The rate then recovers by 1% a round, and the record of the least noise is slowly forgotten.
+    """
+
+    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
+        if plan.noise > 2 * plan.least_noise:
+            plan.back_off, plan.least_noise = max(plan.back_off / 2, LEAST_BACK_OFF), plan.noise / 1.3
+        else:
+            plan.back_off, plan.least_noise = min(1.0, 1.01 * plan.back_off), min(1.005 * plan.least_noise, plan.noise)

@@ -1,0 +1,39 @@
+"""The number of steps in a path."""
+
+from dataclasses import replace
+
+from ...paths.stepping import Stepping
+from ..estimate import Survey
+from ..state import Plan
+from .controller import Controller, Round, Statistics
+
+MOST_NODES = 192
+MOST_UNFINISHED = 0.2
+"""Paths that run out of nodes lean on the network where it has not been trained. This share of them may."""
+BIAS_SHARE = 0.4
+"""Of the error that the run is expected to end with, which the time step's bias may take."""
+LEAST_BIAS = 5e-5
+"""A relative bias below this is lost in the rounding of float32."""
+NOISY_SHARE, NOISY_NODES = 0.6, 24
+"""Short paths are also refined if halving their steps changes single samples by this share of the error."""
+
+
+class TimeStep(Controller):
+    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
+        most = MOST_UNFINISHED * plan.grid.starts * plan.grid.paths
+        if self.setting.problem.horizon is not None and statistics.unfinished > most:
+            self._use(plan, replace(plan.stepping, nodes=plan.stepping.nodes + 1))
+
+    def after_survey(self, plan: Plan, progress: float, survey: Survey) -> None:
+        stepping, bias, error = plan.stepping, survey.bias, survey.error.best
+        excess = bias.lower / max(BIAS_SHARE * error * (1 - progress), LEAST_BIAS)
+        if not (excess > 1 or (bias.best > NOISY_SHARE * error and stepping.count < NOISY_NODES)):
+            return
+        if self.setting.problem.walls is None and not stepping.knots:
+            self._use(plan, replace(stepping, nodes=int(stepping.nodes * (2.0 if excess > 2 else 1.5))))
+        else:  # more nodes alone would shorten no step near a wall, or between two knots
+            self._use(plan, replace(stepping, refinement=stepping.refinement + 1))
+
+    def _use(self, plan: Plan, stepping: Stepping) -> None:
+        if self.setting.settings.scheme.nodes is None and stepping.graded <= MOST_NODES:
+            plan.stepping = stepping
