@@ -8,8 +8,11 @@ from torch import Tensor
 
 from ..problem import Problem
 
-Reference = Callable[[float, Tensor], Tensor]
-"""u at one time and at the rows of a float64 tensor."""
+Reference = Callable[..., Tensor]
+"""u at one time and at the rows of a float64 tensor. On a date it is u just after that date.
+
+The reference of a family also takes each parameter by name, as (B,).
+"""
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,18 @@ class Case:
     norm: int = 2
     published_by_method: dict[str, tuple[float, ...]] = field(default_factory=dict)
     """Those of the paper's other method, where it ran two."""
+    table: tuple[Tensor, Tensor] | None = None
+    """(n, d) points, and u there at t = 0, where there is no full reference."""
+    gradient: Tensor | None = None
+    """∇u at `point`, as (1, d), where there is no full reference."""
+    bounds: tuple[float, float] | None = None
+    """Published lower and upper bounds on u at `point`."""
+    published_mean_error: float | None = None
+    """The published figure for `scoring.score_mean_error`."""
+    policy: Reference | None = None
+    """The optimal control, as (B, size)."""
+    closed_loop: tuple[Tensor, float] | None = None
+    """A (1, d) start, and the mean cost from there of a good feedback. The optimal cost is no higher."""
 
 
 def at_point(problem: Problem, reference: Reference, x: Tensor | float) -> Case:
@@ -32,6 +47,12 @@ def at_point(problem: Problem, reference: Reference, x: Tensor | float) -> Case:
 
 def seeded(seed: int) -> torch.Generator:
     return torch.Generator().manual_seed(seed)
+
+
+def draws(seed: int) -> Callable[..., Tensor]:
+    """draw(low, high, *shape), which gives uniform numbers in a sequence that the seed fixes."""
+    generator = seeded(seed)
+    return lambda low, high, *shape: low + (high - low) * torch.rand(shape, generator=generator, dtype=torch.float64)
 
 
 def squared(x: Tensor) -> Tensor:

@@ -59,8 +59,8 @@ def linear_profile(speed: float, time_left: float) -> interpolate.CubicSpline:
     return interpolate.CubicSpline(x, v)
 
 
-def black(forward: Tensor, strike: float, variance: float) -> Tensor:
+def black(forward: Tensor, strike: Tensor | float, variance: Tensor | float) -> Tensor:
     """E(F − K)⁺ for a lognormal F of mean `forward` and log-variance `variance`."""
-    root = max(variance, 1e-30) ** 0.5
+    root = torch.as_tensor(variance, dtype=forward.dtype).clamp(min=1e-30).sqrt()
     upper = torch.log(forward / strike) / root + root / 2
     return forward * torch.special.ndtr(upper) - strike * torch.special.ndtr(upper - root)

@@ -1,7 +1,6 @@
 """The error of a solution against its case's reference."""
 
 import warnings
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,7 +12,10 @@ from ..schemes.field import slopes
 from ..schemes.newton import sweep
 from ..schemes.streams import Streams
 from ..solution import Solution
-from .case import Case
+from .case import Case, Reference, draws
+
+SCORING_SEED = 987_654_321
+MEAN_ERROR_TIMES = 20
 
 
 def scoring_points(problem: Problem) -> Tensor:
@@ -22,24 +24,33 @@ def scoring_points(problem: Problem) -> Tensor:
     if isinstance(region, Line):
         share = torch.linspace(0, 1, min(101, most), dtype=torch.float64)[:, None].expand(-1, problem.dim)
         return like(region.start, share) + share * like(region.end - region.start, share)
-    count = 1 if isinstance(region, Point) else min(1000, most)
-    return region.sample(count, problem.dim, seed=987_654_321, dtype=torch.float64)
+    count = 1 if isinstance(region, Point) and not problem.parameters else min(1000, most)
+    return region.sample(count, problem.dim, seed=SCORING_SEED, dtype=torch.float64)
+
+
+def scoring_parameters(problem: Problem, count: int) -> dict[str, Tensor]:
+    """`count` uniform values of each parameter of a family; empty for a single problem."""
+    draw = draws(SCORING_SEED + 1)
+    return {name: draw(low, high, count) for name, (low, high) in problem.parameters.items()}
 
 
 def relative_error(values: Tensor, exact: Tensor, norm: int = 2) -> float:
     return float((values - exact).norm(norm) / exact.norm(norm))
 
 
-def score(case: Case, solution: Callable[[float, Tensor], Tensor]) -> dict[str, float]:
-    """Relative errors: over the region at t = 0 and T/2, and at the case's own point."""
+def score(case: Case, solution: Reference) -> dict[str, float]:
+    """Relative errors: over the region at t = 0 and T/2, or else at the case's own points."""
     errors, problem = {}, case.problem
     with warnings.catch_warnings(action="ignore"):
         if case.reference is not None:
             x = scoring_points(problem)
+            given = scoring_parameters(problem, len(x))
             for name, t in {"t=0": 0.0, "t=T/2": (problem.horizon or 0.0) / 2}.items():
-                errors[name] = relative_error(solution(t, x), case.reference(t, x), case.norm)
+                errors[name] = relative_error(solution(t, x, **given), case.reference(t, x, **given), case.norm)
                 if problem.horizon is None:
                     break
+        elif case.table is not None:
+            errors["t=0"] = relative_error(solution(0.0, case.table[0]), case.table[1], case.norm)
         elif case.point is not None:
             errors["t=0"] = abs(float(solution(0.0, case.point[0])) / case.point[1] - 1)
     return errors
@@ -49,14 +60,17 @@ def score_verification(case: Case, solution: Solution) -> dict[str, float] | Non
     """`verify` at t = 0 on up to 12 scoring points, as relative L2 norms beside the true error's."""
     x = scoring_points(case.problem)
     x = x[:: -(-len(x) // 12)]
+    given = scoring_parameters(case.problem, len(x))
     if case.reference is not None:
-        exact = case.reference(0.0, x)
+        exact = case.reference(0.0, x, **given)
+    elif case.table is not None:
+        x, exact = case.table
     elif case.point is not None:
-        exact = x.new_tensor([case.point[1]])
+        x, exact = case.point[0].to(x), x.new_tensor([case.point[1]])
     else:
         return None
     with warnings.catch_warnings(action="ignore"):
-        check = solution.verify(0.0, x)
+        check = solution.verify(0.0, x, **given)
     error = exact - (check.value - check.error)
     sizes = {"true": error, "estimated": check.error, "stderr": check.stderr, "corrected": exact - check.value}
     norms = {name: float(size.norm() / exact.norm()) for name, size in sizes.items()}
@@ -68,28 +82,81 @@ def score_shape(case: Case, solution: Solution) -> float | None:
     x = scoring_points(case.problem)
     if case.reference is None or len(x) < 2:
         return None
-    exact = case.reference(0.0, x)
+    given = scoring_parameters(case.problem, len(x))
+    exact = case.reference(0.0, x, **given)
     with warnings.catch_warnings(action="ignore"):
-        return float((solution(0.0, x) - exact).std() / exact.std())
+        return float((solution(0.0, x, **given) - exact).std() / exact.std())
 
 
 def score_gradient(case: Case, solution: Solution) -> float | None:
-    """The relative L2 error of ∇u at t = 0, where autograd can follow the reference."""
+    """The relative L2 error of ∇u at t = 0, where autograd can follow the reference or the case states ∇u."""
+    if case.gradient is not None and case.point is not None:
+        with warnings.catch_warnings(action="ignore"):
+            return relative_error(solution.gradient(0.0, case.point[0]), case.gradient)
     if case.reference is None:
         return None
     x = scoring_points(case.problem)[: max(11, 2**22 // case.problem.dim)]
+    given = scoring_parameters(case.problem, len(x))
     try:
-        (exact,) = slopes(case.reference(0.0, leaf := x.clone().requires_grad_()), leaf)
+        (exact,) = slopes(case.reference(0.0, leaf := x.clone().requires_grad_(), **given), leaf)
     except RuntimeError:  # a reference in NumPy, or through `unique`
         return None
     with warnings.catch_warnings(action="ignore"):
-        return relative_error(solution.gradient(0.0, x), exact) if exact.any() else None
+        return relative_error(solution.gradient(0.0, x, **given), exact) if exact.any() else None
+
+
+def score_sensitivity(case: Case, solution: Solution) -> dict[str, float]:
+    """For each parameter of a family, the relative L2 error at t = 0 of the derivative of u in it."""
+    if case.reference is None or not case.problem.parameters:
+        return {}
+    x = scoring_points(case.problem)
+    given = scoring_parameters(case.problem, len(x))
+    leaves = {name: value.clone().requires_grad_() for name, value in given.items()}
+    exact = dict(zip(leaves, slopes(case.reference(0.0, x, **leaves), *leaves.values())))
+    with warnings.catch_warnings(action="ignore"):
+        return {name: relative_error(solution.sensitivity(name, 0.0, x, **given), exact[name]) for name in exact}
+
+
+def score_mean_error(case: Case, solution: Reference) -> float | None:
+    """The mean of |error| / (1 + |u|) over the region, the parameters and the times in [0, T]."""
+    if case.reference is None:
+        return None
+    x, errors = scoring_points(case.problem), []
+    given = scoring_parameters(case.problem, len(x))
+    for index in range(MEAN_ERROR_TIMES):
+        t = (case.problem.horizon or 0.0) * (index + 0.5) / MEAN_ERROR_TIMES
+        exact = case.reference(t, x, **given)
+        with warnings.catch_warnings(action="ignore"):
+            errors.append((solution(t, x, **given) - exact).abs() / (1 + exact.abs()))
+    return float(torch.cat(errors).mean())
+
+
+def score_control(case: Case, solution: Solution) -> float | None:
+    """The relative L2 error of the control over the region at t = 0."""
+    if case.policy is None:
+        return None
+    x = scoring_points(case.problem)
+    given = scoring_parameters(case.problem, len(x))
+    with warnings.catch_warnings(action="ignore"):
+        return relative_error(solution.control(0.0, x, **given), case.policy(0.0, x, **given))
+
+
+def score_closed_loop(case: Case, solution: Solution) -> dict[str, float] | None:
+    """The closed loop's cost, its relative excess over the reference feedback's, and that of u over it."""
+    if case.closed_loop is None:
+        return None
+    start, reference = case.closed_loop
+    with warnings.catch_warnings(action="ignore"):
+        cost, value = float(solution.simulate(0.0, start).value), float(solution(0.0, start))
+    return {"cost": cost, "excess": cost / reference - 1, "u": value / cost - 1}
 
 
 def score_on_paths(case: Case, solution: Solution) -> float | None:
     """The relative error at T/2, at the points that paths from the region at t = 0 have reached."""
     problem = case.problem
     if case.reference is None or problem.horizon is None or problem.dim > 10_000 or problem.walls is not None:
+        return None
+    if problem.parameters or problem.control is not None:
         return None
     x = scoring_points(problem)
     x = x.repeat(-(-101 // len(x)), 1)[:101].to(next(solution.network.parameters()))

@@ -12,15 +12,10 @@ from torch import Tensor
 from ..problem import Problem
 from ..problem.constants import like
 from ..problem.regions import Box
-from .case import Case, seeded, squared
+from .case import Case, draws, squared
 
 NORMAL_NODES, NORMAL_WEIGHTS = (torch.from_numpy(part) for part in np.polynomial.hermite_e.hermegauss(40))
 NORMAL_WEIGHTS = NORMAL_WEIGHTS / NORMAL_WEIGHTS.sum()
-
-
-def _draws(seed: int) -> Callable[..., Tensor]:
-    generator = seeded(seed)
-    return lambda low, high, *shape: low + (high - low) * torch.rand(shape, generator=generator, dtype=torch.float64)
 
 
 def _integrated(slope: Callable[[Tensor], tuple[Tensor, Tensor]], start: Tensor, span: float) -> tuple[Tensor, Tensor]:
@@ -42,7 +37,7 @@ def _ornstein_uhlenbeck(pull: Tensor, noise: Tensor, span: float) -> tuple[Tenso
 
 def lq(dim: int = 1000, seed: int = 0) -> Case:
     """Linear-quadratic control, with a drift, a noise and costs of its own in each coordinate."""
-    draw = _draws(seed)
+    draw = draws(seed)
     a, q, p, s = draw(-1, 0.5, dim), draw(0.2, 2.2, dim), draw(0, 2, dim), draw(0.3, 1, dim)
 
     def reference(t: float, x: Tensor) -> Tensor:
@@ -62,7 +57,7 @@ def lq(dim: int = 1000, seed: int = 0) -> Case:
 
 def wells(dim: int = 1000, seed: int = 0) -> Case:
     """Control of a particle in a double well in each coordinate, with barriers of unlike heights."""
-    draw = _draws(seed)
+    draw = draws(seed)
     depth, cost = draw(1, 5, dim), draw(1, 3, dim)
     grid, dx = np.linspace(-2.5, 2.5, 801, retstep=True)
 
@@ -128,7 +123,7 @@ def _coupled(matrix: Tensor, drift: Callable[[Tensor], Tensor], q: Tensor, p: Te
 
 def graph(dim: int = 500, seed: int = 0) -> Case:
     """Linear-quadratic control on a random graph: each coordinate is driven by two others."""
-    draw = _draws(seed)
+    draw = draws(seed)
     a, q, p, s = draw(-1, 0, dim), draw(0.2, 2.2, dim), draw(0, 2, dim), draw(0.3, 1, dim)
     links = [(draw(0, 1, dim).argsort(), draw(-0.6, 0.6, dim)) for _ in range(2)]
     matrix = a.diag()
@@ -143,7 +138,7 @@ def graph(dim: int = 500, seed: int = 0) -> Case:
 
 def plate(side: int = 32, seed: int = 0) -> Case:
     """The controlled heat equation on a square grid with uneven conductivity, held at zero around its edge."""
-    draw, dim = _draws(seed), side * side
+    draw, dim = draws(seed), side * side
     across, down = draw(0.5, 1.5, side, side + 1), draw(0.5, 1.5, side + 1, side)
 
     def drift(x: Tensor) -> Tensor:
@@ -157,7 +152,7 @@ def plate(side: int = 32, seed: int = 0) -> Case:
 
 def waves(dim: int = 5000, seed: int = 0) -> Case:
     """A linear equation, with one wave of its own in each coordinate of g and another in the source."""
-    draw = _draws(seed)
+    draw = draws(seed)
     pull, noise = draw(0.1, 1, dim), draw(0.3, 1, dim)
     last, running = ((draw(0.5, 1.5, dim) / dim**0.5, draw(0.5, 2, dim), draw(0, 6.3, dim)) for _ in range(2))
 
@@ -180,7 +175,7 @@ def waves(dim: int = 5000, seed: int = 0) -> Case:
 
 def ridges(dim: int = 300, count: int = 40, seed: int = 0) -> Case:
     """A linear equation along dense directions: fronts in g along three in four, and waves in the source."""
-    draw = _draws(seed)
+    draw = draws(seed)
     pull, noise = draw(0.1, 1, dim), draw(0.3, 1, dim)
     directions = torch.nn.functional.normalize(draw(-1, 1, dim, count), dim=0) * draw(0.7, 1.5, count)
     height, phase, fronts = draw(0.5, 1.5, count), draw(-1, 1, count), count - count // 4
@@ -207,7 +202,7 @@ def ridges(dim: int = 300, count: int = 40, seed: int = 0) -> Case:
 
 def kinks(dim: int = 500, seed: int = 0) -> Case:
     """A book of calls with unlike strikes, on coordinates that revert to zero at unlike rates."""
-    draw = _draws(seed)
+    draw = draws(seed)
     pull, noise, strike, weight = draw(0.1, 1, dim), draw(0.2, 1, dim), draw(-1, 1, dim), draw(0.5, 1.5, dim) / dim
 
     def reference(t: float, x: Tensor) -> Tensor:
@@ -224,7 +219,7 @@ def kinks(dim: int = 500, seed: int = 0) -> Case:
 
 def basket(dim: int = 20, seed: int = 0) -> Case:
     """A call at the money on an arithmetic basket with unlike spots, weights and volatilities, in four sectors."""
-    draw, rate = _draws(seed), 0.03
+    draw, rate = draws(seed), 0.03
     spot, weight, volatility = draw(50, 150, dim), draw(0.5, 1.5, dim), draw(0.15, 0.45, dim)
     weight, sector = 100 * weight / (weight @ spot), torch.arange(dim) % 4
     correlation = 0.25 + 0.35 * (sector[:, None] == sector).double() + 0.4 * torch.eye(dim, dtype=torch.float64)
