@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError, suggestion
 from ..problem import Origin, Problem
 from ..training.settings import checked
-from . import chains, paper, standard, stopped, unlike
+from . import chains, contracts, control, paper, reflecting, standard, stopped, unlike
 from .case import Case
 from .manufactured import manufactured
 
@@ -19,6 +19,9 @@ CATALOGUE: dict[str, Callable[..., Case]] = {
     **stopped.CASES,  # type: ignore[dict-item]
     **chains.CASES,  # type: ignore[dict-item]
     **unlike.CASES,
+    **contracts.CASES,
+    **control.CASES,
+    **reflecting.CASES,
     "manufactured": manufactured,
 }
 

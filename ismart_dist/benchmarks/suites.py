@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from . import paper, unlike
+from . import contracts, control, paper, reflecting, unlike
 
 Entry = tuple[str, dict[str, Any]]
 
@@ -24,4 +24,11 @@ SUITES: dict[str, list[Entry]] = {
     "unseen": [("manufactured", {"problem.seed": seed}) for seed in range(200, 208)],
     "unlike-all": _plain(*(name for name in unlike.CASES if name != "unlike")),
     "quasilinear": _plain("qlp-1", "qlp-2a", "qlp-2b"),
+    "contracts": [
+        *(("max-call", {"problem.dim": dim}) for dim in (5, 20, 100)),
+        *(("max-call", {"problem.dim": dim, "problem.unlike": 1}) for dim in (20, 100)),
+        *_plain(*(name for name in contracts.CASES if name != "max-call")),
+    ],
+    "control": _plain(*control.CASES),
+    "reflecting": _plain(*reflecting.CASES),
 }
