@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError, suggestion
 from ..problem import Origin, Problem
 from ..training.settings import checked
-from . import chains, contracts, control, paper, reflecting, standard, stopped, unlike
+from . import chains, contracts, control, hard, paper, reflecting, standard, stopped, unlike
 from .case import Case
 from .manufactured import manufactured
 
@@ -22,6 +22,7 @@ CATALOGUE: dict[str, Callable[..., Case]] = {
     **contracts.CASES,
     **control.CASES,
     **reflecting.CASES,
+    **hard.CASES,
     "manufactured": manufactured,
 }
 
