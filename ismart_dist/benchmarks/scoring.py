@@ -1,6 +1,7 @@
 """The error of a solution against its case's reference."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,7 +29,7 @@ def scoring_points(problem: Problem) -> Tensor:
     return region.sample(count, problem.dim, seed=SCORING_SEED, dtype=torch.float64)
 
 
-def scoring_parameters(problem: Problem, count: int) -> dict[str, Tensor]:
+def scoring_parameters(problem: Problem, count: int) -> dict[str, Any]:
     """`count` uniform values of each parameter of a family; empty for a single problem."""
     draw = draws(SCORING_SEED + 1)
     return {name: draw(low, high, count) for name, (low, high) in problem.parameters.items()}
