@@ -13,7 +13,16 @@ from typing import Any
 
 import torch
 
-from ..benchmarks.scoring import score, score_gradient, score_on_paths, score_shape, score_verification, scoring_points
+from ..benchmarks.scoring import (
+    score,
+    score_features,
+    score_gradient,
+    score_on_paths,
+    score_shape,
+    score_verification,
+    scoring_parameters,
+    scoring_points,
+)
 from ..benchmarks.suites import SUITES
 from ..errors import InputError
 from ..files import write_atomically, write_json
@@ -127,8 +136,11 @@ def _check(arguments: argparse.Namespace, studies: list[str], groups: list[list[
         if len(set(arguments.seeds or ())) < 2 or not groups:
             raise InputError("--split tells noise from bias by comparing runs. Name a problem, and add --seeds 0 1 2.")
         for job, *_ in groups:
-            if job.case.reference is None or job.case.problem.horizon is None or job.case.problem.dim > 10_000:
-                raise InputError(f"--split needs a horizon, a reference and d ≤ 10,000. Leave out {job.name}.")
+            problem = job.case.problem
+            if job.case.reference is None or problem.horizon is None or problem.dim > 10_000 or problem.parameters:
+                raise InputError(
+                    f"--split needs a horizon, a reference, d ≤ 10,000 and no parameters. Leave out {job.name}."
+                )
 
 
 def _solve_all(groups: list[list[Job]], arguments: argparse.Namespace, record: Record) -> None:
@@ -189,7 +201,7 @@ def _measure(job: Job, solution: Solution, verify: bool) -> dict[str, Any]:
     case, problem = job.case, job.case.problem
     parameters = problem.origin.parameters if problem.origin else {}
     with warnings.catch_warnings(action="ignore"):
-        value = float(solution(0.0, scoring_points(problem)[:1]))
+        value = float(solution(0.0, scoring_points(problem)[:1], **scoring_parameters(problem, 1)))
     row: dict[str, Any] = {
         "problem": " ".join([job.name, *(f"{k}={v:g}" for k, v in parameters.items() if k != "dim")]),
         "dim": problem.dim,
@@ -206,6 +218,9 @@ def _measure(job: Job, solution: Solution, verify: bool) -> dict[str, Any]:
     figures += [row["shape"], row["gradient"], solution.summary["estimate"]["relative"]]
     facts = [row["problem"], row["dim"], job.settings.seed, round(solution.summary["seconds"])]
     _print(facts + ["" if figure is None else f"{figure:.2e}" for figure in figures])
+    if features := score_features(case, solution):
+        row["features"] = features
+        print("  " + ", ".join(f"{name} {value:.6g}" for name, value in features.items()), flush=True)
     if verify and (check := score_verification(case, solution)):
         row["verify"] = check
         print("  verify:", ", ".join(f"{name} {value:.3g}" for name, value in check.items()), flush=True)
