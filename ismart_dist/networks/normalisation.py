@@ -62,7 +62,7 @@ class Normalisation(nn.Module):
         self.center.copy_(pool_if_alike(*(part.mean(0) for part in moved)))
         scale = pool_if_alike(*((part - self.center).square().mean(0) for part in moved)).sqrt()
         del moved
-        fixed = scale <= 1e-5 * self.center.abs()  # a coordinate that never moves
+        fixed = scale <= 100 * torch.finfo(x.dtype).eps * self.center.abs()  # a coordinate that never moves
         self.scale.copy_(scale.where(~fixed, self.center.abs().where(self.center != 0, 1.0)))
         z = self(left.flatten(), x.flatten(0, 1))
         self._fit_axes(z, x.shape[1])

@@ -13,7 +13,7 @@ Objective = Callable[[Tensor], Tensor]
 """Maps K trials for each of B points, as (K·B, m), to (K·B,)."""
 LENGTHS = (1.0, 3.0, 1 / 3, 1 / 9, 1 / 27, 1 / 81, 0.0)
 """The multiples of a step that a line search tries at once. Of equally good ones it takes the first."""
-MEMORY = 4
+MEMORY, LONG_MEMORY = 4, 16
 """The secant pairs that L-BFGS keeps."""
 MOST_CANDIDATES = 64
 SOBOL_DIMENSIONS = 16
@@ -66,6 +66,14 @@ class Minimiser:
         return best.where((curvature > 0) | (best == low) | (best == high), start)  # else there is no minimum
 
 
+def descend_from(objective: Objective, start: Tensor, low: Tensor, high: Tensor, iterations: int) -> Tensor:
+    """A local minimiser near each row of `start`, for many coupled variables."""
+    slope = _slope(objective, start)
+    return _descend(
+        objective, start, slope, slope.norm(dim=1, keepdim=True) + _tiny(start), low, high, iterations, True
+    )
+
+
 def _tiny(x: Tensor) -> float:
     return torch.finfo(x.dtype).tiny ** 0.5
 
@@ -93,9 +101,19 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _descend(
-    objective: Objective, a: Tensor, slope: Tensor, scale: Tensor, low: Tensor, high: Tensor, iterations: int
+    objective: Objective,
+    a: Tensor,
+    slope: Tensor,
+    scale: Tensor,
+    low: Tensor,
+    high: Tensor,
+    iterations: int,
+    coupled: bool = False,
 ) -> Tensor:
-    """Projected L-BFGS from the diagonal Hessian `scale`. No step makes the objective worse."""
+    """Projected L-BFGS from the diagonal Hessian `scale`. No step makes the objective worse.
+
+    If the variables are strongly `coupled`, a diagonal tells little: it follows the last step, and more are kept.
+    """
     lengths = torch.stack([a.new_full((1, 1), length) for length in LENGTHS])
     pairs: list[tuple[Tensor, Tensor, Tensor]] = []
     trust = torch.ones_like(a[:, :1])
@@ -114,7 +132,10 @@ def _descend(
             new_slope = _slope(objective, moved)
             move, change = moved - a, new_slope - slope
             bend = _dot(move, change)
-            pairs = [*pairs, (move, change, (1 / bend).where(bend > _tiny(a), 0.0))][-MEMORY:]
+            pairs = [*pairs, (move, change, (1 / bend).where(bend > _tiny(a), 0.0))]
+            pairs = pairs[-(LONG_MEMORY if coupled else MEMORY) :]
+            if coupled:
+                scale = (_dot(change * free, change) / bend).where(bend > _tiny(a), scale).clamp(min=_tiny(a))
             slope = new_slope
         a = moved
     return a

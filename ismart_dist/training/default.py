@@ -29,6 +29,7 @@ from .pilot import MOST_SUBSTEPS, Pilot
 from .recipe import Recipe
 from .settings import Settings
 from .state import Plan
+from .warm_start import BACK_OFF
 
 START_WEIGHT = 0.35
 """Of the loss, on the paths' starts. They lie in the region, where the answer is wanted."""
@@ -59,7 +60,12 @@ class DefaultRecipe(Recipe[Sweep]):
         plan = Plan(
             grid, replace(design.stepping, stiff=design.stiff), unit, MOST_UNITS * unit, continuation=continuation
         )
-        return design.network, replace(plan, correlation=0.5 * (not design.stiff), slope_noise=design.slope_noise)
+        return design.network, replace(
+            plan,
+            correlation=0.5 * (not design.stiff),
+            slope_noise=design.slope_noise,
+            back_off=BACK_OFF if design.shot else 1.0,
+        )
 
     @cached_property
     def setting(self) -> Setting:

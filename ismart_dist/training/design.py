@@ -23,11 +23,12 @@ from ..problem.couplings import coupled_pairs
 from ..problem.domains import Torus
 from ..problem.regions import Region
 from ..solution.sizing import graph_numbers
-from ..targets.newton import sweep
+from ..targets.newton import Sweep, sweep
 from .memory import numbers_allowed
 from .options import Options
 from .pilot import Pilot
 from .settings import Settings
+from .shooting import Shots, fit_to_shots, shoot
 
 Found = tuple[list[Any], list[Tensor]]
 """The sites of a function, and the first width of each."""
@@ -43,7 +44,11 @@ MOST_RIDGES, SPARE_RIDGES = 96, 8
 """Ridges along directions that the problem shows, and further ones that start at random."""
 TRIAL_NUMBERS = 2**16
 """Coordinates of all the trial paths that are differentiated."""
+SHOT_NODES = 24
+"""Where shooting is needed, the best control turns quickly. Holding it over 12 steps puts u 10% low on a quadcopter."""
 TRIAL_DECAY = 0.7
+CONTROL_REACH = 2.0
+"""In sizes of the cloud: a control that would move a path further in one step is tamed."""
 SLOPE_SIZE = 3.0
 """A coordinate's own function is scaled to this many times its first error, which a trial path sees only part of."""
 
@@ -96,7 +101,10 @@ class Design:
         self.stepping, self.paths = pilot.measure(self.normalisation, settings.scheme.nodes)
         may_pool = options.core is None and settings.network.symmetry and settings.scheme.targets != "gradients"
         pooled = may_pool and pilot.can_pool(self.paths)
-        gradients = self._wants_gradients(pooled, budget)
+        gradients, shots = self._wants_gradients(pooled, budget), self._shots()
+        if shots is not None:
+            self.paths = pilot.along_shots(shots, self.paths, self.normalisation)
+            self.stepping = replace(self.stepping, nodes=settings.scheme.nodes or max(self.stepping.nodes, SHOT_NODES))
         (sites, widths), breaks = self._sites(waves=gradients and not pooled)
         spec: dict[str, Any] = {
             "corner": pilot.has_corner(self.paths),
@@ -112,20 +120,38 @@ class Design:
             times += STIFF_TIMES * (self.stepping.substeps > 1)
             spec["coherence"] = float(self.normalisation.spread.max())
             spec["coordinates"] = {"modes": modes, "times": times if problem.horizon else 1, "pairs": shape}
-            spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + min(spec["ridges"], SPARE_RIDGES)}
+            spare = spec["ridges"] if shots is not None else min(spec["ridges"], SPARE_RIDGES)
+            spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + spare}
         self.network = network = build_network(problem, spec | dict(options.spec), options.core).to(template)
         network.normalisation, network.first_order = self.normalisation, True
         if network.evolved is not None:
             network.evolved.fit(widths)
         for index, (_, widths) in enumerate(breaks):
             network.breaks.rounded[index].fit(widths)
-        self.stiff = pilot.fit(network, self.stepping, self.paths, gradually)
+        self.stiff, self.shot = False, shots is not None
+        if shots is None:
+            self.stiff = pilot.fit(network, self.stepping, self.paths, gradually)
+        else:
+            pilot.fit_along_shots(network, self.paths)
+        if problem.control is not None:  # the steered paths may go much further than the first ones did
+            reach = max(self.stepping.longest_move, CONTROL_REACH * float(self.normalisation.scale.norm()))
+            self.stepping = replace(self.stepping, longest_move=reach)
         self.continuation = float(not (self.stiff or (gradually and problem.control is not None)))
-        del self.paths
         if grows:
             with torch.no_grad():
                 network.ridges.weight[:, : directions.shape[1]] = directions / network.ridges.gain
-        self.slope_noise = self._first_slope_errors(pairs if grows else None) if gradients else 0.0
+        if shots is not None:
+            self._slope_sizes(self.paths, pairs if grows else None)
+            fit_to_shots(network, shots)
+        del self.paths
+        self.slope_noise = 0.0
+        if gradients:
+            self.slope_noise = self._slope_sizes(self._trial(), pairs if grows and shots is None else None)
+
+    @torch.no_grad()
+    def _shots(self) -> Shots | None:
+        paths = self.paths
+        return shoot(self.problem, self.pilot.t, self.pilot.x, paths.u[0] + paths.error[0])
 
     def _wants_gradients(self, pooled: bool, budget: int) -> bool:
         settings, itemsize = self.settings, self.template.itemsize
@@ -164,14 +190,19 @@ class Design:
         return torch.cat([part[:, : int(share * part.shape[1])] for part in found], 1)
 
     @torch.no_grad()
-    def _first_slope_errors(self, pairs: np.ndarray | None) -> float:
-        """The size of the first errors of ∇u. With `pairs`, the parts that grow with d are scaled to them."""
+    def _trial(self) -> Sweep:
+        """A few differentiated paths under the network."""
         problem, pilot, network, normalisation = self.problem, self.pilot, self.network, self.normalisation
         rows = max(2, min(len(pilot.t), TRIAL_NUMBERS // problem.dim))
         jet = Jet(partial(value_and_gradient, network), normalisation.scale)
         streams = Streams((self.settings.seed, Purpose.PILOT, 6), [(0, rows)], self.template)
         stepping = replace(self.stepping, continuation=self.continuation)
-        trial = sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, TRIAL_DECAY)
+        return sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, TRIAL_DECAY)
+
+    @torch.no_grad()
+    def _slope_sizes(self, trial: Sweep, pairs: np.ndarray | None) -> float:
+        """The size of the errors of ∇u along `trial`. With `pairs`, the parts that grow with d are scaled to them."""
+        problem, network, normalisation = self.problem, self.network, self.normalisation
         assert trial.du_error is not None
         alive = trial.alive > 0
         left, x, errors = problem.time_left(trial.t[alive]), trial.x[alive], trial.du_error[alive] * normalisation.scale

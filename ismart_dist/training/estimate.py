@@ -7,17 +7,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from ..errors import InputError
 from ..paths.field import value_and_gradient
 from ..paths.streams import Key
 from ..problem import Problem
 from ..runtime import Grid, World
+from ..solution.simulation import simulate
 from ..solution.sizing import rows_at_once
 from ..solution.value import Value
-from ..solution.verdict import USELESS
+from ..solution.verdict import CLOSED_LOOP_GAP, USELESS
 from ..solution.verify import FEWEST_POINTS, Tally
 from .state import Plan
 
 MOST_POINTS = 48
+CLOSED_LOOP_POINTS = 16
 FOLDED_COLUMNS = 256
 """The errors of ∇u are folded into this many numbers a point, which keeps their norm to about 5%."""
 BLOWN_UP, POOR_FIT = 4.0, 0.05
@@ -150,11 +153,30 @@ class Survey:
         doubt = 2 * (float(scatter.clamp(min=0)) / self.points) ** 0.5 / self.scale**2
         return (error.best**2 + math.hypot(error.upper**2 - error.best**2, doubt)) ** 0.5
 
+    @torch.no_grad()
+    def _closed_loop(self) -> tuple[float, float] | None:
+        """By what share the cost of following the feedback from t = 0 exceeds u there, and its standard error."""
+        tally = self.tally
+        x = tally.x[tally.t == 0][:CLOSED_LOOP_POINTS]
+        if tally.problem.control is None or not len(x):
+            return None
+        t, paths = x.new_zeros(len(x)), max(2, self.grid.starts * self.grid.paths // (4 * len(x)))
+        try:
+            cost, stderr = simulate(tally.problem, tally.network, tally.stepping, t, x, paths, None, self.key)
+        except InputError:  # a source that is not linear in u has no closed loop
+            return None
+        u = Value(tally.problem, tally.network)(t, x)
+        size = float(u.abs().mean()) or 1.0
+        gap, doubt = float((cost - u).mean()) / size, float(stderr.norm()) / len(x) / size
+        return self.world.broadcast((gap, doubt) if math.isfinite(gap) else (1.0, 0.0))
+
     def summary(self) -> dict[str, float | bool | int | None]:
         relative, shape, gradient = self.error.best, self.shape, self.gradient
         blown_up = self.scale > BLOWN_UP * self._expected and relative > POOR_FIT
         sound = self.points >= FEWEST_POINTS and relative < USELESS and not blown_up
-        return {
+        loop = self._closed_loop()
+        sound = sound and (loop is None or abs(loop[0]) < CLOSED_LOOP_GAP + 2 * loop[1])
+        return ({} if loop is None else {"closed_loop": loop[0], "closed_loop_stderr": loop[1]}) | {
             "relative": relative,
             "upper": self._upper(),
             "shape": shape.best if shape else None,

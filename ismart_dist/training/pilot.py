@@ -24,11 +24,18 @@ from ..problem.functions import watch_values
 from ..problem.symmetry import is_exchangeable
 from ..problem.timeline import scan_time
 from ..targets.newton import Sweep, draw_starts, sweep
+from .shooting import Shots
 
 NODES = 12
 OBSTACLE_NODES = 32
 """The free boundary of an obstacle is only looked for at the nodes."""
 MOST_SUBSTEPS = 16
+WALL_GAP = 0.3
+"""Steps stop shrinking at this share of the usual distance from a wall."""
+OBSTACLE_CUTOFF = 0.7
+"""Lower still: the choice to stop turns each ripple into value, which then grows."""
+LEAST_CUTOFF = 2.0
+"""The frequency above which the waves of a network are damped, where ripples do most harm."""
 FEWEST_POOLED = 8
 STIFF = 10.0
 """A feedback is stiff if it would pull a path in this many times within the horizon."""
@@ -89,7 +96,9 @@ class Pilot:
         """
         problem, stiffness = self.problem, self._control_stiffness(paths)
         stiff = gradually and stiffness >= STIFF
-        cutoff = max(2.0, min(40 / (1 + stiffness), self._finest_wave(network.normalisation, paths)))
+        cutoff = max(LEAST_CUTOFF, min(40 / (1 + stiffness), self._finest_wave(network.normalisation, paths)))
+        if problem.obstacle is not None:
+            cutoff = OBSTACLE_CUTOFF
         if stiff:
             network.fade.fill_(1.5)
         if network.integrals is not None:
@@ -100,9 +109,32 @@ class Pilot:
             network.normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
             self._standardise(network, paths, cutoff)
         self._aim_ridges(network, paths)
-        root = 1.0 if problem.horizon is None else problem.time_left(paths.t).sqrt() + 0.1
-        network.units[2] = max(_typical((paths.error / root)[paths.alive > 0.5]), 0.05 * float(network.units[1]))
+        self._size_correction(network, paths)
         return stiff
+
+    def _size_correction(self, network: Ansatz, paths: Sweep) -> None:
+        root = 1.0 if self.problem.horizon is None else self.problem.time_left(paths.t).sqrt() + 0.1
+        network.units[2] = max(_typical((paths.error / root)[paths.alive > 0.5]), 0.05 * float(network.units[1]))
+
+    @torch.no_grad()
+    def along_shots(self, shots: Shots, paths: Sweep, normalisation: Normalisation) -> Sweep:
+        """`paths` with the nodes of `shots`, and with the errors of g there. `normalisation` is fitted to them."""
+        problem, t, x = self.problem, shots.t[:-1], shots.x[:-1]
+        g, slope = value_and_gradient(self.guess, t.flatten(), x.flatten(0, 1))
+        sigma = problem.diffusion.at(self.t, self.x, None)
+        noise = sigma(self.streams.fork(7).normal(problem.diffusion.noise_dim))
+        cloud = shots.x + noise * (shots.t - self.t).clamp(min=0).sqrt()[..., None]
+        normalisation.fit(problem.time_left(t), cloud[:-1], cloud[-1])
+        g, du_error = g.view_as(t), shots.du[:-1] - slope.view_as(x)
+        return replace(paths, t=t, x=x, u=g, error=shots.u[:-1] - g, alive=torch.ones_like(t), du_error=du_error)
+
+    @torch.no_grad()
+    def fit_along_shots(self, network: Ansatz, paths: Sweep) -> None:
+        """In place of `fit`, for the result of `along_shots`."""
+        if network.integrals is not None:
+            network.integrals.fit(self.timeline, self.problem.horizon or 0.0)
+        self._standardise(network, paths, LEAST_CUTOFF)
+        self._size_correction(network, paths)
 
     def _control_stiffness(self, paths: Sweep) -> float:
         """How fast the feedback of ∇g changes along `paths`, in units of the horizon."""
@@ -209,6 +241,8 @@ class Pilot:
         sigma = problem.diffusion.at(t, x, self.guess(t, x))
         depth, variance = clearance(problem, walls, x, sigma)
         reach = _typical(depth, 0.9)
+        if problem.reflection is not None:  # a mirror needs no short steps near it, only ones that the domain can hold
+            reach = max(reach, float(-walls.distance(x.mean(0, keepdim=True))))
         edge = torch.lerp(x, walls.project(x), 0.7)
         sigma_db = sigma(self.streams.normal(problem.diffusion.noise_dim))
         h = (0.1 * reach / max(_typical(sigma_db.norm(dim=-1)), 1e-12)) ** 2
@@ -217,9 +251,9 @@ class Pilot:
         if has_free_drift(problem):
             speed += _typical(dot(problem.mu(t, edge), walls.nearest(edge)[1]))
         crossing = reach**2 / (_typical(variance) + speed * reach + 1e-30)
-        if problem.horizon is not None:  # a distant boundary sets no scale
+        if problem.absorbing is not None and problem.horizon is not None:  # a distant boundary sets no scale
             reach *= min(1.0, (problem.horizon / crossing) ** 0.5)
-        return replace(stepping, wall_speed=speed, wall_gap=0.3 * reach, span=min(crossing, 1e12))
+        return replace(stepping, wall_speed=speed, wall_gap=WALL_GAP * reach, span=min(crossing, 1e12))
 
     def _span(self, stepping: Stepping, lipschitz: float) -> Stepping:
         """A lookahead over which most paths of a stationary problem leave or are discounted away."""
@@ -236,7 +270,8 @@ class Pilot:
                 break
             span *= 4
         raise ProblemError(
-            "Trial paths of this stationary problem neither left the domain nor were discounted, so its solution "
-            "is not unique. Let the noise or the drift reach a boundary, or give a `source` that grows with u, "
+            "Trial paths of this stationary problem neither left the domain nor were discounted. Either they never do, "
+            "and its solution is not unique; or they do so too rarely for a method that follows paths, as over a high "
+            "barrier. Let the noise or the drift reach a boundary, or give a `source` that grows with u, "
             "such as 0.1 * u - cost (mind the sign: f stands on the right)."
         )

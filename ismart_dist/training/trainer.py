@@ -19,6 +19,7 @@ from ..problem.functions import watch_values
 from ..runtime import Compiler, MakeOptimizer, Samples, World, make_engine, tensor_cores
 from ..solution.sizing import graph_numbers
 from .default import DefaultRecipe
+from .digits import needs_double
 from .estimate import Survey
 from .memory import numbers_allowed
 from .options import Options
@@ -50,7 +51,8 @@ def first_checkpoint(
     options: Options = Options(),
 ) -> Checkpoint:
     """The state before the first step: a seeded network, fitted to trial paths that take at most `budget` bytes."""
-    template = torch.empty(0, dtype=getattr(torch, settings.dtype), device=device)
+    double = settings.parallel.engine == "ddp" and needs_double(problem.solved)
+    template = torch.empty(0, dtype=torch.float64 if double else getattr(torch, settings.dtype), device=device)
     with torch.random.fork_rng(devices=[]), watch_values():
         torch.default_generator.manual_seed(settings.seed)
         network, plan = recipe_for(settings).prepare(problem.solved, settings, template, budget, ranks, options)
@@ -95,6 +97,8 @@ class Trainer:
             self.notify(
                 f"The optimiser changes from {start.optimizer_name} to {settings.optimizer_name}, and starts afresh."
             )
+        if self.recipe.template.dtype != getattr(torch, settings.dtype):
+            self.notify("Using float64, since x lies so far from the origin that float32 would round its moves away.")
         for remark in self.recipe.remarks():
             self.notify(remark)
         self.recipe.begin(self.position.round_start, self.position.round_progress)

@@ -31,11 +31,12 @@ def learning_rate(
 class Boost(Controller):
     """While the targets have little noise, a pooled network takes up to 1 + BOOST times the rate.
 
-    Weights that belong to one coordinate see too little signal: they would keep the jitter of a high rate.
+    Weights that belong to one coordinate see too little signal: they would keep the jitter of a high rate. A stiff
+    feedback or a choice to stop would feed on that jitter.
     """
 
     def before_round(self, plan: Plan, round: Round) -> None:
-        if self.setting.spec.get("pooled") and not plan.stepping.stiff:
+        if self.setting.spec.get("pooled") and not plan.stepping.stiff and self.setting.problem.obstacle is None:
             round.boost = 1 + BOOST * error_share(plan)
 
 

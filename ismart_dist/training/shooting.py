@@ -1,0 +1,90 @@
+"""A first guess for a control problem, from optimal trajectories without noise.
+
+Policy iteration starts from the feedback of ∇g. For an unstable or underactuated system that feedback is useless, and
+its cost is far larger and steeper than u: the units measured from it would leave the network no digits for u itself.
+Direct shooting needs no network, and gives u and ∇u along paths that go where the optimal ones do.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..optim.soap import Soap
+from ..paths.field import slopes
+from ..problem import Problem
+from ..problem.constants import like
+from ..problem.functions import watch_values
+from ..problem.minimise import descend_from
+from ..runtime.regression import squared_error
+
+STEPS = 16
+MOST_CONTROLS, MOST_COORDINATES = 64, 256
+"""With more, shooting would take a large part of a run."""
+TRIAL_ITERATIONS, ITERATIONS = 12, 100
+POOR_FEEDBACK = 1.5
+"""Shooting is used if the feedback of ∇g costs this many times as much as its first iterations find."""
+FIT_STEPS, FIT_ROWS, FIT_RATE = 400, 256, 1e-2
+
+
+class Shots(NamedTuple):
+    """Nodes (K, B) of the trajectories, with the cost to go and its gradient."""
+
+    t: Tensor
+    x: Tensor
+    u: Tensor
+    du: Tensor
+
+
+def _roll_out(problem: Problem, t: Tensor, x: Tensor, controls: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """The nodes under `controls` (B, STEPS·size), by the midpoint rule; and the cost of each step, then g."""
+    h, nodes, costs = ((problem.horizon or 0.0) - t) / STEPS, [x], []
+    for k, a in enumerate(controls.chunk(STEPS, 1)):
+        middle, then = torch.addcmul(x, problem.mu(t + k * h, x, a=a), h[:, None] / 2), t + (k + 0.5) * h
+        x = torch.addcmul(x, problem.mu(then, middle, a=a), h[:, None])
+        nodes.append(x)
+        costs.append(-h * problem.net_source(then, middle, None, None, a))
+    return nodes, [*costs, problem.g(x)]
+
+
+@watch_values(False)  # the search may try controls that no path takes
+def shoot(problem: Problem, t: Tensor, x: Tensor, first_cost: Tensor) -> Shots | None:
+    """Trajectories from (t, x); or None if they do not apply, or hardly beat `first_cost`, that of ∇g's feedback."""
+    law = problem.control
+    if law is None or problem.horizon is None or len(law.rows) or problem.source.uses("u", "du"):
+        return None
+    if problem.walls or problem.has_breaks or law.size > MOST_CONTROLS or problem.dim > MOST_COORDINATES:
+        return None
+    box = law.minimiser
+    low, high, centre = (like(part, x).repeat(STEPS) for part in (box.low, box.high, box.centre))
+
+    def objective(controls: Tensor) -> Tensor:
+        copies = len(controls) // len(x)
+        return law.sign * torch.stack(_roll_out(problem, t.repeat(copies), x.repeat(copies, 1), controls)[1]).sum(0)
+
+    controls = descend_from(objective, centre.expand(len(x), -1), low, high, TRIAL_ITERATIONS)
+    found = objective(controls)
+    if not (law.sign * first_cost - found).nanmean() > (POOR_FEEDBACK - 1) * found.abs().mean():
+        return None
+    controls = descend_from(objective, controls, low, high, ITERATIONS)
+    with torch.enable_grad():
+        nodes, costs = _roll_out(problem, t, x.detach().requires_grad_(), controls)
+        gradients = slopes(torch.stack(costs).sum(0), *nodes)
+    times = torch.lerp(t, t.new_tensor(problem.horizon), torch.linspace(0, 1, STEPS + 1).to(t)[:, None])
+    to_go = torch.stack(costs).flip(0).cumsum(0).flip(0)
+    shots = Shots(times, torch.stack(nodes).detach(), to_go.detach(), torch.stack(gradients))
+    return shots if all(part.isfinite().all() for part in shots) else None
+
+
+@torch.enable_grad()
+def fit_to_shots(network: Any, shots: Shots) -> None:
+    """Regress the network on the cost to go and on its gradient, each in units of its own size."""
+    t, x, u, du = (part[:-1].flatten(0, 1) for part in shots)
+    metric, optimizer = network.scale.square(), Soap(network.parameters())
+    weights = [t.new_ones(FIT_ROWS) / (FIT_ROWS * size + 1e-30) for size in (u.var(), (du.square() @ metric).mean())]
+    for step in range(FIT_STEPS):
+        rows = torch.randint(len(t), (FIT_ROWS,)).to(t.device)
+        squared_error(network, t[rows], x[rows], u[rows], weights[0], du[rows], weights[1], metric).backward()
+        optimizer.param_groups[0]["lr"] = FIT_RATE * min((step + 1) / 40, 1 - step / FIT_STEPS)
+        optimizer.step()
+        optimizer.zero_grad()

@@ -1,0 +1,113 @@
+"""What a researcher hands to `solve`, and the controllers of the default recipe."""
+
+from types import SimpleNamespace
+
+import pytest
+import torch
+from helpers import quick, relative, small_exact, small_problem
+
+from ismart_dist import InputError, IsmartWarning, Problem, benchmarks, load, solve
+from ismart_dist.paths.stepping import Stepping
+from ismart_dist.runtime import Grid
+from ismart_dist.training import Settings
+from ismart_dist.training.controllers import Round, Setting, Statistics, batch
+from ismart_dist.training.controllers.clipping import Clipping
+from ismart_dist.training.controllers.continuation import Continuation
+from ismart_dist.training.controllers.lookahead import FullLookahead, Lookahead
+from ismart_dist.training.controllers.noise import Noise
+from ismart_dist.training.controllers.rate import BackOff, Boost
+from ismart_dist.training.controllers.time_step import TimeStep
+from ismart_dist.training.state import Plan
+
+X = small_problem().region.sample(100, 3)
+
+
+def perceptron(inputs, outputs):
+    return torch.nn.Sequential(torch.nn.Linear(inputs, 32), torch.nn.SiLU(), torch.nn.Linear(32, outputs))
+
+
+def test_a_core_of_ones_own_trains_and_loads(tmp_path):
+    solution = solve(
+        small_problem(), steps=300, network=perceptron, out=tmp_path, batch={"starts": 64}, optimizer={"rate": 0.03}
+    )
+    assert relative(solution(0.0, X), small_exact(0.0, X)) < 0.1
+    assert torch.equal(load(tmp_path, small_problem(), network=perceptron)(0.0, X), solution(0.0, X))
+    with pytest.raises(InputError, match="Pass the same `network`"):
+        load(tmp_path, small_problem())
+
+
+def test_a_callback_sees_each_round_and_can_end_the_run():
+    seen = []
+    solution = quick(small_problem(), steps=500, callback=lambda told: seen.append(told.step) or told.step >= 30)
+    assert seen == [11, 22, 33] and solution.summary["steps"] == 33 and solution.summary["status"] == "finished"
+
+
+def test_a_warm_start_beats_a_cold_one(trained):
+    warm, cold = (quick(small_problem(0.75), steps=22, start=start) for start in (trained, None))
+    assert relative(warm(0.0, X), small_exact(0.0, X)) < relative(cold(0.0, X), small_exact(0.0, X)) / 3
+    with pytest.raises(InputError, match="`dim`"):
+        quick(Problem(2, 1.0, 0.0, diffusion=1.0), steps=1, start=trained)
+
+
+def test_an_offset_in_x_loses_no_digits():
+    case = benchmarks.case("offset-kink")
+    with pytest.warns(IsmartWarning, match="float64"):
+        solution = quick(case.problem, steps=100)
+    assert float(solution(0.0, case.point[0])) == pytest.approx(case.point[1], rel=0.05)
+
+
+def test_the_batch_grows_with_the_ranks_unless_the_budget_is_steps():
+    def starts(ranks, **keys):
+        return batch.first_starts(small_problem(), Settings(**keys), torch.device("cpu"), False, ranks)
+
+    assert starts(8, seconds=60) == starts(8, tolerance=1e-3) == 8 * starts(1) == 8 * starts(8, steps=100)
+
+
+SETTING = Setting(small_problem(), Settings(), None, {"pooled": True})
+
+
+def planned(**fields):
+    return Plan(Grid(100, 1, 10), Stepping(12), **fields)
+
+
+def test_the_rate_backs_off_when_the_noise_grows_and_then_recovers():
+    plan, factors = planned(), []
+    for noise in [1.0] * 3 + [5.0] + [1.0] * 80:
+        for kind in (Noise, BackOff):
+            kind(SETTING).after_round(plan, Round(0, 11, 0.1), Statistics(noise, None, 0.0, 0.0))
+        factors.append(plan.back_off)
+    assert factors[2:4] == [1.0, 0.5] and factors[-1] == 1.0
+
+
+def test_correlated_increments_raise_the_rate_and_the_lookahead():
+    quiet, noisy = Round(0, 11, 0.0), Round(0, 11, 0.0)
+    for kind in (Boost, Lookahead, FullLookahead):
+        kind(SETTING).before_round(planned(correlation=0.9, noise=1e-3), quiet)
+        kind(SETTING).before_round(planned(correlation=0.0, noise=1.0), noisy)
+    assert (quiet.boost, quiet.decay, quiet.growth_power) == (4, 1, 4)
+    assert (noisy.boost, noisy.decay) == (1, 0.7) and noisy.growth_power < 0.01
+
+
+def test_continuation_rises_to_one_and_never_falls():
+    plan, seen = planned(continuation=0.0), []
+    for progress in (0.0, 0.275, 0.1, 0.9):
+        Continuation(SETTING).before_round(plan, Round(0, 11, progress))
+        seen.append(plan.continuation)
+    assert seen == [0, 0.5, 0.5, 1]
+
+
+def test_the_limit_on_a_target_follows_the_noise():
+    plan = planned(error_limit=20.0)
+    for _ in range(60):
+        Clipping(SETTING).after_round(plan, Round(0, 11, 0.0), Statistics(0.01, None, 0.0, 0.0))
+    assert plan.error_limit == pytest.approx(0.25, rel=1e-3)
+
+
+@pytest.mark.parametrize(("bias", "nodes"), [(1e-4, 12), (3e-3, 18), (1e-2, 24)])
+def test_the_time_step_shortens_as_far_as_its_bias_matters(bias, nodes):
+    plan, survey = (
+        planned(),
+        SimpleNamespace(bias=SimpleNamespace(best=bias, lower=bias), error=SimpleNamespace(best=1e-2)),
+    )
+    TimeStep(SETTING).after_survey(plan, 0.5, survey)
+    assert plan.stepping.nodes == nodes
