@@ -66,7 +66,7 @@ def test_a_long_row_binned_in_groups_gives_the_same_histogram(dim):
 
 def test_only_a_stiff_control_is_eased_in_and_it_ends_whole():
     mild, stiff = (benchmarks.build("hjb-lq", dim=20, strength=strength) for strength in (0.2, 20))
-    assert (start_of(mild).plan.easing, start_of(stiff).plan.easing) == (1, 0)
+    assert (start_of(mild).plan.continuation, start_of(stiff).plan.continuation) == (1, 0)
     assert quick(stiff, steps=40).summary["plan"]["easing"] == 1
 
 

@@ -15,6 +15,7 @@ from ismart_dist.paths.euler import even_times
 from ismart_dist.studies import ablation, martnet, race, split
 from ismart_dist.studies.work import Tally
 from ismart_dist.training import Settings
+from ismart_dist.training.controllers import CONTROLLERS
 from ismart_dist.training.paper import draw_beta_starts
 from ismart_dist.training.settings import Scheme
 
@@ -107,8 +108,7 @@ def test_the_tables_of_cost(tmp_path):
 def test_every_removal_applies_and_is_undone(tmp_path, monkeypatch):
     for removal in ablation.REMOVALS.values():
         Settings.from_keys(removal.keys)
-        with removal.patch():  # fails if what it replaces has been renamed
-            pass
+        assert removal.keys or removal.options.spec or set(removal.options.without) < set(CONTROLLERS)
     monkeypatch.setattr(ablation, "REMOVALS", {name: ablation.REMOVALS[name] for name in ("polynomials",)})
     first, again = (bench(tmp_path, "ablation", "--steps", "6", *SMALL)["ablation"][0] for _ in range(2))
     assert first["with"] == again["with"] != first["without"]

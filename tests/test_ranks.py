@@ -85,7 +85,7 @@ def test_slurms_variables_match(alone, tmp_path):
 
 
 def test_a_run_moves_between_ranks_and_engines(tmp_path):
-    """Each leg ends where the same leg of a one-process run does, so the optimiser's state came along."""
+    """Each part ends where the same part of a one-process run does, so the optimiser's state came along."""
     moved, kept, adam = tmp_path / "moved", tmp_path / "kept", {"optimizer__name": "adam"}
     for steps in (12, 24, 36):
         assert main(solve_words(kept, steps, **adam)) == 0

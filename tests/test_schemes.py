@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ismart_dist import InputError, Jumps, Problem, benchmarks, domains, regions, solve
 from ismart_dist.paths.field import directional_difference, value_and_gradient
-from ismart_dist.paths.jumps import leap
+from ismart_dist.paths.jumps import take_jumps
 from ismart_dist.paths.stencil import spread_over_stencil
 from ismart_dist.paths.stepping import Stepping
 from ismart_dist.paths.streams import Streams
@@ -198,7 +198,7 @@ def test_the_bridge_takes_the_exit_error_from_half_order_to_first():
 def test_several_jumps_in_a_step_compound():
     problem = Problem(1, 1.0, 0.0, diffusion=0.0, jumps=Jumps(lambda t: 2 + t, lambda x, generator: x))
     t, x = starts(100_000, [1.0])
-    count = leap(problem, problem.jumps, t, x, t + 0.5, streams(len(t))).log2()
+    count = take_jumps(problem, problem.jumps, t, x, t + 0.5, streams(len(t))).log2()
     assert (float(count.mean()), float(count.var())) == pytest.approx((1.0, 1.0), abs=0.02)
 
 
@@ -235,7 +235,7 @@ def test_the_jump_martingale_is_removed_from_the_noise():
 def test_a_target_looks_all_the_way_ahead_only_where_errors_grow(growth, decay):
     problem = Problem(1, 1.0, lambda x: x[:, 0], diffusion=1.0, source=lambda u: -growth * u, region=regions.Point(1.0))
     paths = sweep(problem, lambda t, x: t + x[:, 0], Stepping(4), *starts(5, [1.0]), streams(5), decay=0.7, power=4)
-    torch.testing.assert_close(paths.error[0], paths.delta[0] + decay * paths.carry[0] * paths.error[1])
+    torch.testing.assert_close(paths.error[0], paths.delta[0] + decay * paths.discount[0] * paths.error[1])
 
 
 def test_the_cheap_normals_have_normal_moments():

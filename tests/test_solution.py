@@ -139,7 +139,9 @@ def test_each_format_still_opens_and_resumes(name, tmp_path):
     assert resumed.summary["steps"] == settings["steps"] + 3
     assert 1e-5 < np.abs(resumed(0.3, known["x"]) - known["u"]).max() < 0.02  # it went on from those weights
     counts = [
-        value for key, value in checkpoints.read_latest(folder / "checkpoints").optimizer.items() if "/step" in key
+        value
+        for key, value in checkpoints.read_latest(folder / "checkpoints").groups["optimizer"].items()
+        if "/step" in key
     ]
     assert counts and all(count == stored.position.step + 3 for count in counts)  # and with that optimiser
 

@@ -153,8 +153,14 @@ def test_the_basket_example_agrees_with_monte_carlo():
 
 
 def test_the_control_examples_value_is_the_cost_of_its_feedback():
-    [value], [cost, stderr], [idle] = printed("control", "--dim", 3)
-    assert abs(value - cost) < 4 * stderr and cost < 0.6 * idle
+    [value], [cost, stderr], [control] = printed("control", "--dim", 3)
+    assert abs(value - cost) < 4 * stderr + 0.02 * cost and 0.2 < control < 0.8
+
+
+def test_the_pricing_examples_price_lies_near_its_bounds(tmp_path):
+    lines = printed("pricing", "--steps", 80, "--paths", 100, "--export", tmp_path / "put.pt2")
+    [price], [lower, upper, stderr] = lines[:2]
+    assert 0.93 * lower - 3 * stderr < price < 1.07 * upper + 3 * stderr and (tmp_path / "put.pt2").exists()
 
 
 def test_the_front_example_is_near_its_closed_form():

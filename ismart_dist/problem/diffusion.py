@@ -26,8 +26,16 @@ class Diffusion:
     """A number, diagonal, matrix, function or operator, behind one interface."""
 
     def __init__(
-        self, given: Any, variables: list[str], usual: Mapping[str, Tensor], x: Tensor, t: Tensor, u: Tensor
+        self,
+        given: Any,
+        variables: list[str],
+        usual: Mapping[str, Tensor],
+        x: Tensor,
+        t: Tensor,
+        u: Tensor,
+        passive: int,
     ) -> None:
+        """The last `passive` coordinates never move."""
         rows, dim = x.shape
         operator = given if isinstance(given, Operator) else None
         self.coefficient = Coefficient("diffusion", operator.apply if operator else given, [*variables, "dw"], usual)
@@ -52,6 +60,8 @@ class Diffusion:
             )
         if self.form in ("matrix", "matrices"):
             self.noise_dim = shape[-1]
+        if self.form == "diagonal":  # noise that moves nothing would only dilute the control variate
+            self.noise_dim -= passive
         if self.form == "matrices":
             self.entries = dim * self.noise_dim
 
@@ -83,6 +93,8 @@ class Diffusion:
         if self.form == "matrices":
             return lambda noise: (sigma @ noise[:, :, None])[:, :, 0]
         factor = sigma.reshape(-1, 1) if self.form == "scalars" else sigma
+        if self.noise_dim < x.shape[1]:
+            return lambda noise: factor * torch.nn.functional.pad(noise, (0, x.shape[1] - noise.shape[1]))
         return lambda noise: factor * noise
 
     @property

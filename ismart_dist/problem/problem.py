@@ -105,7 +105,7 @@ class Problem(HoldsFunctions):
         self.source.probe_number(x, t=t, u=u, du=du)
         for coefficient in (self.drift, self.source):
             coefficient.probe_gradient(["u", "du"], x, t=t, u=u, du=du)
-        self.diffusion: Diffusion = Diffusion(diffusion, [*place, "u"], steered, x, t, u)
+        self.diffusion: Diffusion = Diffusion(diffusion, [*place, "u"], steered, x, t, u, _passive)
         self.jumps: JumpLaw | None = None if jumps is None else JumpLaw(jumps, place, usual, t, x)
         self.reflection: Reflection | None = None
         if isinstance(boundary, Reflecting) and self.walls is not None:

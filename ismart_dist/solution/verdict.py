@@ -43,7 +43,7 @@ def _is_noise(best: float, upper: float) -> bool:
 
 def _advice(estimate: dict[str, Any]) -> str:
     if _is_noise(estimate["relative"], estimate["upper"]):
-        return "The estimate is too noisy to say more, and the error may be far smaller: verify() measures it at your points."
+        return "The estimate is mostly noise, and the error may be far smaller: verify() measures it at your points."
     if estimate.get("time_step_bias", 0.0) > estimate["relative"]:
         return "The time step seems to limit it: raise `scheme.nodes`, or the budget."
     return "Training limits it: a larger budget or more ranks will lower it, and verify() corrects single points."
