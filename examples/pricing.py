@@ -5,17 +5,19 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ismart_dist import Problem, Stopping, regions, solve
 
 RATE = 0.05
+CORRELATION = Path(__file__).with_name("correlation.csv")
 
 
-def problem(correlation: str | Path = Path(__file__).with_name("correlation.csv")) -> Problem:
+def problem(correlation: str | Path = CORRELATION) -> Problem:
     matrix = np.loadtxt(correlation, delimiter=",", skiprows=1, encoding="utf-8-sig")
     root, volatility = torch.linalg.cholesky(torch.tensor(matrix)), torch.linspace(0.2, 0.35, len(matrix))
 
-    def payoff(x, strike):
+    def payoff(x: Tensor, strike: Tensor) -> Tensor:
         return (strike - x.mean(-1)).relu()
 
     return Problem(

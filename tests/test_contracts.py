@@ -49,7 +49,7 @@ def bermudan():
 
 @pytest.fixture(scope="module")
 def family():
-    return quick(benchmarks.build("put-family"), steps=250)
+    return quick(benchmarks.build("put-family"), steps=300)
 
 
 @settings(max_examples=10)
