@@ -7,15 +7,18 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..api import load
 from ..errors import InputError, IsmartWarning
+from ..problem import Problem
 from ..solution import Solution
+from ..solution.query import check_names
 from ..solution.solution import REASONS
-from .points import read_points
-from .sources import add_problem_flag, flagged_problem
+from .points import read_points, split_points
+from .sources import add_parameter_flag, add_problem_flag, flagged_parameters, flagged_problem
 from .table import Table
 from .tables.output import Labels
 
@@ -33,6 +36,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--hessian", nargs="?", const="full", choices=["full", "diagonal"], help="add d2u_1_1 to d2u_d_d"
     )
     parser.add_argument("--time-derivative", action="store_true", help="add the column du_dt")
+    parser.add_argument(
+        "--sensitivity", nargs="?", const="", metavar="A,B", help="add du_dA for these parameters, or for all"
+    )
+    parser.add_argument("--should-stop", action="store_true", help="add should_stop: 1 where exercise beats going on")
+    parser.add_argument("--control", action="store_true", help="add the feedback, as a_1 to a_m")
     parser.add_argument("--verify", action="store_true", help="add error, stderr, value (corrected) and reliable")
     parser.add_argument(
         "--verify-gradient", action="store_true", help="as --verify, and add gradient_k and gradient_stderr_k"
@@ -44,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--encoding", type=_encoding, help="needed for code pages other than cp1252, such as cp932")
     parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, if the table leaves it open")
     parser.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is one")
+    add_parameter_flag(parser, "the table's column of that name")
     add_problem_flag(parser)
 
 
@@ -57,24 +66,42 @@ def _encoding(name: str) -> str:
 
 def run(arguments: argparse.Namespace) -> None:
     solution = load(arguments.folder, flagged_problem(arguments))
+    problem = solution.problem
+    _check_outputs(problem, arguments)
     flags = ("decimal", "header", "columns", "time_column", "sheet", "encoding")
-    table = Table(str(arguments.points), solution.problem.dim, **{flag: getattr(arguments, flag) for flag in flags})
+    table = Table(str(arguments.points), problem.dim, **{flag: getattr(arguments, flag) for flag in flags})
+    table.parameters = flagged_parameters(arguments, problem)
     counts = dict.fromkeys([*REASONS, "unreliable"], 0)
     with tempfile.TemporaryFile("w+") as spool:
         points = read_points(arguments.points, table, labels := Labels(spool))
-        if table.has_times and arguments.t is not None:
-            raise InputError(f"{table.name} has a column of times, and --t gives a time too. Leave one out.")
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")  # labels may hold any letter, whatever the locale
-        sys.stdout.writelines(labels.join(table.label_names, _results(solution, points, arguments, counts)))
+        sys.stdout.writelines(labels.join(table.label_names, _results(solution, points, table, arguments, counts)))
     for name, count in counts.items():
         if count:
             reason = REASONS.get(name, "have an error estimate that does not hold")
             warnings.warn(f"{count:,} of {len(points):,} points {reason}.", IsmartWarning, stacklevel=1)
 
 
+def _check_outputs(problem: Problem, arguments: argparse.Namespace) -> None:
+    for flag, asked, part, name in (
+        ("--sensitivity", arguments.sensitivity is not None, problem.parameters, "parameters"),
+        ("--should-stop", arguments.should_stop, problem.obstacle, "early exercise"),
+        ("--control", arguments.control, problem.control, "control"),
+    ):
+        if asked and not part:
+            raise InputError(f"This problem has no {name}. Leave out {flag}.")
+    check_names(problem, dict.fromkeys(_sensitivities(problem, arguments)))
+
+
+def _sensitivities(problem: Problem, arguments: argparse.Namespace) -> list[str]:
+    if arguments.sensitivity is None:
+        return []
+    return [name.strip() for name in arguments.sensitivity.split(",") if name.strip()] or list(problem.parameters)
+
+
 def _results(
-    solution: Solution, points: np.ndarray, arguments: argparse.Namespace, counts: dict[str, int]
+    solution: Solution, points: np.ndarray, table: Table, arguments: argparse.Namespace, counts: dict[str, int]
 ) -> Iterator[str]:
     """The header, then one line a point. Adds to `counts` the points that are flagged, by reason."""
     dim = solution.problem.dim
@@ -82,10 +109,9 @@ def _results(
     digits = 17 if next(solution.network.parameters()).itemsize == 8 else 9
     rows = max(1, min(2**14, 2**20 // dim ** (2 if arguments.hessian == "full" else 1)))
     for first in range(0, len(points), rows):
-        batch = np.array(points[first : first + rows], float)
-        t, x = batch[:, dim] if batch.shape[1] > dim else arguments.t or 0.0, batch[:, :dim]
+        t, x, parameters = split_points(points[first : first + rows], table, arguments.t)
         with warnings.catch_warnings(action="ignore", category=IsmartWarning):
-            columns = _columns(solution, t, x, arguments, paths, counts)
+            columns = _columns(solution, t, x, parameters, arguments, paths, counts)
         if first == 0:
             yield ",".join(columns)
         np.savetxt(text := io.StringIO(), np.column_stack(list(columns.values())), f"%.{digits}g", ",")
@@ -96,22 +122,30 @@ def _columns(
     solution: Solution,
     t: object,
     x: np.ndarray,
+    parameters: dict[str, Any],
     arguments: argparse.Namespace,
     paths: int | None,
     counts: dict[str, int],
 ) -> dict[str, np.ndarray]:
-    columns, flags = {"u": solution(t, x)}, solution.flags(t, x)
+    columns, flags = {"u": solution(t, x, **parameters)}, solution.flags(t, x, **parameters)
     axes = range(1, x.shape[1] + 1)
     if arguments.gradient:
-        columns[",".join(f"du_{k}" for k in axes)] = solution.gradient(t, x)
+        columns[",".join(f"du_{k}" for k in axes)] = solution.gradient(t, x, **parameters)
     if arguments.hessian:
         diagonal = arguments.hessian == "diagonal"
-        entries = solution.hessian(t, x, diagonal=diagonal).reshape(len(x), -1)
+        entries = solution.hessian(t, x, diagonal=diagonal, **parameters).reshape(len(x), -1)
         columns[",".join(f"d2u_{j}_{k}" for j in axes for k in ([j] if diagonal else axes))] = entries
     if arguments.time_derivative:
-        columns["du_dt"] = solution.time_derivative(t, x)
+        columns["du_dt"] = solution.time_derivative(t, x, **parameters)
+    for name in _sensitivities(solution.problem, arguments):
+        columns[f"du_d{name}"] = solution.sensitivity(name, t, x, **parameters)
+    if arguments.should_stop:
+        columns["should_stop"] = solution.should_stop(t, x, **parameters)
+    if arguments.control:
+        feedback = solution.control(t, x, **parameters)
+        columns[",".join(f"a_{k + 1}" for k in range(feedback.shape[1]))] = feedback
     if arguments.verify or arguments.verify_gradient:
-        check = solution.verify(t, x, paths=paths, gradient=arguments.verify_gradient)
+        check = solution.verify(t, x, paths=paths, gradient=arguments.verify_gradient, **parameters)
         columns |= {name: getattr(check, name) for name in ("error", "stderr", "value", "reliable")}
         for name in ("gradient", "gradient_stderr") if arguments.verify_gradient else ():
             columns[",".join(f"{name}_{k}" for k in axes)] = getattr(check, name)

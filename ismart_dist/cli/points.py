@@ -28,7 +28,7 @@ _UNREAD = (b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")  
 
 
 def read_points(path: Path, table: Table, labels: Labels | None = None) -> np.ndarray:
-    """(n, d), or (n, d + 1) if `table` finds a column of times. A path of "-" is standard input.
+    """One row a point, with the columns that `Table` describes. A path of "-" is standard input.
 
     `labels` is given the rest of each row. It is left empty by a .npy file, which holds only points.
     """
@@ -45,6 +45,15 @@ def read_points(path: Path, table: Table, labels: Labels | None = None) -> np.nd
         raise InputError(
             f"Could not read {path}: {error.strerror}. Check the path, and the space for temporary files."
         ) from error
+
+
+def split_points(points: np.ndarray, table: Table, t: float | None) -> tuple[Any, np.ndarray, dict[str, Any]]:
+    """Rows from `read_points` as the times, the coordinates and the parameters. `t` is the flag --t."""
+    if table.has_times and t is not None:
+        raise InputError(f"{table.name} has a column of times, and --t gives a time too. Leave one out.")
+    points = np.array(points, float)
+    parameters = table.parameters | dict(zip(table.varying, points[:, table.dim :].T))
+    return points[:, -1] if table.has_times else t or 0.0, points[:, : table.dim], parameters
 
 
 @contextlib.contextmanager
@@ -80,17 +89,17 @@ def _lines(text: io.TextIOWrapper) -> Iterator[str]:
 
 def _spool(rows: Iterator[Row], table: Table, labels: Labels | None) -> np.ndarray:
     with tempfile.TemporaryFile() as spool:
-        while batch := list(itertools.islice(rows, max(1, BATCH_NUMBERS // (table.dim + len(table.label_names))))):
+        while batch := list(itertools.islice(rows, max(1, BATCH_NUMBERS // (table.numbers + len(table.label_names))))):
             spool.write(np.array([row.point for row in batch if row.point is not None], float).tobytes())
             if labels is not None:
                 for row in batch:
                     labels.add(row.labels, row.point is not None)
         spool.flush()
-        return np.memmap(spool, float, "r").reshape(-1, table.dim + table.has_times)
+        return np.memmap(spool, float, "r").reshape(-1, table.numbers + table.has_times)
 
 
 def _read_npy(file: IO[bytes], table: Table) -> np.ndarray:
-    path, dim = table.name, table.dim
+    path, dim = table.name, table.numbers
     if table.columns is not None or table.time_column is not None:
         raise InputError(f"{path} is an array, whose columns cannot be picked. Save it with shape (n, {dim}).")
     try:
@@ -100,7 +109,10 @@ def _read_npy(file: IO[bytes], table: Table) -> np.ndarray:
     if points.ndim == 1 and dim in (1, len(points)):
         points = points.reshape(-1, dim)
     if points.dtype.kind not in "fiu" or points.ndim != 2 or points.shape[1] != dim or not len(points):
-        raise InputError(f"{path} holds {points.dtype} of shape {points.shape}. Give real numbers of shape (n, {dim}).")
+        order = f": x, then {', '.join(table.varying)}. Or pass --parameter NAME=VALUE" * bool(table.varying)
+        raise InputError(
+            f"{path} holds {points.dtype} of shape {points.shape}. Give real numbers of shape (n, {dim}){order}."
+        )
     rows = max(1, 2**20 // dim)
     for first in range(0, len(points), rows):
         if not (finite := np.isfinite(points[first : first + rows]).all(1)).all():

@@ -1,19 +1,41 @@
 """Write one self-contained HTML page about one run or several."""
 
 import argparse
+import re
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
 
 from ..api import load
 from ..benchmarks import CATALOGUE, case
 from ..errors import InputError
 from ..files import write_atomically
+from ..problem import Problem
 from ..storage.folder import read_metrics
-from .sources import add_problem_flag, flagged_problem
+from .points import read_points, split_points
+from .sources import add_parameter_flag, add_problem_flag, flagged_parameters, flagged_problem
+from .table import Table
+
+if TYPE_CHECKING:  # the report imports matplotlib, which no other command should wait for
+    from ..report import NamedPoint, Request
+
+MOST_POINTS = 24
+"""Each is a column of a table, and takes fresh paths."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser._negative_number_matcher = re.compile(r"-\.?\d")  # else `--at -1,0` would be read as two flags
     parser.add_argument("folders", type=Path, nargs="+", metavar="DIR")
     parser.add_argument("--out", type=Path, metavar="FILE.html", help="default: report.html in the first folder")
+    parser.add_argument(
+        "--at", action="append", default=[], metavar="X1,X2", help="show u and its gradient here; may be repeated"
+    )
+    parser.add_argument("--points", type=Path, metavar="FILE", help="as --at, for each row of a table")
+    parser.add_argument("--through", metavar="X1,X2", help="the slices pass through this point (default: the first)")
+    parser.add_argument("--t", type=float, help="the time of the points and the slices (default: 0; slices also T/2)")
+    add_parameter_flag(parser, "its column in --points, or else the middle of its range")
     add_problem_flag(parser)
 
 
@@ -29,5 +51,48 @@ def run(arguments: argparse.Namespace) -> None:
         origin = solution.problem.origin
         known = case(origin.name, **origin.parameters) if origin and origin.name in CATALOGUE else None
         shown.append(Shown(str(folder), solution, read_metrics(folder), known))
-    write_atomically(out, render(shown).encode())
+    requests = {run.name: _request(arguments, run.solution.problem) for run in shown}
+    write_atomically(out, render(shown, requests).encode())
     print(f"Wrote {out}")
+
+
+def _request(arguments: argparse.Namespace, problem: Problem) -> "Request":
+    from ..report import NamedPoint, Request
+
+    t, given = arguments.t, flagged_parameters(arguments, problem)
+    if t is not None and problem.horizon is not None and not 0 <= t <= problem.horizon:
+        raise InputError(f"--t is {t:g}. Give a time from 0 to the horizon, {problem.horizon:g}.")
+    values = {name: sum(problem.parameters[name]) / 2 if value is None else value for name, value in given.items()}
+    points = [NamedPoint(t or 0.0, _point(text, "--at", problem.dim), values) for text in arguments.at]
+    points += [] if arguments.points is None else _listed(arguments.points, problem, t, given)
+    if len(points) > MOST_POINTS:
+        raise InputError(f"A report shows up to {MOST_POINTS} points. For more, use `ismart eval`.")
+    through = None if arguments.through is None else _point(arguments.through, "--through", problem.dim)
+    if through is None and points and _is_inside(problem, points[0].x):
+        through = points[0].x
+    return Request(points, through, t, given)
+
+
+def _is_inside(problem: Problem, x: np.ndarray) -> bool:
+    return problem.walls is None or bool(problem.walls.distance(torch.from_numpy(x)[None]) <= 0)
+
+
+def _point(text: str, flag: str, dim: int) -> np.ndarray:
+    try:
+        x = np.array([float(word) for word in text.strip("()[] ").split(",")])
+    except ValueError:
+        x = np.array([np.nan])
+    if len(x) not in (1, dim) or not np.isfinite(x).all():
+        wanted = "one finite number" if dim == 1 else f"{dim} finite numbers with commas between, or one for all"
+        raise InputError(f"{flag} is {text[:60]!r}, which is no point of this problem. Give {wanted}.")
+    return x * np.ones(dim)
+
+
+def _listed(path: Path, problem: Problem, t: float | None, given: dict[str, float | None]) -> list["NamedPoint"]:
+    from ..report import NamedPoint
+
+    table = Table(str(path), problem.dim, parameters=given)
+    rows = read_points(path, table)[: MOST_POINTS + 1]  # enough to tell that they are too many
+    times, x, parameters = split_points(rows, table, t)
+    times, *columns = np.broadcast_arrays(times, *parameters.values(), x[:, 0])
+    return [NamedPoint(times[k], x[k], dict(zip(parameters, (c[k] for c in columns)))) for k in range(len(x))]

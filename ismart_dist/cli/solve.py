@@ -37,7 +37,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"  {describe_estimate(summary)}")
         if errors := score(job.case, solution):
             shown = (f"{error:.2e}" + f" at {time}" * (problem.horizon is not None) for time, error in errors.items())
-            print(f"  relative L{job.case.norm} error against the reference: {', '.join(shown)}")
+            over = f", over the ranges of {', '.join(problem.parameters)}" * bool(problem.parameters)
+            print(f"  relative L{job.case.norm} error against the reference{over}: {', '.join(shown)}")
             write_json(out / "summary.json", summary | {"reference_error": errors})
         assert problem.origin is not None
         own = [] if problem.origin.name in CATALOGUE else ["--problem", arguments.what]

@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import io
+import math
 import runpy
 import sys
 import tomllib
@@ -17,6 +18,7 @@ from ..benchmarks import Case
 from ..errors import InputError, IsmartError, IsmartWarning, suggestion
 from ..files import open_text
 from ..problem import Origin, Problem
+from ..solution.query import check_names
 from ..storage.folder import read_description
 from ..training import Settings
 from ..training.settings import first_conflict, flatten
@@ -179,6 +181,29 @@ def _call(found: Any, parameters: dict[str, Any], source: str) -> Problem:
 def add_problem_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--problem", metavar="FILE.py:NAME", help="needed for a problem of your own")
     parser.add_argument("--set", action="append", default=[], metavar="problem.KEY=VALUE", help="its parameters")
+
+
+def add_parameter_flag(parser: argparse.ArgumentParser, otherwise: str) -> None:
+    about = f"one value for a parameter of a family (default: {otherwise})"
+    parser.add_argument("--parameter", action="append", default=[], metavar="NAME=VALUE", help=about)
+
+
+def flagged_parameters(arguments: argparse.Namespace, problem: Problem) -> dict[str, float | None]:
+    """Each parameter of a family, with its value from --parameter or None."""
+    given: dict[str, float | None] = {}
+    for text in arguments.parameter:
+        name, _, word = (part.strip() for part in text.partition("="))
+        try:
+            value = float(word)
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise InputError(f"--parameter takes NAME=VALUE with one finite number, such as strike=100, not {text!r}.")
+        if name in given:
+            raise InputError(f"--parameter gives `{name}` twice. Leave one out.")
+        given[name] = value
+    check_names(problem, given)
+    return dict.fromkeys(problem.parameters) | given
 
 
 def flagged_problem(arguments: argparse.Namespace) -> Problem | None:

@@ -27,7 +27,7 @@ class Row(NamedTuple):
 
 @dataclass
 class Table:
-    """Rows of `dim` coordinates, with the time after them if the table has a column of times.
+    """Rows of `dim` coordinates, then the `varying` parameters, and then the time if the table has a column of times.
 
     Reading sets `has_times`, `label_names` and `unit`. The other optional fields hold the flags of `ismart eval`.
     """
@@ -41,8 +41,18 @@ class Table:
     time_column: str | None = None
     sheet: str | None = None
     encoding: str | None = None
+    parameters: dict[str, float | None] = field(default_factory=dict)  # None for one that the table must hold
     label_names: list[str] = field(default_factory=list)
     unit: str = "line"  # what messages call a place in the file
+
+    @property
+    def varying(self) -> list[str]:
+        return [name for name, value in self.parameters.items() if value is None]
+
+    @property
+    def numbers(self) -> int:
+        """How many a row holds, apart from its time."""
+        return self.dim + len(self.varying)
 
     def rows(self, lines: Iterable[str]) -> Iterator[list[float]]:
         """The points of a text table, without its labels."""
@@ -58,7 +68,7 @@ class Table:
             raise InputError(self._message(refusal.line, str(refusal))) from refusal
 
     def read_text(self, lines: Iterable[str]) -> Iterator[Row]:
-        return self._read_untyped(*split(lines, self.dim, self.decimal, self.header))
+        return self._read_untyped(*split(lines, self.numbers, self.decimal, self.header))
 
     def read_sheet(self, records: Iterator[Record]) -> Iterator[Row]:
         self.unit = "row"
@@ -73,7 +83,7 @@ class Table:
 
     def _read_untyped(self, records: Iterator[Record], separator: str | None) -> Iterator[Row]:
         sample = take_sample(records)
-        if (layout := find_layout(sample, self.dim, separator, self.header)) is None:
+        if (layout := find_layout(sample, self.numbers, separator, self.header)) is None:
             raise self._no_numbers(sample)
         if layout.damage:
             raise layout.damage
@@ -101,7 +111,7 @@ class Table:
         last_label = max(row.kinds[:reach].rfind(TEXT) for row in rows)
         width = max(len(layout.names or []), layout.first.width, last_label + 1)
         columns = describe(layout.names or [], rows, width, stored_as_labels)
-        roles = assign(columns, self.dim, self.columns, self.time_column, layout.first.line)
+        roles = assign(columns, self.dim, self.columns, self.time_column, layout.first.line, self.parameters)
         self.has_times = roles.time is not None
         self.label_names = ["" if is_unnamed(column.name) else column.name for column in roles.labels]
         for column in roles.labels:
@@ -150,7 +160,7 @@ class Table:
             if not self.header and (set(record.kinds) & set(NUMBER_LIKE) or record.cell(0).lstrip("+-.")[:1].isdigit()):
                 cause = f"{record.excerpt()} is not a row of numbers. Fill or remove what is not a plain number"
                 return Refusal(record.line, cause)
-        return Refusal(None, f"it holds no row of numbers. Give one row a point, with {self.dim} columns")
+        return Refusal(None, f"it holds no row of numbers. Give one row a point, with {self.numbers} columns")
 
     def _message(self, line: int | None, cause: str) -> str:
         place = self.name if line is None else f"{self.name}, {self.unit} {line}"
@@ -165,7 +175,7 @@ class _RowReader:
 
     def __init__(self, roles: Roles, width: int, numerals: Numerals, is_text: bool) -> None:
         self.width, self.numerals, self.is_text = width, numerals, is_text
-        self._numeric = [*roles.coordinates, *([roles.time] if roles.time else [])]
+        self._numeric = [*roles.coordinates, *roles.parameters, *([roles.time] if roles.time else [])]
         self._dim = len(roles.coordinates)
         self.order = [column.at for column in self._numeric]
         self._labels = [column.at for column in roles.labels]

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from .problem import Problem
 
 TAKEN = ("t", "x", "u", "du", "dw", "a", "generator")
-QUERY_KEYWORDS = ("paths", "seed", "gradient", "diagonal", "verify", "times", "steps", "within", "self")
+QUERY_KEYWORDS = ("paths", "seed", "gradient", "diagonal", "verify", "times", "through", "steps", "within", "self")
 MOST_PARAMETERS = 256
 TORUS_MARGIN = 4
 """On a torus a parameter gets a period of this many times its range, so that its two ends are far from joined."""

@@ -1,5 +1,6 @@
 """The HTML report."""
 
 from .page import Shown, render
+from .points import NamedPoint, Request
 
-__all__ = ["Shown", "render"]
+__all__ = ["NamedPoint", "Request", "Shown", "render"]

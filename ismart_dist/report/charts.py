@@ -1,5 +1,6 @@
 """Pictures of how runs went."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,22 +17,37 @@ def _panels(count: int, height: float = 3.0) -> tuple[Figure, Any]:
     return figure, figure.subplots(1, count)
 
 
-def convergence(metrics: Mapping[str, list[dict[str, Any]]]) -> Figure:
-    figure, panels = _panels(2)
-    for axes, key, title in zip(panels, ("loss", "estimate"), ("regression loss", "estimated relative error")):
-        for name, lines in metrics.items():
-            lines = [line for line in lines if key in line]
-            style = "-" if key == "loss" else "o-"
-            axes.semilogy([line["seconds"] for line in lines], [line[key] for line in lines], style, label=f" {name}")
-        axes.set(xlabel="seconds", ylabel=title)
-    for text in panels[0].legend(fontsize=8).get_texts():
+def series(lines: list[dict[str, Any]], key: str) -> list[tuple[float, float]]:
+    """The seconds and the values of `key` that a logarithmic axis can show."""
+    return [(line["seconds"], line[key]) for line in lines if 0 < (line.get(key) or 0) < math.inf]
+
+
+def has_curve(metrics: Mapping[str, list[dict[str, Any]]], key: str) -> bool:
+    return any(len(series(lines, key)) > 1 for lines in metrics.values())
+
+
+def convergence(metrics: Mapping[str, list[dict[str, Any]]]) -> Figure | None:
+    """A panel for each quantity of which a run has two values or more."""
+    titles = {"estimate": "estimated relative error", "loss": "regression loss"}
+    if not (keys := [key for key in titles if has_curve(metrics, key)]):
+        return None
+    figure = Figure(figsize=(10, 3.0), layout="constrained")
+    for axes, key in zip(figure.subplots(1, len(keys), sharex=True, squeeze=False)[0], keys):
+        for index, (name, lines) in enumerate(metrics.items()):
+            if found := series(lines, key):
+                style = "-" if key == "loss" and len(found) > 1 else "o-"
+                axes.semilogy(*zip(*found), style, color=f"C{index}", label=f" {name}")
+        axes.set(xlabel="seconds", ylabel=titles[key])
+        axes.grid(alpha=0.25, which="both")
+    for text in axes.legend(fontsize=8).get_texts() if len(metrics) > 1 else ():
         text.set_parse_math(False)
     return figure
 
 
-def sample_paths(solution: Solution) -> Figure:
-    problem, count = solution.problem, max(2, min(12, 2**20 // solution.problem.dim))
+def sample_paths(solution: Solution, parameters: Mapping[str, float]) -> Figure:
+    problem, count = solution.problem.solved, max(2, min(12, 2**20 // solution.problem.dim))
     x = problem.region.sample(count, problem.dim).to(next(solution.network.parameters()))
+    x[:, problem.moving :] = x.new_tensor(list(parameters.values()))
     stepping = solution.stepping.refined(4 if problem.dim <= 10_000 else 1)
     paths = sweep(problem, solution.network, stepping, x.new_zeros(count), x, Streams((0,), [(0, count)], x))
     figure, panels = _panels(2)

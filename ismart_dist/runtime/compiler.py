@@ -59,7 +59,7 @@ class Compiler:
     def _try(self, name: str, function: Callable[..., Any], arguments: Any) -> Callable[..., Any] | None:
         expected, began = function(*arguments), time.perf_counter()  # the user's own errors surface here
         try:
-            with _quiet():
+            with quiet_torch():
                 graph = _build(function, arguments, expected)
                 _check(graph(pytree.tree_leaves(arguments)), expected, function(*_jittered(arguments)))
         except Exception as error:
@@ -160,7 +160,7 @@ def _reason(error: Exception) -> str:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet_torch() -> Iterator[None]:
     """torch logs a traceback for what is only a reason to fall back."""
     level = logging.root.manager.disable
     logging.disable(logging.CRITICAL)

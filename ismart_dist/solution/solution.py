@@ -238,11 +238,23 @@ class Solution:
             solutions.save(Path(folder), self.problem, self.network, self.stepping, self.summary)
 
     @plain_modes()
-    def plot(self, times: Any = None, *, verify: bool = False) -> Any:
-        """A matplotlib figure of the solution along slices through its region."""
+    def export(self, path: str | Path, *, control: bool = False) -> None:
+        """Write a .pt2 or .onnx file that maps (t, x, *parameters) to (u, du), and with `control` to (u, du, a)."""
+        from .export import export
+
+        self._snapshot.check()
+        if is_leader():
+            export(self.problem, self.network, Path(path), control)
+
+    @plain_modes()
+    def plot(self, times: Any = None, *, verify: bool = False, through: Any = None, **parameters: Any) -> Any:
+        """A matplotlib figure of the solution along slices through its region, or `through` a point.
+
+        A parameter that is not given is at the middle of its range.
+        """
         from .slices import plot_slices
 
-        return plot_slices(self, times, verify)
+        return plot_slices(self, times, verify, through, parameters)
 
     @plain_modes()
     def to(self, device: str | torch.device) -> "Solution":

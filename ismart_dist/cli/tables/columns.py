@@ -1,9 +1,9 @@
-"""Which columns are coordinates, which is the time, and which are labels."""
+"""Which columns are coordinates, which is the time, which are parameters, and which are labels."""
 
 import csv
 import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -54,6 +54,7 @@ class Roles:
     coordinates: list[Column]
     time: Column | None
     labels: list[Column]
+    parameters: list[Column]
 
 
 def describe(names: list[str], rows: list[Record], width: int, stored_as_labels: Collection[int]) -> list[Column]:
@@ -62,20 +63,51 @@ def describe(names: list[str], rows: list[Record], width: int, stored_as_labels:
     return [Column(at, name, kind, rows, at in stored_as_labels) for at, (kind, name) in enumerate(zip(kinds, named))]
 
 
-def assign(columns: list[Column], dim: int, picked: str | None, time_name: str | None, line: int) -> Roles:
-    """The role of each column. `picked` and `time_name` are the flags --columns and --time-column."""
+def assign(
+    columns: list[Column],
+    dim: int,
+    picked: str | None,
+    time_name: str | None,
+    line: int,
+    family: Mapping[str, float | None],
+) -> Roles:
+    """The role of each column. `picked` and `time_name` are the flags --columns and --time-column.
+
+    `family` holds the problem's parameters, each with the value that --parameter gives it, or None.
+    """
+    parameters = _find_parameters(columns, family)
     coordinates = [] if picked is None else _pick(columns, picked)
-    taken = {column.at for column in coordinates}
+    taken = {column.at for column in [*coordinates, *parameters]}
     free = [column for column in columns if column.at not in taken]
     time = _find_time(free) if time_name is None else _find(columns, time_name, "--time-column")
     if picked is None:
-        coordinates = _infer([column for column in columns if column is not time], dim, time, line)
+        coordinates = _infer([column for column in free if column is not time], dim, time, line)
     elif len(coordinates) != dim:
         raise Refusal(None, f"--columns picks {len(coordinates)} columns, but the problem has {dim}. Pick {dim}")
     used = [column.at for column in [*coordinates, time] if column is not None]
     if len(taken := set(used)) < len(used):
         raise Refusal(None, "--columns and --time-column pick one column twice. Give each column one role")
-    return Roles(coordinates, time, [column for column in columns if column.at not in taken])
+    for column in parameters:
+        if column.at in taken:
+            raise Refusal(None, f"{column} holds a parameter. Leave it out of --columns and --time-column")
+    return Roles(coordinates, time, [column for column in free if column.at not in taken], parameters)
+
+
+def _find_parameters(columns: list[Column], family: Mapping[str, float | None]) -> list[Column]:
+    """The column of each parameter that has no value yet. Capitals matter only where they tell two names apart."""
+    found = []
+    for name, value in family.items():
+        alike = [c for c in columns if c.name.lower() == name.lower() and c.name not in (*family, "t", "x")]
+        named = [column for column in columns if column.name == name] or alike
+        if value is not None and named:
+            raise Refusal(None, f"it has the column {named[0]}, and --parameter gives `{name}` too. Leave one out")
+        if len(named) > 1:
+            raise Refusal(None, f"{len(named)} columns are named {name!r}. Keep one for that parameter")
+        if value is None and not named:
+            cause = f"the parameter `{name}` is missing"
+            raise Refusal(None, f"{cause}. Add a column with the header {name}, or pass --parameter {name}=VALUE")
+        found += named
+    return found
 
 
 def _listed(columns: Sequence[Column]) -> str:
