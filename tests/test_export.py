@@ -45,7 +45,7 @@ def check_in_a_clean_process(path, solution, t, x, **parameters):
 def untrained(terminal):
     torch.manual_seed(0)
     problem = Problem(2, 1.0, terminal, diffusion=1.0, region=regions.Box(-1, 1))
-    return Solution(problem, PaperNetwork(problem, 4, 1, False, 5.0), None, {})
+    return Solution(problem, PaperNetwork(problem, 4, 1, True, 5.0), None, {})
 
 
 def test_onnx_serves_a_family(tmp_path):
@@ -63,6 +63,12 @@ def test_the_command_exports_a_stored_solution_of_the_papers_network(tmp_path, c
     check_in_a_clean_process(
         path, solution, [0.0, 0.1, 0.3], solution.problem.region.sample(3, solution.problem.dim).tolist()
     )
+
+
+def test_onnx_takes_the_papers_network_and_a_product_in_float64(tmp_path):
+    pytest.importorskip("onnxruntime")
+    weights = torch.tensor([0.3, 0.7], dtype=torch.float64)
+    untrained(lambda x: (x * weights).prod(1).erf()).export(tmp_path / "f.onnx")
 
 
 def test_a_trace_holds_for_any_number_of_points():

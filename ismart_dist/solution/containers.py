@@ -4,10 +4,12 @@ import importlib.util
 import io
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor, fx
+from torch._decomp import get_decompositions
 
 from ..errors import InputError
 
@@ -69,11 +71,41 @@ def _select_backward(slope: Tensor, shape: Sequence[int], dim: int, index: int) 
     return _slice_backward(slope.unsqueeze(dim), shape, dim, index, index + 1, 1)
 
 
+def _cumprod(x: Tensor, dim: int, dtype: torch.dtype | None = None) -> Tensor:
+    """By doubling: after each round, an entry holds the product of twice as many factors."""
+    x, length, reach = x.to(dtype or x.dtype), x.shape[dim], 1
+    while reach < length:
+        later = x.narrow(dim, reach, length - reach) * x.narrow(dim, 0, length - reach)
+        x, reach = torch.cat([x.narrow(dim, 0, reach), later], dim), 2 * reach
+    return x
+
+
+def _prod(x: Tensor, dim: int, keepdim: bool = False, dtype: torch.dtype | None = None) -> Tensor:
+    product = _cumprod(x, dim, dtype).select(dim, -1)
+    return product.unsqueeze(dim) if keepdim else product
+
+
+def _in_float32(operator: Any, x: Tensor, *more: Any) -> Any:
+    return operator(x.float(), *more).double() if x.dtype == torch.float64 else NotImplemented
+
+
+_FLOAT32_ONLY = ("erf", "erfc", "cos", "tan", "acos", "asin", "atan", "sinh", "cosh", "asinh", "atanh", "softplus")
+"""onnxruntime has no float64 kernel for these. One captured NumPy array is enough to bring float64 into a function."""
+
+
+_LAYERS = ("silu", "mish", "elu", "softplus", "log_sigmoid", "hardtanh", "leaky_relu", "native_layer_norm")
+"""The exporter is made for inference, and lacks the derivatives of several of these."""
+
+
 class Onnx:
     decompositions: dict[Any, Any] = {
+        **get_decompositions([getattr(aten, f"{name}_backward").default for name in _LAYERS]),
+        **{op: partial(_in_float32, op) for op in (getattr(aten, name).default for name in _FLOAT32_ONLY)},
         aten.nan_to_num.default: _finite,
         aten.slice_backward.default: _slice_backward,
         aten.select_backward.default: _select_backward,
+        aten.cumprod.default: _cumprod,
+        aten.prod.dim_int: _prod,
     }
 
     def __init__(self) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -29,6 +30,10 @@ STRAY_SHARE = 0.02
 """The share of points at which a derivative or a control may differ by more: rounding puts a few beyond a kink."""
 SUSPECTS = ("domain", "stopping", "terminal", "boundary", "events")
 """The parts of a problem that u calls, each before any that may call it."""
+REWRITE = (
+    "Write it with torch operations on whole batches, with torch.where for `if` and for masks, and without .item() or "
+    "NumPy. Then export again."
+)
 Points = Mapping[str, Tensor]
 
 
@@ -108,10 +113,8 @@ def _explanation(error: Exception, container: Container, problem: Problem, point
         except Exception as own:
             notes = [note for note in getattr(own, "__notes__", ()) if note.startswith(RAISED_IN)]
             culprit = notes[-1].split("`")[1] if notes else name
-            return (
-                f"`{culprit}` cannot be exported: {_reason(own)}. Write it with torch operations on whole batches, "
-                "with torch.where for `if` and for masks, and without .item(), float() or NumPy. Then export again."
-            )
+            remedy = "Export to .pt2, or write it without that operator." if _lacking(own) else REWRITE
+            return f"`{culprit}` cannot be exported: {_reason(own)}. {remedy}"
     return f"This solution cannot be exported: {_reason(error)}. {_remedy(container, points, control)}"
 
 
@@ -132,9 +135,20 @@ def _suspects(problem: Problem, control: bool) -> Iterator[tuple[str, Pointwise]
             yield name, partial(alone, name)
 
 
+def _root(error: BaseException) -> BaseException:
+    return error if error.__cause__ is None else _root(error.__cause__)
+
+
+def _lacking(error: BaseException) -> str | None:
+    """The operator that ONNX or onnxruntime does not have, if that is the cause."""
+    found = re.search(r"No ONNX function found for \S+op='\w+\.(\w+)|an implementation for (\w+)", str(_root(error)))
+    return None if found is None else found[1] or found[2]
+
+
 def _reason(error: BaseException) -> str:
-    while error.__cause__ is not None and not isinstance(error, Untraceable):
-        error = error.__cause__
+    if operator := _lacking(error):
+        return f"ONNX lacks the operator {operator}"
+    error = _root(error)
     text = f"{type(error).__name__}: {error}"
     if any(sign in text for sign in ("DataDependent", "DynamicOutputShape", "data-dependent", "numpy")):
         return "it branches on a tensor's values, selects rows by them, or leaves torch"
