@@ -114,7 +114,7 @@ def _convergence(runs: Sequence[Shown]) -> list[str]:
     metrics = {run.name: run.metrics for run in runs if run.metrics}
     if (figure := charts.convergence(metrics)) is None:
         return []
-    note = "The loss includes the noise of the targets, so it levels off while the error still falls."
+    note = "The loss includes the noise of the targets, so it may level off while the error still falls."
     if not charts.has_curve(metrics, "estimate"):
         note = f"The error was not estimated during training, so it has no curve. {note}"
     return ["<h2>Convergence</h2>", _image(figure, "Estimated error and loss over time"), f"<p>{note}</p>"]

@@ -62,8 +62,11 @@ def cut_of(solution: Solution, through: Any = None, given: Mapping[str, Any] | N
     parameters, notes = _parameters(problem, given or {})
     share = torch.linspace(0, 1, 101 if problem.dim <= 10_000 else 11, dtype=torch.float64)
     slices = [_along(problem.region, problem.dim, share)] if isinstance(problem.region, Line) else []
-    if through is not None or not slices:
-        base, more = _through(solution, None if through is None else _checked_point(problem, through), share)
+    point = None if through is None else _checked_point(problem, through)
+    if slices and point is not None and problem.dim == 1:  # a line through the point would be the same one
+        slices = [replace(slices[0], mark=float(point))]
+    elif point is not None or not slices:
+        base, more = _through(solution, point, share)
         slices += [_inside(problem, piece, base) for piece in more]
         notes = [f"Slices pass through x = {show_vector(base)}."] * (problem.dim > 1) + notes
     return Cut(slices, parameters, notes)
@@ -101,7 +104,7 @@ def _parameters(problem: Problem, given: Mapping[str, Any]) -> tuple[dict[str, f
 
 def _along(line: Line, dim: int, share: Tensor) -> Slice:
     x = line.start + share[:, None].expand(-1, dim) * (line.end - line.start)
-    if line.start.ndim == line.end.ndim == 0:
+    if dim == 1 or line.start.ndim == line.end.ndim == 0:
         return Slice("x" if dim == 1 else "s, at x = s·(1, …, 1)", x[:, 0], x)
     return Slice("share of the line", share, x)
 
