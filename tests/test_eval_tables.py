@@ -28,7 +28,8 @@ class Echo:
     """Stands in for a solution. Its value is t and its gradient is x, so the output shows what was read."""
 
     def __init__(self, dim):
-        self.problem, self.network = SimpleNamespace(dim=dim), torch.nn.Linear(1, 1, dtype=torch.float64)
+        self.problem = SimpleNamespace(dim=dim, parameters={}, obstacle=None, control=None)
+        self.network = torch.nn.Linear(1, 1, dtype=torch.float64)
 
     def __call__(self, t, x):
         return np.zeros(len(x)) + t

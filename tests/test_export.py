@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import ROOT, quick, run
-from test_family_cli import TINY, put_family
+from test_family_cli import TINY
 
 from ismart_dist import Problem, Solution, load, regions
 from ismart_dist.cli import main
@@ -50,7 +50,8 @@ def untrained(terminal):
 
 def test_onnx_serves_a_family(tmp_path):
     pytest.importorskip("onnxruntime")
-    solution = quick(put_family(early=False), steps=2, settings=TINY)
+    payoff = lambda x, strike: (strike - x[:, 0]).clamp(min=0)
+    solution = quick(Problem(1, 1.0, payoff, diffusion=0.2, parameters={"strike": (0.9, 1.1)}), steps=2, settings=TINY)
     solution.export(path := tmp_path / "f.onnx")
     check_in_a_clean_process(path, solution, [0.0, 0.5, 1.0], [[0.9], [0.8], [1.1]], strike=[1.0, 1.1, 0.95])
 

@@ -16,9 +16,9 @@ TINY = {"batch.starts": 8, "network.width": 8, "network.depth": 1, "scheme.nodes
 PUT, STEERED = (["--problem", f"{__file__}:{name}"] for name in ("put_family", "steered"))
 
 
-def put_family(early=True):
+def put_family():
     payoff = lambda x, strike: (strike - x[:, 0]).clamp(min=0)
-    family = {"stopping": Stopping(payoff, [0.5]) if early else None, "parameters": {"strike": (0.9, 1.1)}}
+    family = {"stopping": Stopping(payoff, [0.5]), "parameters": {"strike": (0.9, 1.1)}}
     return Problem(1, 1.0, payoff, diffusion=0.2, source=lambda u: 0.05 * u, region=regions.Line(0.7, 1.3), **family)
 
 
