@@ -4,10 +4,9 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, quick, run
-from test_family_cli import TINY
+from helpers import ROOT, run
 
-from ismart_dist import Problem, Solution, load, regions
+from ismart_dist import Problem, Solution, Stopping, load, regions
 from ismart_dist.cli import main
 from ismart_dist.errors import InputError, ProblemError
 from ismart_dist.networks.paper import PaperNetwork
@@ -42,28 +41,29 @@ def check_in_a_clean_process(path, solution, t, x, **parameters):
     assert str(ROOT).encode() not in path.read_bytes()
 
 
-def untrained(terminal):
+def untrained(terminal, **more):
     torch.manual_seed(0)
-    problem = Problem(2, 1.0, terminal, diffusion=1.0, region=regions.Box(-1, 1))
-    return Solution(problem, PaperNetwork(problem, 4, 1, True, 5.0), None, {})
+    problem = Problem(2, 1.0, terminal, diffusion=1.0, region=regions.Box(-1, 1), **more)
+    return Solution(problem, PaperNetwork(problem.solved, 4, 1, True, 5.0), None, {})
 
 
-def test_onnx_serves_a_family(tmp_path):
+@pytest.mark.filterwarnings("ignore:Some points")
+def test_pt2_serves_a_family_with_early_exercise(tmp_path):
+    payoff = lambda x, strike: (strike - x.mean(1)).clamp(min=0)
+    solution = untrained(payoff, stopping=Stopping(payoff, [0.5]), parameters={"strike": (0.9, 1.1)})
+    solution.export(path := tmp_path / "f.pt2")
+    x = [[0.9, 0.1], [-0.8, -0.9], [0.1, 0.3]]
+    check_in_a_clean_process(path, solution, [0.0, 0.5, 1.0], x, strike=[1.0, 1.1, 0.95])
+
+
+def test_the_command_exports_a_stored_default_network_to_onnx(tmp_path, capsys):
     pytest.importorskip("onnxruntime")
-    payoff = lambda x, strike: (strike - x[:, 0]).clamp(min=0)
-    solution = quick(Problem(1, 1.0, payoff, diffusion=0.2, parameters={"strike": (0.9, 1.1)}), steps=2, settings=TINY)
-    solution.export(path := tmp_path / "f.onnx")
-    check_in_a_clean_process(path, solution, [0.0, 0.5, 1.0], [[0.9], [0.8], [1.1]], strike=[1.0, 1.1, 0.95])
-
-
-def test_the_command_exports_a_stored_solution_of_the_papers_network(tmp_path, capsys):
-    folder = STORED / "format-1-III"
-    assert main(["export", str(folder), str(path := tmp_path / "f.pt2")]) == 0
+    folder = STORED / "format-1-auto"
+    assert main(["export", str(folder), str(path := tmp_path / "f.onnx")]) == 0
     assert "-> u (B,), du (B, " in capsys.readouterr().out
     solution = load(folder)
-    check_in_a_clean_process(
-        path, solution, [0.0, 0.1, 0.3], solution.problem.region.sample(3, solution.problem.dim).tolist()
-    )
+    x = solution.problem.region.sample(3, solution.problem.dim).tolist()
+    check_in_a_clean_process(path, solution, [0.0, 0.1, 0.3], x)
 
 
 def test_onnx_takes_the_papers_network_and_a_product_in_float64(tmp_path):
