@@ -163,3 +163,17 @@ def test_what_cannot_be_done_is_refused(bermudan):
     nonlinear = market(source=lambda u: 0.01 * u.abs(), stopping=Stopping(put, DATES))
     with pytest.raises(InputError, match="linear in u"):
         find_bounds(nonlinear, bermudan.network, bermudan.stepping, 0 * SPOT[0], SPOT, 8, (0,))
+
+
+def test_the_directional_control_variate_has_mean_zero_and_cancels_the_noise_of_a_basket():
+    problem = Problem(6, 1.0, lambda x: x.mean(-1).exp(), diffusion=torch.linspace(0.5, 1.0, 6))
+    variance, zero = float(torch.linspace(0.5, 1.0, 6).square().mean()) / 6, torch.zeros(4000, dtype=torch.float64)
+
+    def exact(t, x):
+        return torch.exp(x.mean(-1) + variance * (1 - t) / 2)
+
+    plain, bent = (
+        newton_step(problem, exact, Stepping(8, directional=on), zero, zero[:, None].repeat(1, 6), streams(4000))[0]
+        for on in (False, True)
+    )
+    assert bent.std() < plain.std() / 10 and bent.mean().abs() < 4 * bent.std() / 4000**0.5

@@ -6,12 +6,26 @@ from pathlib import Path
 import torch
 from helpers import quick, relative, small_problem
 
-from ismart_dist import Jumps, Problem, domains, load
+from ismart_dist import Control, Event, Jumps, Problem, Reflecting, Stopping, domains, load
 
 
 def stopped():
     jumps = Jumps(1.0, lambda x, generator: 0.3 * torch.randn(x.shape, generator=generator))
     return Problem(3, None, diffusion=1.0, domain=domains.Box(-1, 1), boundary=lambda x: x[:, 0].exp(), jumps=jumps)
+
+
+def contract():
+    def payoff(x, strike):
+        return (strike - x.mean(-1)).relu()
+
+    dates = {"events": [Event(0.3, lambda u: u + 0.1)], "stopping": Stopping(payoff, [0.6])}
+    return Problem(3, 1.0, payoff, diffusion=0.5, parameters={"strike": (0, 1)}, **dates)
+
+
+def steered():
+    walls = {"domain": domains.Ball(1.0), "boundary": Reflecting(rate=0.5)}
+    control = Control(3, lambda x, a: a.square().sum(-1) + x[:, 0], -1, 1)
+    return Problem(3, None, drift=lambda a: a, diffusion=1.0, source=lambda u: u, control=control, **walls)
 
 
 def zero(stage, method):
@@ -29,17 +43,20 @@ CASES = {
     "float64": {
         **{method: (small_problem, DOUBLE | {"method": method}, 1e-10) for method in ("auto", "I", "II", "III")},
         "stopped": (stopped, DOUBLE, 1e-10),
+        "contract": (contract, DOUBLE, 1e-9),
+        "steered": (steered, DOUBLE, 1e-9),
         "nodes": (small_problem, DOUBLE | {"method": "II", "scheme.regressed": 3, "batch.antithetic": True}, 1e-10),
         "idle-rank": (small_problem, DOUBLE | {"batch.starts": 2, "batch.paths": 1}, 1e-10),
     },
-    "zero-0-1": zero_cases(0, 1),
+    "zero-0-1": zero_cases(0, 1) | {"steered": (steered, zero(1, "auto") | {"scheme.nodes": 4}, 1e-3)},
     "zero-2-3": zero_cases(2, 3),
 }
 
 
 def difference(problem, settings, folder):
     x = problem().region.sample(50, 3, dtype=torch.float64)
-    return relative(load(folder, problem())(0.1, x), quick(problem(), steps=20, settings=settings)(0.1, x))
+    solutions = load(folder, problem()), quick(problem(), steps=20, settings=settings)
+    return relative(*(solution(0.1, x, **dict.fromkeys(problem().parameters, 0.5)) for solution in solutions))
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from torch.utils._pytree import tree_map_only
 from ..problem import Problem
 from ..problem.constants import GAP
 from ..problem.diffusion import Action
+from .bend import bend_along_slope
 from .conditions import Outcome, Segment, conditions_of
 from .conditions.absorbing import clearance
 from .field import Field, dot, value_and_gradient
@@ -46,7 +47,7 @@ class State(NamedTuple):
     """Its longest step."""
     stiffness: Tensor
     curvature: tuple[Tensor, Tensor]
-    """Fading sums of sigma_db·∇²u·sigma_db and of h·|Z|² over earlier steps."""
+    """Fading sums of σΔB·∇²u·σΔB and of h·|Z|² over earlier steps."""
     last_exit: tuple[Tensor, Tensor, Tensor] | None
     """The time, the point and the weight of its likeliest exit so far."""
 
@@ -126,8 +127,12 @@ class Step:
             last = first.where(dated, last)
 
         along, square, (bend, weight) = dot(start.du, sigma_db), dot(noise, noise), state.curvature
+        sources, first_order, covered = noise.shape[1], along, torch.zeros_like(h)
+        if self.stepping.directional and not self.stepping.stencil:
+            variate, covered, own = bend_along_slope(problem, self.field, start, sigma, h, noise)
+            sources, first_order, square = sources - 1, along + variate, (square - own).clamp(min=0)
         # ∇u·σΔB + ½·c·(|ΔB|² − q·h) has mean zero, since c is the mean curvature seen on earlier steps.
-        control_variate = along + bend / (weight + h * 0.3 + _tiny(h)) * (h * (square - noise.shape[1])) / 2
+        control_variate = first_order + bend / (weight + h * 0.3 + _tiny(h)) * (h * (square - sources)) / 2
         delta = end.u - start.u - control_variate - h * (first + last) / 2
         if draws.moment is not None:
             delta = delta + h * self._between_nodes(start, t, draws.moment, len(draws.noises))
@@ -136,7 +141,7 @@ class Step:
         mean_discount = (torch.expm1(rate) / rate).where(rate.abs() > 1e-4, 1.0)
         discount = torch.exp((h * (start.growth + end.growth) / 2).clamp(max=1.0))
         delta = delta * (mean_discount if dated is None else discount.where(dated, mean_discount))
-        bend = bend / 2 + dot(end.du.detach(), sigma_db.detach()) - along.detach()
+        bend = bend / 2 + dot(end.du.detach(), sigma_db.detach()) - along.detach() - covered
         curvature = (bend if dated is None else bend * ~dated, weight / 2 + h * square)
         after = state._replace(here=end, stiffness=self._stiffness(state, end), curvature=curvature)
         if not conditions:

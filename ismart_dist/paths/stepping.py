@@ -35,6 +35,8 @@ class Stepping:
     """The share of ∇u that the drift and the source see, and the weight of a held control's regret."""
     stencil: bool = False
     """Whether δ is averaged over each step's noise; see stencil.py."""
+    directional: bool = False
+    """Whether the control variate covers the curvature along σᵀ∇u; see bend.py."""
     pathwise: bool | None = None
     """Whether a path can be differentiated for an unbiased gradient; None if that has not been measured."""
     knots: tuple[float, ...] = ()

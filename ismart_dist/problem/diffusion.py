@@ -114,9 +114,15 @@ class Diffusion:
         """|σᵀ·direction|², as (B,)."""
         if self.is_diagonal:
             return action(direction).square().sum(-1)
+        return self.transposed(action, direction).square().sum(-1)
+
+    def transposed(self, action: Action, direction: Tensor) -> Tensor:
+        """σᵀ·direction, as (B, q)."""
+        if self.is_diagonal:
+            return action(direction)[:, : self.noise_dim]
         with torch.enable_grad():
             noise = direction.new_zeros(len(direction), self.noise_dim).requires_grad_()
-            return torch.autograd.grad(action(noise), noise, direction)[0].square().sum(-1)
+            return torch.autograd.grad(action(noise), noise, direction, retain_graph=True)[0]
 
     def __str__(self) -> str:
         return str(self.coefficient)

@@ -146,6 +146,7 @@ class Design:
             self._slope_sizes(self.paths, pairs if grows else None)
             fit_to_shots(network, shots)
         del self.paths
+        self.stepping = replace(self.stepping, directional=pilot.bends_along_slope(network, self.stepping))
         self.slope_noise = 0.0
         if gradients:
             self.slope_noise = self._slope_sizes(self._trial(), pairs if grows and shots is None else None)

@@ -24,6 +24,7 @@ from ..problem.functions import watch_values
 from ..problem.symmetry import is_exchangeable
 from ..problem.timeline import scan_time
 from ..targets.newton import Sweep, draw_starts, sweep
+from .controllers.batch import MOST_STENCIL_AXES
 from .shooting import Shots
 
 NODES = 12
@@ -36,6 +37,8 @@ OBSTACLE_CUTOFF = 0.7
 """Lower still: the choice to stop turns each ripple into value, which then grows."""
 LEAST_CUTOFF = 2.0
 """The frequency above which the waves of a network are damped, where ripples do most harm."""
+DIRECTIONAL_GAIN = 0.6
+"""The directional control variate is used if it takes the variance below this share: it costs a third more."""
 FEWEST_POOLED = 8
 STIFF = 10.0
 """A feedback is stiff if it would pull a path in this many times within the horizon."""
@@ -111,6 +114,18 @@ class Pilot:
         self._aim_ridges(network, paths)
         self._size_correction(network, paths)
         return stiff
+
+    @torch.no_grad()
+    def bends_along_slope(self, network: Ansatz, stepping: Stepping) -> bool:
+        """Whether `Stepping.directional` pays. A kink in the data is what makes u bend in one direction."""
+        if network.evolved is None and network.breaks is None:
+            return False
+        if self.problem.diffusion.noise_dim <= MOST_STENCIL_AXES and self.problem.obstacle is None:
+            return False
+        both = [self.run(replace(stepping, directional=on), network).delta for on in (False, True)]
+        # Differences between neighbouring steps leave out the network's own error, which varies slowly.
+        before, after = (delta.diff(dim=0).nan_to_num(0, 0, 0).square().mean() for delta in both)
+        return bool(after < DIRECTIONAL_GAIN * before)
 
     def _size_correction(self, network: Ansatz, paths: Sweep) -> None:
         root = 1.0 if self.problem.horizon is None else self.problem.time_left(paths.t).sqrt() + 0.1
