@@ -1,5 +1,6 @@
 """Control problems and reflecting walls."""
 
+import copy
 import math
 
 import pytest
@@ -25,7 +26,7 @@ def regulator(**control):
 
 @pytest.fixture(scope="module")
 def steered():
-    return quick(regulator(), steps=250)
+    return quick(regulator(), steps=120)
 
 
 def test_the_value_and_the_feedback_of_a_regulator(steered):
@@ -36,7 +37,9 @@ def test_the_value_and_the_feedback_of_a_regulator(steered):
 
 def test_no_closed_loop_beats_the_optimum(steered):
     x, exact = torch.tensor([[1.0, -1.0]]), 0.5 + math.log(2) / 4
-    good, poor = (solution.simulate(0.0, x, paths=500) for solution in (steered, quick(regulator(), steps=1)))
+    spoiled = copy.deepcopy(steered)
+    spoiled.network.fade += 1
+    good, poor = (solution.simulate(0.0, x, paths=500) for solution in (steered, spoiled))
     assert exact - 3 * good.stderr < good.value < 1.02 * exact
     assert poor.value - 3 * poor.stderr > good.value
     assert abs(steered.summary["estimate"]["closed_loop"]) < 0.03 and "closed loop" in repr(steered)

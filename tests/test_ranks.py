@@ -59,7 +59,7 @@ def test_two_ranks_match_one_and_only_one_prints(alone, tmp_path):
     assert summary_of(tmp_path)["ranks"] == 2 and done.stdout.count("Results are in") == 1
 
 
-@pytest.mark.parametrize(("ranks", "cases"), [(3, "float64"), (2, "zero-0-1"), (2, "zero-2-3")])
+@pytest.mark.parametrize(("ranks", "cases"), [(3, "float64"), (2, "zero")])
 def test_a_users_script_matches_one_process(ranks, cases, tmp_path):
     import user_script
 

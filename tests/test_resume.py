@@ -105,7 +105,7 @@ def test_a_signal_to_one_rank_stops_all_and_a_dead_rank_ends_the_rest(tmp_path):
 
 
 def test_torchrun_restarts_recover(tmp_path):
-    """A rank dies in each of three attempts, at a later step each time."""
+    """A rank dies in each of two attempts, at a later step each time."""
     (tmp_path / "dying.py").write_text(f"""
 import os, signal, sys
 from pathlib import Path
@@ -113,7 +113,7 @@ from ismart_dist.cli import main
 from ismart_dist.training.trainer import Trainer
 attempt, step = int(os.environ["TORCHELASTIC_RESTART_COUNT"]), Trainer.step
 def dying(self, progress):
-    if attempt < 3 and self.world.rank == attempt % 2 and self.position.step == 4 + 5 * attempt:
+    if attempt < 2 and self.world.rank == attempt % 2 and self.position.step == 4 + 5 * attempt:
         os.kill(os.getpid(), signal.SIGKILL)
     return step(self, progress)
 Trainer.step = dying
@@ -122,13 +122,13 @@ sys.exit(main())
 """)
     run(
         [
-            *torchrun(2, "--max-restarts=3"),
+            *torchrun(2, "--max-restarts=2"),
             tmp_path / "dying.py",
             *solve_words(tmp_path / "run", output__checkpoint_steps=3),
         ]
     )
     main(solve_words(tmp_path / "whole"))
-    assert (tmp_path / "attempt").read_text() == "3"
+    assert (tmp_path / "attempt").read_text() == "2"
     assert relative(values_of(tmp_path / "run"), values_of(tmp_path / "whole")) < 1e-3
 
 

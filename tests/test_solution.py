@@ -143,7 +143,7 @@ def test_each_format_still_opens_and_resumes(name, tmp_path):
         for key, value in checkpoints.read_latest(folder / "checkpoints").groups["optimizer"].items()
         if "/step" in key
     ]
-    assert counts and all(count == stored.position.step + 3 for count in counts)  # and with that optimiser
+    assert counts and all(count == stored.facts["position"]["step"] + 3 for count in counts)  # and with that optimiser
 
 
 def test_printing_and_plotting(trained):

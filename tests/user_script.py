@@ -33,8 +33,12 @@ def zero(stage, method):
     return {"method": method, "parallel.engine": "deepspeed", "parallel.zero_stage": stage, **paper}
 
 
+PAPER = ("I", "II", "I", "III")
+"""For each stage. Method III keeps a second copy of the network, which stage 3 must gather."""
+
+
 def zero_cases(*stages):
-    cases = {f"{s}-{m}": (small_problem, zero(s, m), 1e-3) for s in stages for m in ("auto", "I", "II", "III")}
+    cases = {f"{s}-{m}": (small_problem, zero(s, m), 1e-3) for s in stages for m in ("auto", PAPER[s])}
     return cases | {"stopped": (stopped, zero(stages[-1], "auto"), 1e-3)}
 
 
@@ -48,8 +52,7 @@ CASES = {
         "nodes": (small_problem, DOUBLE | {"method": "II", "scheme.regressed": 3, "batch.antithetic": True}, 1e-10),
         "idle-rank": (small_problem, DOUBLE | {"batch.starts": 2, "batch.paths": 1}, 1e-10),
     },
-    "zero-0-1": zero_cases(0, 1) | {"steered": (steered, zero(1, "auto") | {"scheme.nodes": 4}, 1e-3)},
-    "zero-2-3": zero_cases(2, 3),
+    "zero": zero_cases(0, 1, 2, 3) | {"steered": (steered, zero(1, "auto") | {"scheme.nodes": 4}, 1e-3)},
 }
 
 

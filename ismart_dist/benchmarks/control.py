@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import scipy
 import torch
-from scipy import integrate, linalg
 from torch import Tensor
 
 from ..problem import Control, Operator, Problem
@@ -38,7 +38,9 @@ def _flow(slope: Callable[[Tensor], Tensor], start: Tensor) -> Callable[[float],
 
     @cache
     def after(span: float) -> Tensor:
-        found = integrate.solve_ivp(flat_slope, (0, span), start.flatten().numpy(), "DOP853", rtol=1e-11, atol=1e-13)
+        found = scipy.integrate.solve_ivp(
+            flat_slope, (0, span), start.flatten().numpy(), "DOP853", rtol=1e-11, atol=1e-13
+        )
         return torch.from_numpy(found.y[:, -1].copy()).view_as(start)
 
     return after
@@ -109,7 +111,7 @@ def _regulator(horizon: float | None, system: Tensor, inputs: Tensor, noise: Ten
             both = flow(horizon - t)
             return both[:dim, :dim], both[dim, dim]
         damped = (system - discount / 2 * unit).numpy()
-        form = torch.from_numpy(linalg.solve_continuous_are(damped, inputs.numpy(), np.eye(dim), np.eye(size)))
+        form = torch.from_numpy(scipy.linalg.solve_continuous_are(damped, inputs.numpy(), np.eye(dim), np.eye(size)))
         return form, noise.square() @ form.diagonal() / (2 * discount)
 
     def reference(t: float, x: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy
 import torch
-from scipy import interpolate, linalg
 from torch import Tensor
 
 STEPS = 200
@@ -20,7 +20,7 @@ Curve = Callable[[Tensor], Tensor]
 
 def spline(grid: np.ndarray, values: np.ndarray) -> Curve:
     """The cubic spline through the values, as a function that autograd follows."""
-    knots, coefficients = torch.from_numpy(grid), torch.from_numpy(interpolate.CubicSpline(grid, values).c)
+    knots, coefficients = torch.from_numpy(grid), torch.from_numpy(scipy.interpolate.CubicSpline(grid, values).c)
 
     def curve(y: Tensor) -> Tensor:
         cell = (torch.searchsorted(knots, y.detach().contiguous()) - 1).clamp(0, len(knots) - 2)
@@ -88,7 +88,7 @@ def _implicit_step(
             stop = weight * (u - floor) < weight * u - np.pad(actions.max(0), 1) - known
             rows[:, stop], right[stop] = [[0.0], [weight], [0.0]], weight * floor[stop]
         bands = np.stack([np.roll(rows[2], 1), rows[1], np.roll(rows[0], -1)])
-        before, u = u, linalg.solve_banded((1, 1), bands, right, check_finite=False)
+        before, u = u, scipy.linalg.solve_banded((1, 1), bands, right, check_finite=False)
         if (floor is None and len(stencils) == 1) or np.abs(u - before).max() <= SETTLED * np.abs(u).max():
             break
     return u

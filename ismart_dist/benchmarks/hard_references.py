@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
+import scipy
 import torch
-from scipy import integrate
 from torch import Tensor
 
 from .grids import Curve, spline
@@ -61,8 +61,8 @@ def mean_exit_time(potential: Callable[[np.ndarray], np.ndarray], variance: floa
     """
     grid = np.linspace(low, high, 20_001)
     density = np.exp(-2 * potential(grid) / variance)
-    slope = 2 / variance * integrate.cumulative_trapezoid(density, grid, initial=0) / density
-    return spline(grid, -integrate.cumulative_trapezoid(slope[::-1], grid[::-1], initial=0)[::-1])
+    slope = 2 / variance * scipy.integrate.cumulative_trapezoid(density, grid, initial=0) / density
+    return spline(grid, -scipy.integrate.cumulative_trapezoid(slope[::-1], grid[::-1], initial=0)[::-1])
 
 
 @cache

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+import scipy  # its submodules load on first use, which keeps every command quick to start
 import torch
-from scipy import interpolate, sparse, special
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 KNOTS = 2001
@@ -22,7 +21,7 @@ def log_hjb(x: Tensor, variance: float, strength: float) -> Tensor:
     s = log_s.exp()
     exponent = -s / 2 - dim / 2 * torch.log1p(s * variance) - s * square / (2 + 2 * s * variance)
     total = torch.logsumexp(strength * log_s + exponent + torch.log(0.01 * (1 + torch.exp(-v))), -1)
-    return (special.gammaln(strength) - total) / strength
+    return (scipy.special.gammaln(strength) - total) / strength
 
 
 def separable_hjb(x: Tensor, variance: float, strength: float, profile: Callable[[Tensor], Tensor]) -> Tensor:
@@ -38,25 +37,25 @@ def separable_hjb(x: Tensor, variance: float, strength: float, profile: Callable
     if len(values) <= KNOTS:
         return term(values)[place].sum(-1)
     knots = torch.linspace(float(values[0]), float(values[-1]), KNOTS, dtype=torch.float64)
-    return torch.from_numpy(interpolate.CubicSpline(knots.numpy(), term(knots).numpy())(x.numpy())).sum(-1)
+    return torch.from_numpy(scipy.interpolate.CubicSpline(knots.numpy(), term(knots).numpy())(x.numpy())).sum(-1)
 
 
 @cache
-def linear_profile(speed: float, time_left: float) -> interpolate.CubicSpline:
+def linear_profile(speed: float, time_left: float) -> scipy.interpolate.CubicSpline:
     """v(τ, ·) for ∂τ v = speed·tanh(10x)·v' + v''/20, by Crank–Nicolson with fourth-order differences."""
     x, dx = np.linspace(-1, 1, 2 * int(250 * (2 * speed + 5)) + 1, retstep=True)
     x, dx, steps = x * (2 * speed + 5), dx * (2 * speed + 5), max(1, round(time_left * 2000 * speed))
-    first = sparse.diags([1, -8, 8, -1], [-2, -1, 1, 2], (len(x), len(x)), dtype=float) / (12 * dx)
-    second = sparse.diags([-1, 16, -30, 16, -1], range(-2, 3), (len(x), len(x)), dtype=float) / (12 * dx**2)
-    operator = (sparse.diags(speed * np.tanh(10 * x)) @ first + second / 20) * (time_left / steps / 2)
+    first = scipy.sparse.diags([1, -8, 8, -1], [-2, -1, 1, 2], (len(x), len(x)), dtype=float) / (12 * dx)
+    second = scipy.sparse.diags([-1, 16, -30, 16, -1], range(-2, 3), (len(x), len(x)), dtype=float) / (12 * dx**2)
+    operator = (scipy.sparse.diags(speed * np.tanh(10 * x)) @ first + second / 20) * (time_left / steps / 2)
     implicit, explicit = (
-        splu((sparse.identity(len(x)) - operator).tocsc()),
-        (sparse.identity(len(x)) + operator).tocsr(),
+        scipy.sparse.linalg.splu((scipy.sparse.identity(len(x)) - operator).tocsc()),
+        (scipy.sparse.identity(len(x)) + operator).tocsr(),
     )
     v = np.tanh(x) + np.cos(10 * x)
     for _ in range(steps):
         v = implicit.solve(explicit @ v)
-    return interpolate.CubicSpline(x, v)
+    return scipy.interpolate.CubicSpline(x, v)
 
 
 def black(forward: Tensor, strike: Tensor | float, variance: Tensor | float) -> Tensor:

@@ -2,8 +2,8 @@
 
 import math
 
+import scipy
 import torch
-from scipy import stats
 from torch import Generator, Tensor
 
 from ..problem import Jumps, Problem, domains, regions
@@ -56,7 +56,9 @@ def merton(dim: int = 1) -> Case:
         forward = geometric_mean(x) * math.exp((0.1 - compensation - 0.02 + 0.02 / dim) * left)
         prices = [black(forward * math.exp(0.125 * n), 100.0, 0.04 * left / dim + 0.25 * n) for n in range(30)]
         return (
-            math.exp(-0.1 * left) * torch.stack(prices, 1) @ torch.from_numpy(stats.poisson.pmf(range(30), 0.8 * left))
+            math.exp(-0.1 * left)
+            * torch.stack(prices, 1)
+            @ torch.from_numpy(scipy.stats.poisson.pmf(range(30), 0.8 * left))
         )
 
     return at_point(problem, reference, 100.0)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize
 from torch import Tensor
 from torch.func import hessian, jacrev, vmap
 
@@ -65,8 +65,8 @@ def best_path(plant: Plant) -> tuple[Tensor, Tensor, float]:
         return float(cost.detach()), torch.autograd.grad(cost, leaf)[0].numpy()
 
     limit = plant.limit.repeat(STEPS).numpy()
-    search = {"bounds": optimize.Bounds(-limit, limit), "options": {"maxiter": MOST_ITERATIONS, "ftol": 1e-8}}
-    found = optimize.minimize(cost_and_slope, guess.flatten().numpy(), jac=True, method="L-BFGS-B", **search)
+    search = {"bounds": scipy.optimize.Bounds(-limit, limit), "options": {"maxiter": MOST_ITERATIONS, "ftol": 1e-8}}
+    found = scipy.optimize.minimize(cost_and_slope, guess.flatten().numpy(), jac=True, method="L-BFGS-B", **search)
     controls = torch.from_numpy(found.x).view_as(guess)
     return run(plant, lambda step, x: controls[step])[0][:, 0], controls, float(found.fun)
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+import scipy
 import torch
-from scipy import linalg
 from torch import Tensor
 
 from ..problem import Problem
@@ -70,7 +70,7 @@ def wells(dim: int = 1000, seed: int = 0) -> Case:
         up, down, psi = up.ravel(), down.ravel(), np.exp(-cost.numpy()[:, None] * (grid**2 - 1) ** 2).ravel()
         for h in np.diff(span * np.linspace(0, 1, 151) ** 3) / 2:
             bands = np.stack([-h * np.roll(up, 1), 1 + h * (up + down), -h * np.roll(down, -1)])
-            psi = 2 * linalg.solve_banded((1, 1), bands, psi, check_finite=False) - psi
+            psi = 2 * scipy.linalg.solve_banded((1, 1), bands, psi, check_finite=False) - psi
         values = -np.log(psi.clip(1e-300)).reshape(dim, -1)
         return torch.from_numpy(values), torch.from_numpy(np.gradient(values, dx, axis=1))
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from .constants import like
@@ -43,7 +42,7 @@ class Minimiser:
         self.secant = self.width / 2 * (1 - 2 * (torch.arange(len(low)) % 2))
         self.candidates = self.centre[None]
         if len(low) <= SOBOL_DIMENSIONS:
-            spread = 2 * torch.from_numpy(qmc.Sobol(len(low), scramble=False).random(MOST_CANDIDATES)) - 1
+            spread = 2 * torch.quasirandom.SobolEngine(len(low)).draw(MOST_CANDIDATES, dtype=torch.float64) - 1
             reach = self.width.where(closed, 4.0)
             points = self.centre + reach * torch.cat([spread[1:2], spread[:1], -spread[:1], spread[2:-1]])
             self.candidates = points.clamp(low, high)

@@ -22,8 +22,8 @@ STEPS = 16
 MOST_CONTROLS, MOST_COORDINATES = 64, 256
 """With more, shooting would take a large part of a run."""
 TRIAL_ITERATIONS, ITERATIONS = 12, 100
-POOR_FEEDBACK = 1.5
-"""Shooting is used if the feedback of ∇g costs this many times as much as its first iterations find."""
+WORTHWHILE = 1.5
+"""Shooting is used if no control at all costs this many times as much as its first iterations find."""
 FIT_STEPS, FIT_ROWS, FIT_RATE = 400, 256, 1e-2
 
 
@@ -49,7 +49,7 @@ def _roll_out(problem: Problem, t: Tensor, x: Tensor, controls: Tensor) -> tuple
 
 @watch_values(False)  # the search may try controls that no path takes
 def shoot(problem: Problem, t: Tensor, x: Tensor, first_cost: Tensor) -> Shots | None:
-    """Trajectories from (t, x); or None if they do not apply, or hardly beat `first_cost`, that of ∇g's feedback."""
+    """Trajectories from (t, x); or None if they do not apply, or hardly beat `first_cost`, that of no control."""
     law = problem.control
     if law is None or problem.horizon is None or len(law.rows) or problem.source.uses("u", "du"):
         return None
@@ -64,7 +64,7 @@ def shoot(problem: Problem, t: Tensor, x: Tensor, first_cost: Tensor) -> Shots |
 
     controls = descend_from(objective, centre.expand(len(x), -1), low, high, TRIAL_ITERATIONS)
     found = objective(controls)
-    if not (law.sign * first_cost - found).nanmean() > (POOR_FEEDBACK - 1) * found.abs().mean():
+    if not (law.sign * first_cost - found).nanmean() > (WORTHWHILE - 1) * found.abs().mean():
         return None
     controls = descend_from(objective, controls, low, high, ITERATIONS)
     with torch.enable_grad():
