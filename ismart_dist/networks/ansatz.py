@@ -23,6 +23,7 @@ from .normalisation import Normalisation
 from .transport import FiniteGradient, Transport
 
 TIME_MODES = 10
+PARAMETER_MODES = 4
 CORE_GAIN = 0.3
 """An output of one from a core is this share of the size of u − g, so that the optimiser's steps are fine enough."""
 
@@ -73,7 +74,7 @@ class Ansatz(nn.Module, ABC):
         self.spec = {"corner": corner, "integrals": integrals, "sites": sites} | ({"breaks": breaks} if breaks else {})
         self.first_order = False
         """Training sets this, since it needs no second derivative in x. See series.py."""
-        self.problem, family = problem, 2 * problem.passive
+        self.problem, family = problem, PARAMETER_MODES * problem.passive
         self.torus = problem.domain if isinstance(problem.domain, Torus) else None
         self.inputs = problem.dim * (2 if self.torus else 1)
         self.normalisation = Normalisation(problem.dim)
@@ -142,12 +143,13 @@ class Ansatz(nn.Module, ABC):
         return root, further if self.breaks is None else torch.cat([further, self.breaks.clock(self.problem, t)], 1)
 
     def _family(self, x: Tensor) -> Tensor | None:
-        """Two features of each parameter."""
+        """Legendre polynomials of each parameter, which is uniform on ±√3 when normalised. Higher ones are smaller."""
         if not self.problem.passive:
             return None
         own = slice(self.problem.moving, None)
         z = (x[:, own] - self.normalisation.center[own]) / self.normalisation.scale[own]
-        return torch.cat([z, (z * z - 1) / 2], 1)
+        square = z * z
+        return torch.cat([z, (square - 1) / 2, z * (5 * square - 9) / 24, ((35 * square - 90) * square + 27) / 288], 1)
 
     def _carried(
         self, left: Tensor, root: Tensor, x: Tensor, z: Tensor, bubble: Tensor | None, family: Tensor | None

@@ -24,7 +24,6 @@ from ..problem.domains import Torus
 from ..problem.regions import Region
 from ..solution.sizing import graph_numbers
 from ..targets.newton import Sweep, sweep
-from .controllers.batch import MOST_STENCIL_AXES
 from .memory import numbers_allowed
 from .options import Options
 from .pilot import Pilot
@@ -66,11 +65,8 @@ def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
     """Whether there are too many unlike coordinates to learn from one number a path, unless the settings decide.
 
     Along a line all coordinates move together. Values then tell u there sooner, and a function of its own for each
-    coordinate would move u d times too fast: on qlp-2b it diverges. Sensitivities to parameters are learned
-    directly, unless a stencil can take the noise out of the values, which does more.
+    coordinate would move u d times too fast: on qlp-2b it diverges.
     """
-    if settings.scheme.targets == "auto" and problem.passive and problem.diffusion.noise_dim > MOST_STENCIL_AXES:
-        return True
     if settings.scheme.targets == "auto":
         return not pooled and problem.dim >= FEWEST_FOR_GRADIENTS and not lies_along_a_line(problem.region, problem.dim)
     return settings.scheme.targets == "gradients"

@@ -33,8 +33,8 @@ OBSTACLE_NODES = 32
 MOST_SUBSTEPS = 16
 WALL_GAP = 0.3
 """Steps stop shrinking at this share of the usual distance from a wall."""
-OBSTACLE_CUTOFF = 0.7
-"""Lower still: the choice to stop turns each ripple into value, which then grows."""
+SMOOTH_CUTOFF = 0.7
+"""Lower still. The choice to stop turns each ripple into value, and in a family ripples stand in for parameters."""
 LEAST_CUTOFF = 2.0
 """The frequency above which the waves of a network are damped, where ripples do most harm."""
 DIRECTIONAL_GAIN = 0.6
@@ -100,8 +100,8 @@ class Pilot:
         problem, stiffness = self.problem, self._control_stiffness(paths)
         stiff = gradually and stiffness >= STIFF
         cutoff = max(LEAST_CUTOFF, min(40 / (1 + stiffness), self._finest_wave(network.normalisation, paths)))
-        if problem.obstacle is not None:
-            cutoff = OBSTACLE_CUTOFF
+        if problem.obstacle is not None or problem.passive:
+            cutoff = SMOOTH_CUTOFF
         if stiff:
             network.fade.fill_(1.5)
         if network.integrals is not None:
