@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..runtime import World
+from ..runtime import Replayer, World
 
 LONGEST_SIDE = 512
 """A longer side of a matrix is left unrotated, which keeps the cost linear in d."""
@@ -24,16 +24,35 @@ class Soap(torch.optim.Optimizer):
     those of rank 0.
     """
 
-    def __init__(self, parameters: Iterable[nn.Parameter], world: World | None = None) -> None:
+    def __init__(
+        self, parameters: Iterable[nn.Parameter], world: World | None = None, replayer: Replayer | None = None
+    ) -> None:
         super().__init__(parameters, {"lr": 0.0})
         self.world = world
+        self._move = self._move_all if replayer is None else replayer.fuse("optimiser", self._move_all, writes=True)
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
-        for group in self.param_groups:
-            for parameter in group["params"]:
-                if parameter.grad is not None:
-                    _update(parameter, parameter.grad, self.state[parameter], group["lr"], self.world)
+        (group,) = self.param_groups
+        gradients = [parameter.grad for parameter in group["params"]]
+        moving = [parameter for parameter in group["params"] if parameter.grad is not None]
+        for parameter in moving:
+            if not self.state[parameter]:
+                _start(self.state[parameter], parameter)
+        states = [self.state[parameter] for parameter in moving]
+        torch._foreach_add_([state["step"] for state in states], 1)
+        step = int(states[0]["step"])
+        rate = group["lr"] * (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
+        self._move(moving[0].new_full((), rate), gradients, step % 2 == 0)
+        if step >= FIRST_REFRESH and step % (12 if step < 600 else 24) == 0:
+            for state in states:
+                _refresh(state, self.world)
+
+    def _move_all(self, rate: Tensor, gradients: list[Tensor | None], covariances: bool) -> None:
+        """All tensors change in place, and no Python number enters, so that this can be replayed."""
+        for parameter, gradient in zip(self.param_groups[0]["params"], gradients):
+            if gradient is not None:
+                _update(parameter, gradient, self.state[parameter], rate, covariances)
 
 
 def _start(state: dict[str, Tensor], gradient: Tensor) -> None:
@@ -54,25 +73,19 @@ def _rotate(state: dict[str, Tensor], matrix: Tensor, back: bool = False) -> Ten
     return matrix
 
 
-def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float, world: World | None) -> None:
-    if not state:
-        _start(state, gradient)
-    step = int(state["step"].add_(1))
+def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: Tensor, covariances: bool) -> None:
     rotated = _rotate(state, gradient)
     state["mean"].lerp_(rotated, 1 - BETAS[0])
     state["square"].lerp_(rotated.square(), 1 - BETAS[1])
     size = state["square"].sqrt()
     # The floor is relative, so that a direction which holds only rounding error stays still.
     size.add_(size.mean().mul_(1e-3).add_(1e-12))
-    correction = (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
-    parameter.sub_(_rotate(state, state["mean"] / size, back=True), alpha=rate * correction)
-    if step % 2 == 0:
+    parameter.addcmul_(_rotate(state, state["mean"] / size, back=True), rate, value=-1)
+    if covariances:
         if "left" in state:
             state["left"].lerp_(gradient @ gradient.mT, COVARIANCE_RATE)
         if "right" in state:
             state["right"].lerp_(gradient.mT @ gradient, COVARIANCE_RATE)
-    if step >= FIRST_REFRESH and step % (12 if step < 600 else 24) == 0:
-        _refresh(state, world)
 
 
 def _eigenbasis(covariance: Tensor, before: Tensor) -> Tensor:
@@ -96,5 +109,5 @@ def _refresh(state: dict[str, Tensor], world: World | None) -> None:
             world.take_leaders(basis)
         turn = basis.mT @ before
         for name, factor in (("mean", turn), ("square", turn.square())):
-            state[name] = factor @ state[name] if side == "left" else state[name] @ factor.mT
-        state[f"{side}_basis"] = basis
+            state[name].copy_(factor @ state[name] if side == "left" else state[name] @ factor.mT)
+        before.copy_(basis)

@@ -1,14 +1,27 @@
 """The current guess of the solution, as the schemes see it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .jet import Jet
+from .jet import Jet, ValueAndGradient
 
 Field = Callable[[Tensor, Tensor], Tensor]
 """u(t, x): (B,) and (B, d) to (B,)."""
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A field with a faster way to its value and gradient."""
+
+    field: Field
+    with_gradient: ValueAndGradient
+    scale: Tensor
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.field(t, x)
 
 
 def scale_of(field: Field, x: Tensor) -> Tensor:
@@ -29,7 +42,7 @@ def slopes(output: Tensor, *leaves: Tensor, graph: bool = False) -> tuple[Tensor
 
 def value_and_gradient(field: Field, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """u and ∇u, cut from any graph unless the field is a `Jet`."""
-    if isinstance(field, Jet):
+    if isinstance(field, Jet | Prepared):
         return field.with_gradient(t, x)
     with torch.enable_grad():
         leaf = x.detach().requires_grad_()

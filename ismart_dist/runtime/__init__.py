@@ -5,6 +5,7 @@ from .engines import Engine, MakeOptimizer, make_engine
 from .launchers import is_leader
 from .precision import tensor_cores
 from .regression import Samples, field_with
+from .replay import Replayer
 from .sharding import Block, Grid
 from .threads import Threads
 from .world import World, connect, leaving_no_trace, naming_lost_ranks
@@ -15,6 +16,7 @@ __all__ = [
     "Engine",
     "Grid",
     "MakeOptimizer",
+    "Replayer",
     "Samples",
     "Threads",
     "World",

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from ..problem.functions import is_watching
+from .replay import Static, capture_cuda, filled
 
 MOST_SHAPES = 3
 """Shapes are fixed in a graph. Inputs of further shapes go to the plain function."""
@@ -79,23 +80,11 @@ def _tensors(leaves: list[Any]) -> list[Tensor]:
     return [leaf.detach().contiguous() for leaf in leaves if isinstance(leaf, Tensor)]
 
 
-def _filled(model: Any) -> Callable[[Any], Any]:
-    """A function that puts tensors in the places of those of the nest `model`."""
-    leaves, layout = pytree.tree_flatten(model)
-    slots = [... if isinstance(leaf, Tensor) else leaf for leaf in leaves]
-
-    def fill(tensors: Any) -> Any:
-        supply = iter(tensors)
-        return pytree.tree_unflatten([next(supply) if slot is ... else slot for slot in slots], layout)
-
-    return fill
-
-
 def _build(function: Callable[..., Any], arguments: Any, result: Any) -> Callable[[list[Any]], Any]:
     from torch import _inductor
     from torch.fx.experimental.proxy_tensor import make_fx
 
-    as_arguments, as_result = _filled(arguments), _filled(result)
+    as_arguments, as_result = filled(arguments), filled(result)
 
     def flat(*tensors: Tensor) -> list[Tensor]:
         return _tensors(pytree.tree_leaves(function(*as_arguments(tensors))))
@@ -107,6 +96,10 @@ def _build(function: Callable[..., Any], arguments: Any, result: Any) -> Callabl
     if any(torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()) for node in traced.graph.nodes):
         raise ValueError("a function draws random numbers of its own")
     kernels = _inductor.compile(traced, examples, _OPTIONS | (_CPU_OPTIONS if examples[0].is_cpu else _GPU_OPTIONS))
+    if examples[0].is_cuda:
+        kernels(*examples)  # loads them, which a capture cannot
+        static = Static(lambda tensors: kernels(*tensors), examples, capture_cuda)
+        return lambda leaves: as_result(static(_tensors(leaves)))
     return lambda leaves: as_result(kernels(*_tensors(leaves)))
 
 

@@ -1,6 +1,6 @@
 """The regression loss, as a module that an engine can wrap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,6 +10,10 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from .compiler import Compiler
+from .replay import Replayer
+
+Found = tuple[Tensor, tuple[Tensor | None, ...]]
+"""A loss, and its gradient in each parameter."""
 
 
 @dataclass
@@ -61,23 +65,32 @@ def field_with(network: nn.Module, weights: dict[str, Tensor]) -> Callable[[Tens
 
 
 class Regression(nn.Module):
-    """With a compiler, one fused graph gives the loss and its gradients, which `backward` then hands over."""
+    """One fused function can give the loss and its gradients. `backward` then hands them over."""
 
-    def __init__(self, network: nn.Module, compiler: Compiler | None) -> None:
+    def __init__(self, network: nn.Module, compiler: Compiler | None, replayer: Replayer | None = None) -> None:
         super().__init__()
         self.network = network
-        self._own, self._fixed = dict(network.named_parameters()), dict(network.named_buffers())
-        self._fused = None if compiler is None else compiler.fuse("regression", partial(_loss_and_gradients, network))
+        self._own, fixed = dict(network.named_parameters()), dict(network.named_buffers())
+        self.fused: Callable[[Sequence[Tensor]], Found] | None = None
+        if compiler is not None:
+            self.fused = partial(compiler.fuse("regression", partial(_loss_and_gradients, network)), self._own, fixed)
+        elif replayer is not None:
+            self.fused = replayer.fuse("regression", self._own_loss_and_gradients)
+
+    def _own_loss_and_gradients(self, columns: Sequence[Tensor]) -> Found:
+        with torch.enable_grad():
+            loss = squared_error(self.network, *columns)
+        return loss.detach(), torch.autograd.grad(loss, list(self._own.values()), allow_unused=True)
 
     def forward(self, *columns: Tensor) -> Tensor:
-        if self._fused is None:
+        if self.fused is None:
             return squared_error(self.network, *columns)
-        return _Known.apply(self._fused(self._own, self._fixed, columns), *self._own.values())
+        return _Known.apply(self.fused(columns), *self._own.values())
 
 
 def _loss_and_gradients(
-    network: nn.Module, parameters: dict[str, Tensor], buffers: dict[str, Tensor], columns: tuple[Tensor, ...]
-) -> tuple[Tensor, tuple[Tensor | None, ...]]:
+    network: nn.Module, parameters: dict[str, Tensor], buffers: dict[str, Tensor], columns: Sequence[Tensor]
+) -> Found:
     leaves = {name: value.detach().requires_grad_() for name, value in parameters.items()}
     with torch.enable_grad():
         loss = squared_error(field_with(network, leaves | buffers), *columns)

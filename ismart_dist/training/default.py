@@ -2,18 +2,14 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
-from ..paths.field import value_and_gradient
-from ..paths.jet import Jet, ValueAndGradient
-from ..paths.step import Step
-from ..paths.walker import TakeStep
+from ..paths.jet import Jet
 from ..problem import Problem
-from ..runtime import Block, Samples, field_with
+from ..runtime import Block, Samples
 from ..solution.sizing import graph_numbers
 from ..targets.newton import Sweep, draw_starts, sweep
 from .controllers import CONTROLLERS, Controller, Round, Setting, Statistics
@@ -23,9 +19,10 @@ from .controllers.continuation import Continuation
 from .controllers.rate import learning_rate
 from .design import Design, gradients_help
 from .estimate import Survey
+from .fused import Fused
 from .memory import trial_paths
 from .options import Options
-from .pilot import MOST_SUBSTEPS, Pilot
+from .pilot import Pilot
 from .recipe import Recipe
 from .settings import Settings
 from .state import Plan
@@ -149,31 +146,9 @@ class DefaultRecipe(Recipe[Sweep]):
             rows = math.ceil(rows / 2)
         return rows
 
-    @property
-    def _tensors(self) -> dict[str, Tensor]:
-        """Those of the frozen network, which a compiled function must take as arguments."""
-        return dict(self.frozen.named_parameters()) | dict(self.frozen.named_buffers())
-
     @cached_property
-    def _fused_step(self) -> TakeStep | None:
-        """Jumps draw their own random numbers, and many substeps would unroll into a long graph."""
-        if self.compiler is None or self.problem.jumps is not None or self.plan.stepping.substeps > MOST_SUBSTEPS:
-            return None
-
-        def step(weights: dict[str, Tensor], *arguments: Any) -> Any:
-            return Step(self.problem, field_with(self.frozen, weights), self.plan.stepping)(*arguments)
-
-        return partial(self.compiler.fuse("step of the paths", step), self._tensors)
-
-    @cached_property
-    def _fused_gradient(self) -> ValueAndGradient:
-        if self.compiler is None:
-            return partial(value_and_gradient, self.frozen)
-
-        def gradient(weights: dict[str, Tensor], t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-            return value_and_gradient(field_with(self.frozen, weights), t, x)
-
-        return partial(self.compiler.fuse("gradient of the network", gradient), self._tensors)
+    def fused(self) -> Fused:
+        return Fused(self.problem, self.frozen, lambda: self.plan.stepping, self.compiler, self.replayer)
 
     @property
     def _scale(self) -> Tensor:
@@ -184,13 +159,13 @@ class DefaultRecipe(Recipe[Sweep]):
         stepping, streams = replace(self.plan.stepping, continuation=self.plan.continuation), self._path_streams(blocks)
         decay, power = self.round.decay, self.round.growth_power
         if self.learns_gradient:
-            jet = Jet(self._fused_gradient, self._scale)
+            jet = Jet(self.fused.gradient, self._scale)
             paths = sweep(self.problem, jet, stepping, t, x, streams, decay, None, power)
             assert paths.du_error is not None
             sizes = (paths.du_error.square() @ self._scale.square()).sqrt()
             paths.du_error.mul_((WILD * self.plan.slope_noise / sizes).clamp(max=1)[..., None])
         else:
-            paths = sweep(self.problem, self.frozen, stepping, t, x, streams, decay, self._fused_step, power)
+            paths = sweep(self.problem, self.fused.field, stepping, t, x, streams, decay, self.fused.step, power)
         limit = self.plan.error_limit  # keeps one wild path from throwing the network; a NaN passes
         paths.error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)
         self._sums[blocks[0].index] = self._summed(paths)

@@ -267,6 +267,9 @@ class Run:
             "peak_memory_gb": max(self.world.gather(peak_memory_gb(self.world.device))),
             "time": spent | {"set-up and other": max(0.0, position.seconds - sum(spent.values()))},
             "compiled_graphs": 0 if trainer.compiler is None else trainer.compiler.graphs,
+            "replayed": None
+            if (replayer := trainer.replayer) is None
+            else {"recorded": dict(replayer.recorded), "refused": replayer.refused},
             "optimizer": self.settings.optimizer_name,
             "network": trainer.spec,
             "plan": trainer.plan.facts(),

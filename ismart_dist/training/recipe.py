@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..errors import InputError
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
-from ..runtime import Block, Compiler, Samples, World
+from ..runtime import Block, Compiler, Replayer, Samples, World
 from ..solution.sizing import copies, row_bytes
 from .estimate import Survey
 from .memory import memory_budget
@@ -33,9 +33,10 @@ class Recipe(ABC, Generic[T]):
         frozen: nn.Module,
         compiler: Compiler | None,
         options: Options,
+        replayer: Replayer | None = None,
     ) -> None:
         self.problem, self.settings, self.plan, self.world, self.frozen = (problem, settings, plan, world, frozen)
-        self.compiler, self.options = compiler, options
+        self.compiler, self.replayer, self.options = compiler, replayer, options
         self.template = next(frozen.parameters()).new_empty(0)
         self.budget = memory_budget(settings, world)
         self.chunks: list[list[Block]] = []

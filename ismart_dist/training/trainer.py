@@ -16,7 +16,7 @@ from ..optim.soap import Soap
 from ..paths.streams import Purpose
 from ..problem import Problem
 from ..problem.functions import watch_values
-from ..runtime import Compiler, MakeOptimizer, Samples, World, make_engine, tensor_cores
+from ..runtime import Compiler, MakeOptimizer, Replayer, Samples, World, make_engine, tensor_cores
 from ..solution.sizing import graph_numbers
 from .default import DefaultRecipe
 from .digits import needs_double
@@ -78,13 +78,23 @@ class Trainer:
             problem.dim, self.position.step, self.position.seconds, bool(self.plan.slope_noise)
         )
         self.compiler = Compiler(self.notify) if compiles else None
-        self.recipe = recipe_for(settings)(problem, settings, self.plan, world, self.frozen, self.compiler, options)
+        self.replayer = None if settings.compile == "never" else Replayer(exact=settings.steps is not None)
+        self.recipe = recipe_for(settings)(
+            problem, settings, self.plan, world, self.frozen, self.compiler, options, self.replayer
+        )
         network = restore_network(problem, start.spec, start.weights, options.core).to(world.device)
         for copy in (network, self.frozen):
             vars(copy)["first_order"] = True
-        optimizer: MakeOptimizer = partial(Soap, world=world) if settings.optimizer_name == "soap" else torch.optim.Adam
+        soap = partial(Soap, world=world, replayer=self.replayer if settings.parallel.engine == "ddp" else None)
+        optimizer: MakeOptimizer = soap if settings.optimizer_name == "soap" else torch.optim.Adam
         self.engine = make_engine(
-            settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer, self.compiler
+            settings.parallel.engine,
+            settings.parallel.zero_stage,
+            network,
+            world,
+            optimizer,
+            self.compiler,
+            self.replayer,
         )
         self._batch_seconds = self._round_seconds = 0.0
         self._targets_before = self.position.spent.get("targets", 0.0)
