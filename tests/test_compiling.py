@@ -96,13 +96,14 @@ def test_our_roll_is_torchs(length, shift, dim):
     ("keys", "done", "compiles"),
     [
         ({}, (0, 0), False),
-        ({"seconds": 300}, (0, 0), True),
-        ({"seconds": 300}, (9000, 250), False),
+        ({"seconds": 300}, (0, 0), False),
+        ({"seconds": 1000}, (0, 0), True),
+        ({"seconds": 1000}, (9000, 250), False),
         ({"steps": 500}, (0, 0), False),
-        ({"steps": 9000}, (8990, 900), True),
-        ({"steps": 9000, "seconds": 20}, (0, 0), False),
+        ({"steps": 50_000}, (49_990, 900), True),
+        ({"steps": 50_000, "seconds": 20}, (0, 0), False),
         ({"tolerance": 0.1}, (0, 0), False),
-        ({"seconds": 300, "compile": "never"}, (0, 0), False),
+        ({"seconds": 1000, "compile": "never"}, (0, 0), False),
     ],
 )
 def test_only_a_long_run_compiles(keys, done, compiles):
@@ -110,5 +111,5 @@ def test_only_a_long_run_compiles(keys, done, compiles):
 
 
 def test_a_small_problem_compiles_only_when_told():
-    assert not Settings.from_keys({"seconds": 300}).compiles(20, 0, 0)
+    assert not Settings.from_keys({"seconds": 1000}).compiles(20, 0, 0)
     assert Settings.from_keys({"seconds": 300, "compile": "always"}).compiles(20, 0, 0)

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from ..api import load
 from ..benchmarks.scoring import relative_error, score, score_gradient, score_shape, scoring_points
+from ..paths import keyed
 from ..paths.streams import Streams
 from ..solution import Solution
 from ..studies.costs import step_cost
@@ -94,9 +95,10 @@ def agreement(bench: Bench) -> Cases:
 
     def compare(method: str) -> Outcome:
         keys = SMALL | {"problem.dim": 12, "method": method, "steps": SHORT, "dtype": "float64", "batch.paths": 1}
-        with _numbers_from_the_host():
-            here = bench.solve("hjb-2a", keys | {"memory_gb": 5e-4})
-        gap = _difference(here, bench.solve("hjb-2a", keys | {"device": "cpu"}))
+        with patch.object(keyed, "is_used_on", return_value=True):  # these numbers are the same on any device
+            with _numbers_from_the_host():
+                here = bench.solve("hjb-2a", keys | {"memory_gb": 5e-4})
+            gap = _difference(here, bench.solve("hjb-2a", keys | {"device": "cpu"}))
         return _judged(gap < 1e-6, f"differs from the CPU by {gap:.1e}", difference=gap)
 
     return {f"method {method}": partial(compare, method) for method in ("auto", "I", "II", "III")}

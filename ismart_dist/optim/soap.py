@@ -1,6 +1,6 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of each weight matrix's gradient covariances."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -29,7 +29,12 @@ class Soap(torch.optim.Optimizer):
     ) -> None:
         super().__init__(parameters, {"lr": 0.0})
         self.world = world
-        self._move = self._move_all if replayer is None else replayer.fuse("optimiser", self._move_all, writes=True)
+        self._move: Callable[..., None]
+        self._turn: Callable[..., None]
+        self._move, self._turn = (
+            function if replayer is None else replayer.fuse(name, function, writes=True)
+            for name, function in (("optimiser", self._move_all), ("change of basis", self._turn_all))
+        )
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
@@ -45,8 +50,35 @@ class Soap(torch.optim.Optimizer):
         rate = group["lr"] * (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
         self._move(moving[0].new_full((), rate), gradients, step % 2 == 0)
         if step >= FIRST_REFRESH and step % (12 if step < 600 else 24) == 0:
-            for state in states:
-                _refresh(state, self.world)
+            self._refresh()
+
+    def _sides(self) -> list[tuple[dict[str, Tensor], str]]:
+        states = [self.state.get(parameter, {}) for parameter in self.param_groups[0]["params"]]
+        return [(state, side) for state in states for side in ("left", "right") if side in state]
+
+    def _refresh(self) -> None:
+        """Eigenvectors are found on the host: the matrices are small, and CUDA's solver can fail on one of low rank."""
+        if not (sides := self._sides()):
+            return
+        matrices = [state[name] for state, side in sides for name in (side, f"{side}_basis")]
+        packed = torch.cat([matrix.flatten() for matrix in matrices])  # so that the device is waited for once
+        if self.world is None or self.world.rank == 0:
+            host = _unpacked(packed.cpu(), matrices)
+            bases = torch.cat([_eigenbasis(*pair).flatten() for pair in zip(host[::2], host[1::2])]).to(packed.device)
+        else:
+            bases = packed[: len(packed) // 2]
+        if self.world is not None:
+            self.world.take_leaders(bases)
+        self._turn(bases)
+
+    def _turn_all(self, bases: Tensor) -> None:
+        """Go over to new eigenbases, with both moments."""
+        sides = self._sides()
+        for (state, side), basis in zip(sides, _unpacked(bases, [state[side] for state, side in sides])):
+            turn = basis.mT @ state[f"{side}_basis"]
+            for name, factor in (("mean", turn), ("square", turn.square())):
+                state[name].copy_(factor @ state[name] if side == "left" else state[name] @ factor.mT)
+            state[f"{side}_basis"].copy_(basis)
 
     def _move_all(self, rate: Tensor, gradients: list[Tensor | None], covariances: bool) -> None:
         """All tensors change in place, and no Python number enters, so that this can be replayed."""
@@ -89,25 +121,13 @@ def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate:
 
 
 def _eigenbasis(covariance: Tensor, before: Tensor) -> Tensor:
-    """Found on the host: the matrices are small, and CUDA's solver can fail on one of low rank."""
-    covariance = covariance.cpu().nan_to_num(0, 0, 0)
+    covariance = covariance.nan_to_num(0, 0, 0)
     covariance = covariance / covariance.amax((-2, -1), keepdim=True).clamp(min=1e-30)
     covariance.diagonal(0, -2, -1).add_(torch.linspace(1e-7, 1e-6, covariance.shape[-1], dtype=torch.float32))
     with suppress(torch.linalg.LinAlgError):  # any orthonormal basis is valid, so the last one will do
-        return torch.linalg.eigh(covariance).eigenvectors.contiguous().to(before.device)
+        return torch.linalg.eigh(covariance).eigenvectors
     return before
 
 
-def _refresh(state: dict[str, Tensor], world: World | None) -> None:
-    """Turn to the present eigenbases, and carry both moments over."""
-    for side in ("left", "right"):
-        if side not in state:
-            continue
-        before = state[f"{side}_basis"]
-        basis = _eigenbasis(state[side], before) if world is None or world.rank == 0 else torch.empty_like(before)
-        if world is not None:
-            world.take_leaders(basis)
-        turn = basis.mT @ before
-        for name, factor in (("mean", turn), ("square", turn.square())):
-            state[name].copy_(factor @ state[name] if side == "left" else state[name] @ factor.mT)
-        before.copy_(basis)
+def _unpacked(packed: Tensor, models: list[Tensor]) -> list[Tensor]:
+    return [part.view_as(model) for part, model in zip(packed.split([model.numel() for model in models]), models)]

@@ -28,6 +28,7 @@ from .field import Field, dot, value_and_gradient
 from .linearise import Local, hamiltonian, has_free_drift, linearise
 from .policy import trusted_share
 from .stepping import Stepping
+from .tilt import Tilt, tilted
 
 MOST_STIFFNESS = 30
 """A stiff feedback shortens a step by this factor at most."""
@@ -50,6 +51,9 @@ class State(NamedTuple):
     """Fading sums of σΔB·∇²u·σΔB and of h·|Z|² over earlier steps."""
     last_exit: tuple[Tensor, Tensor, Tensor] | None
     """The time, the point and the weight of its likeliest exit so far."""
+    tilt: Tilt | None = None
+    likelihood: Tensor | None = None
+    """If paths are tilted: the weight that makes their law that of plain ones."""
 
 
 class Draws(NamedTuple):
@@ -111,7 +115,11 @@ class Step:
         drift, action = self._tamed(start.linear_drift, h), self._held(start, h)
         if problem.diffusion.uses("a"):
             sigma = problem.diffusion.at(start.t, start.x, start.u, action)
-        free_x, sigma_db, noise = self._move(start, sigma, h, drift, action, draws.noises)
+        noises, ratio = draws.noises, None
+        if state.tilt is not None and state.likelihood is not None:
+            noises, ratio, tilt = tilted(noises, self._towards_event(start, sigma), h, state.tilt)
+            state = state._replace(tilt=tilt, likelihood=state.likelihood * ratio)
+        free_x, sigma_db, noise = self._move(start, sigma, h, drift, action, noises)
         end = linearise(problem, self.field, t, conditions.place(free_x), plan.continuation)
         dated = None if problem.calendar is None else problem.calendar.period(t) > problem.calendar.period(start.t)
 
@@ -120,6 +128,7 @@ class Step:
             last = last + self._regret(start, end, action, h, plan.continuation)
         if draws.probe is not None:
             change, growth = self._diffusion_change(sigma, end, action, h, draws.probe)
+            change = change / len(noises) if self._follows_diffusion else change  # each substep misses its share
             last, end = last - change, end._replace(growth=growth)
         if walls is not None:  # a step may end outside, where the equation need not be defined
             last = last.where(last.isfinite() | (walls.distance(end.x) < 0), first)
@@ -144,29 +153,54 @@ class Step:
         bend = bend / 2 + dot(end.du.detach(), sigma_db.detach()) - along.detach() - covered
         curvature = (bend if dated is None else bend * ~dated, weight / 2 + h * square)
         after = state._replace(here=end, stiffness=self._stiffness(state, end), curvature=curvature)
+        if ratio is not None:
+            delta, discount = delta * ratio, discount * ratio
         if not conditions:
             return after, delta, discount
         outcome = conditions.apply(Segment(start.t, start.x, t, free_x, end.x, gap, dated), end.u, self.field)
         delta, running = delta + discount * outcome.change, state.alive > 0
         return _after_exits(start, after, outcome), delta.where(running, 0.0), discount * outcome.weight * running
 
+    @property
+    def _follows_diffusion(self) -> bool:
+        """Whether substeps take σ afresh. One that depends on u would need the network."""
+        return not (self.problem.diffusion.is_constant or self.problem.diffusion.uses("u"))
+
+    @torch.no_grad()
+    def _towards_event(self, start: Local, sigma: Action) -> Tensor:
+        """The noise that leads to the nearest wall; or without one, that which raises u."""
+        walls = self.problem.absorbing
+        return self.problem.diffusion.transposed(sigma, start.du if walls is None else walls.nearest(start.x)[1])
+
     @torch.no_grad()
     def _next_time(self, state: State, gap: tuple[Tensor, Tensor] | None, plan: StepPlan) -> Tensor:
-        problem, stepping, here = self.problem, self.stepping, state.here
+        problem, here = self.problem, state.here
         speed = torch.maximum(state.stiffness, here.growth.abs())
         if problem.jumps is not None:
             speed = torch.maximum(speed, problem.jumps.rate(here.t, here.x).nan_to_num(0.0))
         h = torch.minimum(state.longest, 1 / (plan.refinement * speed))
-        if gap is not None:  # solve a·√h + v·h = reach
-            reach = WALL_SHARE * gap[0].clamp(min=stepping.wall_gap)
-            root = 2 * reach / (gap[1].sqrt() + (gap[1] + 4 * stepping.wall_speed * reach).sqrt() + _tiny(h))
-            h = torch.minimum(h, root.square() / plan.refinement) * (state.alive > 0)
+        if gap is not None:
+            h = torch.minimum(h, self._step_near_wall(*gap, plan.refinement)) * (state.alive > 0)
         if problem.horizon is None:
             return here.t + h * plan.share
         left = problem.horizon - here.t
         t = (problem.horizon - (left - torch.minimum(h, left * plan.share))).clamp(min=here.t)
         # A path that rounding leaves just short of a knot lands on it.
         return t if plan.knot is None else t.where(t + GAP / 4 * problem.horizon < plan.knot, plan.knot)
+
+    def _step_near_wall(self, depth: Tensor, variance: Tensor, refinement: Tensor) -> Tensor:
+        """The h with √(variance·h) + speed·h = reach.
+
+        At an absorbing wall the error comes from the last step, where layers and corners lie. So refinement goes
+        mostly to the least reach, which costs only its logarithm in steps.
+        """
+        least, divisor = self.stepping.wall_gap, refinement
+        if self.problem.absorbing is None:
+            reach = WALL_SHARE * depth.clamp(min=least)
+        else:
+            reach, divisor = WALL_SHARE * depth.maximum(least / refinement), refinement.sqrt()
+        root = 2 * reach / (variance.sqrt() + (variance + 4 * self.stepping.wall_speed * reach).sqrt() + _tiny(depth))
+        return root.square() / divisor
 
     def _tamed(self, drift: Tensor | None, h: Tensor) -> Tensor | None:
         """The linearised drift, shortened where a wild ∇u would throw the path. The pseudo-source makes up for it."""
@@ -199,23 +233,29 @@ class Step:
     def _move(
         self, start: Local, sigma: Action, h: Tensor, drift: Tensor | None, action: Tensor | None, noises: list[Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """dX = (free drift + linearised drift)·dt + σ₀·dB. Returns X₁, σ₀·ΔB and ΔB/√h."""
+        """dX = (free drift + linearised drift)·dt + σ·dB. Returns X₁, Σσ·ΔB and ΔB/√h."""
         problem, count = self.problem, len(noises)
         x, t, dt = start.x, start.t, (h / count)[:, None]
+        kicks: list[Tensor] = []
         for noise in noises:
+            if kicks and self._follows_diffusion:
+                sigma = problem.diffusion.at(t, x, None, action)
             sigma_db = sigma(noise) * dt.sqrt()
+            if kicks and problem.walls is not None:  # σ need not be defined outside
+                sigma_db = sigma_db.nan_to_num(0.0)
+            kicks.append(sigma_db)
+            t, before = t + dt[:, 0], t
             moved = x + sigma_db if drift is None else torch.addcmul(sigma_db, drift, dt).add_(x)
             if has_free_drift(problem):
-                mu = problem.mu(t, x, a=action)
-                moved, t = moved.addcmul_(mu, dt), t + dt[:, 0]
+                mu = problem.mu(before, x, a=action)
+                moved = moved.addcmul_(mu, dt)
                 if problem.drift.function is not None:  # Heun's correction
                     change = problem.mu(t, moved, a=action) - mu
                     moved = torch.addcmul(moved, change if problem.walls is None else change.nan_to_num(0.0), dt / 2)
             x = moved
         if count == 1:
             return x, sigma_db, noise
-        noise = sum(noises[1:], noises[0]) / count**0.5
-        return x, sigma(noise) * h.sqrt()[:, None], noise
+        return x, sum(kicks[1:], kicks[0]), sum(noises[1:], noises[0]) / count**0.5
 
     def _source(self, at: Local, drift: Tensor | None, action: Tensor | None) -> Tensor:
         """F = f − (μ − simulated drift)·∇u − running cost − jump term."""

@@ -6,6 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+NODES = 12
+"""Steps in a path, at first."""
+MOST_SUBSTEPS = 16
+"""These cost about as much as the network does. Beyond them, more nodes are the better buy."""
 GRADING = 0.6
 """A path's first and last steps are shorter than its mean step by this share, and its middle ones as much longer."""
 
@@ -17,7 +21,7 @@ class Stepping:
     nodes: int
     """Steps in a path, each with one evaluation of the network."""
     substeps: int = 1
-    """Heun steps within each, for a stiff drift that needs no network."""
+    """Heun steps within each, for a stiff drift or a quickly changing σ that need no network."""
     span: float = 0.0
     """The lookahead of a stationary problem."""
     longest_move: float = 1e30
@@ -37,6 +41,8 @@ class Stepping:
     """Whether δ is averaged over each step's noise; see stencil.py."""
     directional: bool = False
     """Whether the control variate covers the curvature along σᵀ∇u; see bend.py."""
+    tilted: bool = False
+    """Whether paths are spread towards a rare event, and weighted for it; see tilt.py."""
     pathwise: bool | None = None
     """Whether a path can be differentiated for an unbiased gradient; None if that has not been measured."""
     knots: tuple[float, ...] = ()

@@ -45,6 +45,10 @@ class Streams:
         """Independent streams for the same blocks."""
         return Streams((*self._key, purpose), self._blocks, self.template)
 
+    def widened(self, factor: int) -> "Streams":
+        """Independent streams, with `factor` neighbouring rows for each of these."""
+        return Streams((*self._key, factor), [(index, rows * factor) for index, rows in self._blocks], self.template)
+
     @cached_property
     def _bits(self) -> list[np.random.SFC64]:
         return [np.random.SFC64(seed) for seed in self._seeds]

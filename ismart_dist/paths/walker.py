@@ -14,6 +14,7 @@ from .stencil import spread_over_stencil
 from .step import MOST_STIFFNESS, Draws, State, Step, StepPlan
 from .stepping import Stepping
 from .streams import Streams
+from .tilt import Tilt
 
 FIRST_SHARE = 0.2
 """A stationary problem's first step is short. It measures the curvature for the control variate of the later ones."""
@@ -45,19 +46,21 @@ class Walker:
         merge: int = 1,
         step: TakeStep | None = None,
         jitter: bool = False,
+        continuation: Tensor | None = None,
     ) -> None:
         """With `merge` = 2 the paths follow the Brownian motion of a walker with twice the steps.
 
         `step` is a compiled `Step` for the same problem, field and stepping. With `jitter`, each path has
         random times of its own, so that whatever a coefficient does between two nodes shows as noise and not as bias.
+        `continuation` takes the place of the stepping's, where that is below one.
         """
         self.problem, self.field, self.stepping, self.merge = problem, field, stepping, merge
         self.brownian, self.side = streams.fork(0), streams.fork(1)
         jumps = None if problem.jumps is None else partial(jump_term, problem, problem.jumps, field, streams=self.side)
         self._step = step or Step(problem, field, stepping, jumps)
-        self._continuation = (
-            t.new_full((), stepping.continuation) if stepping.stiff or stepping.continuation < 1 else None
-        )
+        self._continuation = None
+        if stepping.stiff or stepping.continuation < 1:
+            self._continuation = t.new_full((), stepping.continuation) if continuation is None else continuation
         lookahead = stepping.span + 0 * t if problem.horizon is None else problem.horizon - t
         longest, zero = lookahead * ((1 if problem.horizon is None else 3) / stepping.graded), torch.zeros_like(t)
         self._even: float | None = None
@@ -72,6 +75,8 @@ class Walker:
             stiffness=MOST_STIFFNESS / longest if stepping.stiff else zero,
             curvature=(zero, zero),
             last_exit=None if problem.absorbing is None else (t, x, zero),
+            tilt=Tilt.first(lookahead) if stepping.tilted else None,
+            likelihood=zero + 1 if stepping.tilted else None,
         )
         self.steps = 0
         self._knots = _knots_on(stepping.knots, t.dtype, t.device) if stepping.knots else t[:0]

@@ -26,11 +26,9 @@ class Engine(ABC):
 
     def step(self, chunks: Iterable[Samples], count: int, rate: float) -> Tensor:
         """One optimiser step on Σ weight·(u − target)² over `count` chunks. Returns this rank's part of it."""
-        total = torch.zeros(())
-        for index, samples in enumerate(chunks):
-            total = total + self._accumulate(samples, last=index == count - 1)
+        losses = [self._accumulate(samples, last=index == count - 1) for index, samples in enumerate(chunks)]
         self._update(rate)
-        return total
+        return sum(losses[1:], losses[0])
 
     @abstractmethod
     def _accumulate(self, samples: Samples, last: bool) -> Tensor:

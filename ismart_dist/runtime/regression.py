@@ -33,14 +33,6 @@ class Samples:
     def columns(self) -> list[Tensor]:
         return [column for column in vars(self).values() if column is not None]
 
-    def with_values(self, other: "Samples") -> "Samples":
-        """These samples and then `other`, which has no targets for ∇u."""
-        joined = Samples(*(torch.cat(pair) for pair in zip(self.columns()[:4], other.columns())))
-        if self.slope is not None and self.slope_weight is not None:
-            joined.slope, joined.metric = torch.cat([self.slope, torch.zeros_like(other.x)]), self.metric
-            joined.slope_weight = torch.cat([self.slope_weight, torch.zeros_like(other.t)])
-        return joined
-
 
 def squared_error(
     field: Callable[..., Tensor], t: Tensor, x: Tensor, target: Tensor, weight: Tensor, *slopes: Tensor

@@ -40,7 +40,7 @@ def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """In one launch for each dtype."""
     for dtype in dict.fromkeys(target.dtype for target in targets):
         pairs = [pair for pair in zip(targets, sources) if pair[0].dtype == dtype]
-        torch._foreach_copy_(*(list(column) for column in zip(*pairs)))
+        torch._foreach_copy_([target for target, _ in pairs], [source for _, source in pairs])
 
 
 class Static:
@@ -102,9 +102,9 @@ class Replayer:
                 return expected
             if calls[key] != self._patience(tensors):
                 return function(*arguments)
-            result, replay = self._record(name, function, arguments, tensors)
-            if replay is not None:
-                replays[key] = replay, filled(result)
+            result, recorded = self._record(name, function, arguments, tensors)
+            if recorded is not None:
+                replays[key] = recorded, filled(result)
             if len(replays) > KEPT_SHAPES:
                 del replays[oldest := next(iter(replays))], calls[oldest]
             return result

@@ -13,13 +13,15 @@ from ..paths.streams import Key, Streams
 from ..problem import Problem
 from ..problem.continuity import has_pathwise_gradient
 from ..problem.probing import fixed_normals
-from ..runtime import Block, Grid, Threads
+from ..runtime import Block, Fused, Grid, Replayer, Threads
 from ..targets.newton import newton_gradient, newton_step
 from .sizing import copies, rows_at_once
 from .value import stopping_gain
 
 MOST_WORK = 2e9
 """About two minutes on two cores."""
+ORDER_DOUBT = 0.7
+"""Extrapolation takes the order to be two. If it is one, as at a wall, 0.67 of the bias is left; if a half, 2.1."""
 FEWEST_POINTS = 16
 """Fewer say little about a region, since most of an error often lies in a small part of it."""
 
@@ -31,7 +33,7 @@ class Verification:
     error: Any
     """The estimate of u − u_θ."""
     stderr: Any
-    """Its Monte Carlo standard error."""
+    """Its standard error: the Monte Carlo noise, and what may be left of the time step's bias."""
     value: Any
     """The corrected value, u_θ + error."""
     bias: Any
@@ -69,6 +71,7 @@ class Tally:
         x: Tensor,
         columns: int = 0,
         jitter: bool = True,
+        fused: Fused | None = None,
     ) -> None:
         """With `columns`, it also sums the error of ∇u: whole if that is d, and else `folded`.
 
@@ -78,24 +81,26 @@ class Tally:
             stepping = replace(stepping, pathwise=_pathwise_near(problem, network))
         self.jitter = jitter
         self.problem, self.network, self.stepping, self.t, self.x = problem, network, stepping, t, x
-        self.sums = torch.zeros(6, len(t), dtype=torch.float64)
+        self._fused = fused or Fused(problem, network, lambda: stepping, None, Replayer(exact=True))
+        self.sums = torch.zeros(7, len(t), dtype=torch.float64)
         self.slopes = torch.zeros(2, len(t), columns, dtype=torch.float64)
 
-    def add(self, block: Block, key: Key) -> None:
+    def add(self, block: Block, key: Key, gradient: bool = True) -> None:
+        """Without `gradient`, the paths add to the sums for u alone, at a third of the cost."""
         points = slice(block.first_start, block.first_start + block.starts)
         t, x = (whole[points].repeat_interleave(block.paths, 0) for whole in (self.t, self.x))
-        problem, network, stepping = self.problem, self.network, self.stepping
+        problem, field, step, stepping = self.problem, self._fused.field, self._fused.step, self.stepping
         streams = Streams(key, [(block.index, block.rows)], x)
-        if width := self.slopes.shape[2]:
-            fine, left, slope = newton_gradient(problem, network, stepping.refined(2), t, x, streams, self._scale)
+        if width := gradient * self.slopes.shape[2]:
+            fine, left, slope = newton_gradient(problem, field, stepping.refined(2), t, x, streams, self._scale, step)
             slope = folded(slope[:, : problem.moving], width).double().view(block.starts, block.paths, width)
             self.slopes[:, points] += torch.stack([slope.sum(1), slope.square().sum(1)]).cpu()
         else:
-            fine, left = newton_step(problem, network, stepping.refined(2), t, x, streams, 1, self.jitter)
-        bias = fine - newton_step(problem, network, stepping, t, x, streams, 2, self.jitter)[0]
-        error, bias = (fine + bias / 3).double(), bias.double()
-        columns = torch.stack([torch.ones_like(error), error, error.square(), bias, bias.square(), left.double()])
-        self.sums[:, points] += columns.view(6, block.starts, block.paths).sum(2).cpu()
+            fine, left = newton_step(problem, field, stepping.refined(2), t, x, streams, 1, self.jitter, step)
+        bias = fine - newton_step(problem, field, stepping, t, x, streams, 2, self.jitter, step)[0]
+        error, bias, one = (fine + bias / 3).double(), bias.double(), torch.ones_like(left).double()
+        columns = torch.stack([one, error, error.square(), bias, bias.square(), left.double(), one * bool(width)])
+        self.sums[:, points] += columns.view(7, block.starts, block.paths).sum(2).cpu()
 
     @property
     def _scale(self) -> Tensor:
@@ -122,11 +127,16 @@ class Tally:
         mean, stderr = _moments(self.sums[0], *self.sums[3:5])
         return mean * self._goes_on(), stderr * self._goes_on()
 
+    def step_doubt(self) -> Tensor:
+        """What extrapolation may leave of the time step's bias, as a standard error."""
+        mean, stderr = self.bias()
+        return ORDER_DOUBT * (mean.square() - stderr.square()).clamp(min=0).sqrt()
+
     def _goes_on(self) -> Tensor:
         return torch.ones(len(self.t)) if self.problem.obstacle is None else self._stopping_gain() <= 0
 
     def gradient_error(self) -> tuple[Tensor, Tensor]:
-        mean, stderr = _moments(self.sums[0, :, None], *self.slopes)
+        mean, stderr = _moments(self.sums[6, :, None], *self.slopes)
         return mean * self._goes_on()[:, None], stderr * self._goes_on()[:, None]
 
     @torch.no_grad()

@@ -1,6 +1,6 @@
 """The stored formats. Keys on disk are fixed here, so that renaming a class or an attribute changes no file.
 
-Format 2 lacks the plan's `slope_noise`, the stepping's `knots`, `pathwise` and `directional`, the
+Format 2 lacks the plan's `slope_noise`, the stepping's `knots`, `pathwise`, `directional` and `tilted`, the
 normalisation's `bounds`, the network's arguments from `corner` on, and the fingerprint's integrals. Format 1 also lacks
 the plan's `correlation`, the stepping's `stencil`, the network's `damping` and the setting `compile`.
 The default of each is what that format did.
@@ -22,7 +22,7 @@ def _keys(same: str, **renamed: str) -> Keys:
 
 STEPPING = _keys(
     "nodes substeps span longest_move wall_speed wall_gap value_scale refinement stiff stencil pathwise knots "
-    "directional",
+    "directional tilted",
     easing="continuation",
 )
 GRID = _keys("starts paths block_rows")

@@ -10,11 +10,14 @@ from torch.utils._pytree import tree_map_only
 
 from ..paths.field import Field, value_and_gradient
 from ..paths.jet import Jet
-from ..paths.stepping import Stepping
+from ..paths.stepping import NODES, Stepping
 from ..paths.streams import Streams
 from ..paths.walker import TakeStep, Walker
 from ..problem import Problem
 
+TIMED = 1
+UNFOLLOWED = 0.04
+"""The share of paths that need not reach an end. It takes about that share off the estimate of the error."""
 BUMP = 0.1
 """The length of a central difference of the error, in units of the coordinates' sizes."""
 
@@ -34,6 +37,8 @@ class Sweep:
     du: Tensor | None = None
     """(K, B, d), as is its estimated error `du_error`; only if the field is a `Jet`."""
     du_error: Tensor | None = None
+    likelihood: Tensor | None = None
+    """The weight of each node, if paths are tilted. `discount` includes that of each step."""
 
 
 def draw_starts(problem: Problem, streams: Streams) -> tuple[Tensor, Tensor]:
@@ -50,34 +55,47 @@ def sweep(
     t: Tensor,
     x: Tensor,
     streams: Streams,
-    decay: float = 1.0,
+    decay: float | Tensor = 1.0,
     step: TakeStep | None = None,
-    power: float = 0.0,
+    power: float | Tensor = 0.0,
+    continuation: Tensor | None = None,
 ) -> Sweep:
     """e_k = δ_k + decay·discount_k·e_{k+1} along fresh paths. The target at node k is u_θ + e_k.
 
     Where errors grow, `decay` is raised towards one by this `power` of the discount. If `field` is a `Jet`, the
     recursion is also differentiated in the node's position, which gives targets for ∇u.
     """
-    nodes, rows, followed = [], [], isinstance(field, Jet)
+    nodes, rows, likelihoods, followed = [], [], [], isinstance(field, Jet)
     with torch.set_grad_enabled(followed):
-        walker = Walker(problem, field, stepping, t, x.detach().requires_grad_(followed), streams, step=step)
+        walker = Walker(
+            problem,
+            field,
+            stepping,
+            t,
+            x.detach().requires_grad_(followed),
+            streams,
+            step=step,
+            continuation=continuation,
+        )
         points = x.new_empty(stepping.count, *x.shape)
         for point in points:
             here, alive = walker.here, walker.running
             point.copy_(here.x.detach())
             nodes += [here] * followed
+            likelihoods.append(walker.state.likelihood)
             rows.append((here.t, here.u, alive, *walker.advance()))
     with torch.no_grad():
         times, values, alive, deltas, discounts = (torch.stack(column) for column in zip(*rows))
         running = alive > 0
         last = running & ~torch.cat([running[1:], torch.zeros_like(running[:1])])
         deltas = deltas + last * discounts * walker.terminal_mismatch()
-        decay **= stepping.graded / stepping.count  # so that knots do not shorten the lookahead
+        # More nodes must not shorten the lookahead.
+        decay = decay ** ((min(NODES, stepping.graded) if TIMED else stepping.graded) / stepping.count)
         errors, decays = deltas.clone(), (decay * discounts.clamp(min=1) ** power).clamp(max=1)
         for k in reversed(range(stepping.count - 1)):
             errors[k].addcmul_(decays[k] * discounts[k], errors[k + 1])
         paths = Sweep(times, points, values, errors, alive, discounts, deltas, walker)
+        paths.likelihood = torch.stack(likelihoods) if stepping.tilted else None  # type: ignore[arg-type]
         if followed:
             paths.du = torch.stack([node.du for node in nodes])
             paths.du_error = _error_gradients(paths, [node.anchor for node in nodes], [row[3:] for row in rows], decays)
@@ -110,6 +128,7 @@ def newton_step(
     streams: Streams,
     merge: int = 1,
     jitter: bool = True,
+    step: TakeStep | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Samples of u − u_θ at the starts, along paths followed to their end; and the weight left unfollowed.
 
@@ -118,11 +137,11 @@ def newton_step(
     """
     with torch.set_grad_enabled(isinstance(field, Jet)):
         walker = Walker(
-            problem, field, stepping, t, x, streams, merge, jitter=jitter and bool(problem.timed_coefficients)
+            problem, field, stepping, t, x, streams, merge, step, jitter and bool(problem.timed_coefficients)
         )
         total, weight = torch.zeros_like(t), torch.ones_like(t)
         left, most = weight, stepping.count * (4 if problem.horizon is None else 16)
-        while walker.steps < most and left.mean() > 0.01:
+        while walker.steps < most and (walker.running if stepping.tilted else left).mean() > UNFOLLOWED:
             if walker.steps == most // 2:
                 midway = total, left.mean()
             delta, discount = walker.advance()
@@ -134,7 +153,14 @@ def newton_step(
 
 
 def newton_gradient(
-    problem: Problem, field: Field, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, scale: Tensor
+    problem: Problem,
+    field: Field,
+    stepping: Stepping,
+    t: Tensor,
+    x: Tensor,
+    streams: Streams,
+    scale: Tensor,
+    step: TakeStep | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`newton_step`, and samples of ∇u − ∇u_θ. `scale` is the size of each coordinate.
 
@@ -146,5 +172,7 @@ def newton_gradient(
         error, left = newton_step(problem, jet, stepping, t, leaf, streams)
         return error.detach(), left, torch.autograd.grad(error, leaf, torch.ones_like(error))[0].nan_to_num(0, 0, 0)
     move = streams.fork(5).normal(problem.dim).sign() * scale * (BUMP / problem.dim**0.5)
-    (up, left), (down, _) = (newton_step(problem, field, stepping, t, x + side * move, streams) for side in (1, -1))
-    return newton_step(problem, field, stepping, t, x, streams)[0], left, (up - down)[:, None] / (2 * move)
+    (up, left), (down, _) = (
+        newton_step(problem, field, stepping, t, x + side * move, streams, step=step) for side in (1, -1)
+    )
+    return newton_step(problem, field, stepping, t, x, streams, step=step)[0], left, (up - down)[:, None] / (2 * move)

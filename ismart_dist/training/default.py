@@ -1,17 +1,21 @@
 """The default recipe: regress on Newton targets at the nodes of paths from the region."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..paths.jet import Jet
+from ..paths import keyed
+from ..paths.stepping import Stepping
+from ..paths.streams import Purpose
 from ..problem import Problem
-from ..runtime import Block, Samples
+from ..runtime import Block, Fused, Samples
 from ..solution.sizing import graph_numbers
-from ..targets.newton import Sweep, draw_starts, sweep
+from ..targets.newton import draw_starts
 from .controllers import CONTROLLERS, Controller, Round, Setting, Statistics
 from .controllers.batch import first_starts, first_starts_of, make_grid, scaling_ranks
 from .controllers.clipping import MOST_UNITS
@@ -19,24 +23,22 @@ from .controllers.continuation import Continuation
 from .controllers.rate import learning_rate
 from .design import Design, gradients_help
 from .estimate import Survey
-from .fused import Fused
 from .memory import trial_paths
 from .options import Options
 from .pilot import Pilot
 from .recipe import Recipe
+from .screening import where_residual_is_large
 from .settings import Settings
 from .state import Plan
+from .table import Dials, Table, rows_of_step, tabulate
 from .warm_start import BACK_OFF
 
-START_WEIGHT = 0.35
-"""Of the loss, on the paths' starts. They lie in the region, where the answer is wanted."""
 SLOPE_POWER = 0.75
 """In units of their noises, the loss on ∇u outweighs that on u by this power of d: it holds up to d numbers."""
-WILD = 20
-"""An error of ∇u is cut to this many times the recent size, so that one path cannot throw the network."""
+SEEK = 0
 
 
-class DefaultRecipe(Recipe[Sweep]):
+class DefaultRecipe(Recipe[Table]):
     """Each step takes one later node of every path, and the starts of half the paths."""
 
     round: Round
@@ -150,51 +152,57 @@ class DefaultRecipe(Recipe[Sweep]):
     def fused(self) -> Fused:
         return Fused(self.problem, self.frozen, lambda: self.plan.stepping, self.compiler, self.replayer)
 
-    @property
-    def _scale(self) -> Tensor:
-        return self.frozen.get_buffer("normalisation.scale")
+    @cached_property
+    def _metric(self) -> Tensor:
+        return self.fused.scale.square()
 
-    def _draw(self, blocks: list[Block]) -> Sweep:
-        t, x = self._starts(blocks, lambda streams: draw_starts(self.problem, streams))
-        stepping, streams = replace(self.plan.stepping, continuation=self.plan.continuation), self._path_streams(blocks)
-        decay, power = self.round.decay, self.round.growth_power
-        if self.learns_gradient:
-            jet = Jet(self.fused.gradient, self._scale)
-            paths = sweep(self.problem, jet, stepping, t, x, streams, decay, None, power)
-            assert paths.du_error is not None
-            sizes = (paths.du_error.square() @ self._scale.square()).sqrt()
-            paths.du_error.mul_((WILD * self.plan.slope_noise / sizes).clamp(max=1)[..., None])
+    def _dials(self) -> Dials:
+        plan, round = self.plan, self.round
+        weight = 1 / (plan.grid.starts * plan.grid.paths * plan.unit**2)
+        noises = max(plan.noise or plan.unit, 1e-6 * plan.unit) / plan.slope_noise if plan.slope_noise else 0.0
+        numbers = [round.decay, round.growth_power, plan.continuation, plan.error_limit, round.release]
+        numbers += [plan.slope_noise, weight, weight * self.problem.dim**SLOPE_POWER * noises**2]
+        return Dials(*(self.template.new_full((), number) for number in numbers))
+
+    def _replayed(self, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A recording cannot see into compiled kernels."""
+        return function if self.replayer is None or self.compiler is not None else self.replayer.fuse(name, function)
+
+    @cached_property
+    def _keyed_starts(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        return self._replayed("starts", lambda keys: draw_starts(self.problem, keyed.KeyedStreams(keys, self.template)))
+
+    @cached_property
+    def _keyed_table(self) -> Callable[..., Table]:
+        def table(t: Tensor, x: Tensor, keys: Tensor, dials: Dials, stepping: Stepping) -> Table:
+            streams = keyed.KeyedStreams(keys, self.template)
+            return tabulate(self.fused, stepping, self.learns_gradient, t, x, streams, dials)
+
+        return self._replayed("paths of a round", table)
+
+    def _draw(self, blocks: list[Block]) -> Table:
+        """With keyed numbers a round is a pure function. A user's own sampler of starts or jumps needs generators."""
+        problem, grid, device = self.problem, self.plan.grid, self.template.device
+        stepping = replace(self.plan.stepping, continuation=float(self.plan.continuation == 1))
+        pure, key = keyed.is_used_on(device) and problem.jumps is None, (self.settings.seed, self._first_step)
+        rows = torch.arange(blocks[0].first_row, blocks[-1].first_row + blocks[-1].rows, device=device)
+        if pure and keyed.can_sample(problem.region):
+            t, x = self._keyed_starts(keyed.row_keys((*key, Purpose.STARTS), rows // grid.paths))
         else:
-            paths = sweep(self.problem, self.fused.field, stepping, t, x, streams, decay, self.fused.step, power)
-        limit = self.plan.error_limit  # keeps one wild path from throwing the network; a NaN passes
-        paths.error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)
-        self._sums[blocks[0].index] = self._summed(paths)
-        return paths
+            draw = partial(draw_starts, problem)
+            t, x = self._starts(blocks, partial(where_residual_is_large, self.fused, stepping, draw) if SEEK else draw)
+        if pure:
+            table = self._keyed_table(t, x, keyed.row_keys((*key, Purpose.PATHS), rows), self._dials(), stepping)
+        else:
+            table = tabulate(
+                self.fused, stepping, self.learns_gradient, t, x, self._path_streams(blocks), self._dials()
+            )
+        self._sums[blocks[0].index] = table.sums
+        return table
 
-    def _summed(self, paths: Sweep) -> Tensor:
-        unfinished = paths.walker.running * paths.discount.prod(0).abs().clamp(max=1)
-        delta = paths.delta.clamp(-self.plan.error_limit, self.plan.error_limit)
-        parts = [paths.error.square(), paths.alive, unfinished, delta[1:] * delta[:-1], delta.square()]
-        parts.append(unfinished[:0] if paths.du_error is None else paths.du_error.square() @ self._scale.square())
-        return torch.stack([part.sum() for part in parts])
-
-    def _regress(self, paths: Sweep, blocks: list[Block], offset: int) -> Samples:
-        grid, later, first = self.plan.grid, len(paths.t) - 1, blocks[0].first_row
-        own = torch.arange(paths.t.shape[1], device=paths.t.device)
-        half = own[(first + offset) % 2 :: 2]
-        node = 1 + (first + own + offset * later // self.period) % later
-        at = torch.cat([node, torch.zeros_like(half)]), torch.cat([own, half])
-        weight = paths.alive[at] * torch.where(at[0] > 0, 1 - START_WEIGHT, 2 * START_WEIGHT)
-        points = paths.x.flatten(0, 1).index_select(0, at[0] * len(own) + at[1])  # faster than paths.x[at]
-        samples = Samples(paths.t[at], points, paths.u[at] + paths.error[at], weight)
-        if paths.du is not None and paths.du_error is not None:
-            samples.slope, samples.metric = paths.du[at] + paths.du_error[at], self._scale.square()
-            noises = max(self.plan.noise or self.plan.unit, 1e-6 * self.plan.unit) / self.plan.slope_noise
-            share = self.problem.dim**SLOPE_POWER * noises**2
-            samples.slope_weight = weight * (share / (grid.starts * grid.paths * self.plan.unit**2))
-        exits = paths.walker.state.last_exit
-        if exits is not None and not self.problem.exact_faces(paths.x[0, :1]):
-            t, x, chance = (part[half] for part in exits)
-            samples = samples.with_values(Samples(t, x, self.problem.b(t, x).where(chance > 0, 0.0), chance))
-        samples.weight = samples.weight / (grid.starts * grid.paths * self.plan.unit**2)
-        return samples
+    def _regress(self, paths: Table, blocks: list[Block], offset: int) -> Samples:
+        first, count, later = blocks[0].first_row, sum(block.rows for block in blocks), self.plan.stepping.count - 1
+        shift, exits = (first + offset * later // self.period) % later, len(paths.x) > count * (later + 1)
+        return paths.samples(
+            rows_of_step(count, later, shift, (first + offset) % 2, exits, paths.x.device), self._metric
+        )

@@ -5,21 +5,24 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..errors import InputError
 from ..paths.field import value_and_gradient
 from ..paths.streams import Key
-from ..problem import Problem
-from ..runtime import Grid, World
+from ..problem.regions import Point
+from ..runtime import Fused, Grid, World
 from ..solution.simulation import simulate
 from ..solution.sizing import rows_at_once
 from ..solution.value import Value
 from ..solution.verdict import CLOSED_LOOP_GAP, USELESS
-from ..solution.verify import FEWEST_POINTS, Tally
+from ..solution.verify import FEWEST_POINTS, ORDER_DOUBT, Tally
+from .screening import CANDIDATES, screened
 from .state import Plan
 
 MOST_POINTS = 48
+GRADIENT_TURNS, WIDE = 4, 4
+"""One batch in so many is differentiated. The others have up to so many times its paths, in about the same time."""
 CLOSED_LOOP_POINTS = 16
 FOLDED_COLUMNS = 256
 """The errors of ∇u are folded into this many numbers a point, which keeps their norm to about 5%."""
@@ -63,38 +66,48 @@ class Survey:
     In high dimension a batch holds few of them. Each batch then takes the next group, and starts over after the last.
     """
 
-    def __init__(
-        self, problem: Problem, network: nn.Module, plan: Plan, world: World, key: Key, gradient: bool, jitter: bool
-    ) -> None:
-        template = next(network.parameters())
-        block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * rows_at_once(problem, network, plan.stepping)))
+    def __init__(self, fused: Fused, plan: Plan, world: World, key: Key, gradient: bool, jitter: bool) -> None:
+        problem, network, stepping = fused.problem, fused.network, plan.stepping
+        template, at_once = next(network.parameters()), rows_at_once(problem, network, stepping)
+        block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * at_once))
         block = max(2, block // (1 + gradient))  # a path that is differentiated costs about twice as much
         size = max(2, min(MOST_POINTS, block // 2))
-        rows = min(block, rows_at_once(problem, network, plan.stepping, gradient)) if gradient else block
+        rows = min(block, rows_at_once(problem, network, stepping, gradient)) if gradient else block
         self.world, self.key, self.batches, self._groups = world, key, 0, MOST_POINTS // size
         self.grid, points = Grid(size, 2 * block // size, rows), size * self._groups
-        x = problem.region.sample(points, problem.dim, seed=key[-1], dtype=template.dtype).to(template.device)
+        wide = max(self.grid.paths, min(WIDE * self.grid.paths, at_once * world.size // size))
+        self._wide = Grid(size, wide, max(rows, size * wide // world.size)) if gradient else self.grid
+        self.rounds_left = 0.0
+        """Of the cycle, for a controller."""
+
         order = (torch.arange(self._groups) * 0.618 % 1).argsort().argsort()  # the first few span the interval
         shares = torch.linspace(-0.9, 0.9, points).clamp(min=0).view(size, -1).T[order].flatten()
-        t = (shares * (problem.horizon or 0.0)).to(x)
-        self._own = Tally(problem, network, plan.stepping, t, x, gradient * min(problem.moving, FOLDED_COLUMNS), jitter)
+        t = (shares * (problem.horizon or 0.0)).to(template)
+        self._one_point = isinstance(problem.region, Point)
+        screens = not self._one_point and CANDIDATES * points <= 2 * rows_at_once(problem, network, stepping)
+        x = problem.region.sample(points * (CANDIDATES if screens else 1), problem.dim, key[-1], t.dtype).to(t.device)
+        self._weights = torch.ones(points, dtype=torch.float64)
+        if screens:
+            x, self._weights = screened(fused, stepping, t, x.view(CANDIDATES, points, -1), world, key)
+        self._own = Tally(
+            problem, network, stepping, t, x, gradient * min(problem.moving, FOLDED_COLUMNS), jitter, fused
+        )
         self.tally = copy.copy(self._own)  # `extend` gives it the sums of all ranks
-        self._values = self._slopes = x.new_empty(0)
-        self._expected = plan.stepping.value_scale + plan.unit + float(problem.g(x).square().mean().sqrt())
+        self._values = self._slopes = torch.zeros(0, dtype=torch.float64)
+        self._expected = stepping.value_scale + plan.unit + float(problem.g(x).square().mean().sqrt())
 
     def extend(self) -> None:
         """Follow one more batch of paths, which costs about six rounds' targets."""
-        own, first = self._own, self.batches % self._groups * self.grid.starts
-        for chunk in self.grid.chunks(self.world.rank, self.world.size, 1):
+        own, (turn, group) = self._own, divmod(self.batches, self._groups)
+        first, gradient = group * self.grid.starts, turn % GRADIENT_TURNS == 0
+        for chunk in (self.grid if gradient else self._wide).chunks(self.world.rank, self.world.size, 1):
             for block in chunk:
-                own.add(replace(block, first_start=first + block.first_start), (*self.key, self.batches))
-        if self.batches < self._groups:
-            group = slice(first, first + self.grid.starts)
-            u, du = value_and_gradient(Value(own.problem, own.network), own.t[group], own.x[group])
-            self._values, self._slopes = (
-                torch.cat([self._values, u]),
-                torch.cat([self._slopes, du[:, : own.problem.moving].norm(dim=1)]),
-            )
+                own.add(replace(block, first_start=first + block.first_start), (*self.key, self.batches), gradient)
+        if turn == 0:
+            rows = slice(first, first + self.grid.starts)
+            u, du = value_and_gradient(Value(own.problem, own.network), own.t[rows], own.x[rows])
+            self._values = torch.cat([self._values, u.cpu()])
+            self._slopes = torch.cat([self._slopes, du[:, : own.problem.moving].norm(dim=1).cpu()])
         self.batches += 1
         sums, slopes = (
             torch.tensor(self.world.sum(part.flatten().tolist()), dtype=torch.float64).view_as(part)[:, : self.points]
@@ -113,32 +126,66 @@ class Survey:
         return self.batches >= self._groups
 
     @property
+    def weights(self) -> Tensor:
+        return self._weights[: self.points]
+
+    @property
+    def _first(self) -> Tensor:
+        return (self.tally.t == 0).cpu()
+
+    def _norm(self, values: Tensor, among: Tensor | slice = slice(None)) -> float:
+        return float((self.weights * values.square())[among].mean().sqrt())
+
+    @property
     def scale(self) -> float:
-        return float(self._values.square().mean().sqrt()) or 1.0
+        return self._norm(self._values) or 1.0
+
+    def _terms(self, mean: Tensor, stderr: Tensor) -> tuple[Tensor, Tensor]:
+        """Weighted, so that the mean of their squares is that over the region. Equal points are pooled into one."""
+        mean, stderr, first = mean * self.weights.sqrt(), stderr * self.weights.sqrt(), self._first
+        if self._one_point and (count := int(first.sum())):
+            leads = (first.cumsum(0) == 1) / count**0.5
+            return (mean[first].sum() * leads).where(first, mean), (stderr[first].norm() * leads).where(first, stderr)
+        return mean, stderr
 
     @property
     def error(self) -> Size:
-        return Size.of(*self.tally.error(), self.scale)
+        return Size.of(*self._terms(*self.tally.error()), self.scale)
 
     @property
     def bias(self) -> Size:
-        return Size.of(*self.tally.bias(), self.scale)
+        """A bias often has one sign. Its mean then shows it long before its norm does."""
+        mean, stderr = self.tally.bias()
+        size = Size.of(*self._terms(mean, stderr), self.scale)
+        level = float((self.weights @ mean).abs() - 2 * (self.weights * stderr).norm()) / self.points / self.scale
+        return Size(*(max(bound, level) for bound in (size.best, size.lower, size.upper)))
+
+    @property
+    def step_noise(self) -> float:
+        """The variance that the training's steps have beyond steps of half the length, relative to that of those."""
+        extra, fine = (self._norm(pair[1]) for pair in (self.tally.bias(), self.tally.error()))
+        return (extra / fine) ** 2 if fine else 0.0
 
     @property
     def shape(self) -> Size | None:
         """std(error) / std(u) at t = 0; None where the region shows no shape, as a Point does not."""
-        first = (self.tally.t == 0).cpu()
-        values, (mean, stderr) = self._values.cpu()[first].double(), (part[first] for part in self.tally.error())
-        if len(values) < 4 or not (spread := float(values.std())) > 1e-5 * self.scale:
+        first = self._first
+        weights, values, mean, stderr = (part[first] for part in (self.weights, self._values, *self.tally.error()))
+        if len(values) < 4:
             return None
-        return Size.of((mean - mean.mean()) * (len(mean) / (len(mean) - 1)) ** 0.5, stderr, spread)
+        values, mean = (
+            (part - weights @ part / weights.sum()) * (weights * len(part) / (len(part) - 1)).sqrt()
+            for part in (values, mean)
+        )
+        spread = float(values.square().mean().sqrt())
+        return Size.of(mean, stderr * weights.sqrt(), spread) if spread > 1e-5 * self.scale else None
 
     @property
     def gradient(self) -> Size | None:
         """The relative L2 error of ∇u. Its doubt is the scatter between the points, which includes their noise."""
-        if not self.tally.slopes.numel() or not (scale := float(self._slopes.double().square().mean().sqrt())) > 0:
+        if not self.tally.slopes.numel() or not (scale := self._norm(self._slopes)) > 0:
             return None
-        squares = _squares(*self.tally.gradient_error())[0].sum(1)
+        squares = self.weights * _squares(*self.tally.gradient_error())[0].sum(1)
         return Size.from_square(float(squares.mean()), float(squares.std()) / self.points**0.5, scale)
 
     def size_of(self, quantity: str) -> Size:
@@ -146,12 +193,17 @@ class Survey:
         size = self.error if quantity == "value" else self.shape if quantity == "shape" else self.gradient
         return size or Size(math.inf, math.inf, math.inf)
 
-    def _upper(self) -> float:
-        """The bound for the region: that at these points, widened by how much the points differ."""
-        error, (squares, variances) = self.error, _squares(*self.tally.error())
-        scatter = squares.var() - variances.mean()
-        doubt = 2 * (float(scatter.clamp(min=0)) / self.points) ** 0.5 / self.scale**2
-        return (error.best**2 + math.hypot(error.upper**2 - error.best**2, doubt)) ** 0.5
+    def _upper(self, among: Tensor) -> float:
+        """The bound for the region from some of the points, widened by how much they differ and by the time step."""
+        mean, stderr = (part[among] for part in self._terms(*self.tally.error()))
+        scale, (squares, variances) = self._norm(self._values, among) or 1.0, _squares(mean, stderr)
+        error, scatter = Size.of(mean, stderr, scale), 0.0
+        if len(mean) > 1 and not self._one_point:
+            scatter = max(0.0, float(squares.var() - variances.mean()))
+        doubt = 2 * (scatter / len(mean)) ** 0.5 / scale**2
+        mean, stderr = (part[among] for part in self._terms(*self.tally.bias()))
+        bias = Size.of(mean, stderr, scale).lower
+        return (error.best**2 + math.hypot(error.upper**2 - error.best**2, doubt)) ** 0.5 + ORDER_DOUBT * bias
 
     @torch.no_grad()
     def _closed_loop(self) -> tuple[float, float] | None:
@@ -178,7 +230,7 @@ class Survey:
         sound = sound and (loop is None or abs(loop[0]) < CLOSED_LOOP_GAP + 2 * loop[1])
         return ({} if loop is None else {"closed_loop": loop[0], "closed_loop_stderr": loop[1]}) | {
             "relative": relative,
-            "upper": self._upper(),
+            "upper": max(self._upper(among) for among in (self._first, self.weights > 0) if among.any()),
             "shape": shape.best if shape else None,
             "shape_upper": shape.upper if shape else None,
             "gradient": gradient.best if gradient else None,

@@ -29,6 +29,8 @@ from .signals import StopRequests, ask_for_requeue
 from .state import Checkpoint
 from .trainer import Trainer, first_checkpoint
 
+MOST_UNHEARD = 1.0
+"""Seconds for which ranks go on without comparing their clocks and signals."""
 OVERRUN = 1.1
 """A run that takes more than this times its `seconds` says why."""
 
@@ -95,6 +97,7 @@ class Run:
         self._origin = began - self.position.seconds
         self._stop: str | None = None
         self._saved_at = self.position.seconds
+        self._agreed, self._pace, self._reserve = (self.position.step, self.position.seconds), 0.0, 0.0
         self._monitor = self.world.together(lambda: None if self.world.rank else Monitor(self.settings.output, folder))
 
     def complete(self) -> Solution:
@@ -168,7 +171,19 @@ class Run:
         own = [(time.perf_counter() - self._origin) * leads, self.trainer.estimate_seconds() * leads]
         position.seconds, reserve, scheduler, user = self.world.sum([*own, self.requests.scheduler, self.requests.user])
         self._stop = "scheduler" if scheduler else "user" if user else None
-        return position.progress(self.settings, reserve + 0.2)
+        if position.step > self._agreed[0]:
+            self._pace = (position.seconds - self._agreed[1]) / (position.step - self._agreed[0])
+        self._agreed, self._reserve = (position.step, position.seconds), reserve + 0.2
+        return position.progress(self.settings, self._reserve)
+
+    def _after_step(self) -> float:
+        """`_agree`, but within a round ranks count on the last agreed pace, and so need not talk."""
+        position, (step, seconds) = self.position, self._agreed
+        ahead = (position.step - step) * self._pace
+        if self.world.size == 1 or position.step == position.round_end or not 0 < ahead < MOST_UNHEARD:
+            return self._agree()
+        position.seconds = seconds + ahead
+        return position.progress(self.settings, self._reserve)
 
     def _train_cycle(self) -> None:
         trainer, position, self.estimate = self.trainer, self.position, None
@@ -176,7 +191,7 @@ class Run:
         while (progress < 1 or position.step == 0) and self._stop is None:
             self._threads.review()
             rate = trainer.step(progress)
-            progress = self._agree()
+            progress = self._after_step()
             if position.step == position.cycle_step + 1 and progress < 1:  # set-up and compiling are no progress
                 position.cycle_seconds = position.seconds
                 progress = self._agree()
@@ -228,6 +243,7 @@ class Run:
                 undecided = settings.tolerance is not None and judged.lower < settings.tolerance < judged.upper
                 clear = survey.has_all_points and all(size.upper < 1.15 * size.best for size in (error, judged))
                 used_up = survey.points >= FEWEST_POINTS and survey.batches >= batches * (1 + 9 * undecided)
+                used_up = used_up and (self._enough or settings.steps is not None or settings.tolerance is not None)
                 if late or clear or used_up:
                     break
             if not error.upper < 1e30:

@@ -15,7 +15,7 @@ from ..networks.normalisation import Normalisation
 from ..paths.conditions.absorbing import clearance
 from ..paths.field import Field, dot, value_and_gradient
 from ..paths.linearise import has_free_drift, linearise
-from ..paths.stepping import Stepping
+from ..paths.stepping import MOST_SUBSTEPS, NODES, Stepping
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
 from ..problem.continuity import has_pathwise_gradient
@@ -27,10 +27,8 @@ from ..targets.newton import Sweep, draw_starts, sweep
 from .controllers.batch import MOST_STENCIL_AXES
 from .shooting import Shots
 
-NODES = 12
 OBSTACLE_NODES = 32
 """The free boundary of an obstacle is only looked for at the nodes."""
-MOST_SUBSTEPS = 16
 WALL_GAP = 0.3
 """Steps stop shrinking at this share of the usual distance from a wall."""
 SMOOTH_CUTOFF = 0.7
@@ -39,6 +37,10 @@ LEAST_CUTOFF = 2.0
 """The frequency above which the waves of a network are damped, where ripples do most harm."""
 DIRECTIONAL_GAIN = 0.6
 """The directional control variate is used if it takes the variance below this share: it costs a third more."""
+DIFFUSION_CHANGE = 0.15
+"""Relative to σ. Up to this, the trapezoid rule makes up for holding σ fixed over a step."""
+TILT_GAIN, FEWEST_FOR_TILT = 6.0, 64
+"""Paths are tilted if that divides the variance by this much, as this many trial paths or more can tell."""
 FEWEST_POOLED = 8
 STIFF = 10.0
 """A feedback is stiff if it would pull a path in this many times within the horizon."""
@@ -82,6 +84,9 @@ class Pilot:
         if problem.horizon is None:
             stepping = self._span(stepping, lipschitz)
         paths = self.run(self._resolving(stepping, lipschitz, nodes))
+        if (substeps := self._diffusion_substeps(paths)) > 1:
+            stepping = replace(stepping, substeps=substeps)
+            paths = self.run(self._resolving(stepping, lipschitz, nodes))
         lipschitz = max(lipschitz, self._lipschitz(paths.walker.here.t, paths.walker.here.x))
         normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
         scale = _typical(paths.u if problem.horizon else paths.u + paths.error) or _typical(paths.error) or 1.0
@@ -249,7 +254,38 @@ class Pilot:
         """Enough Heun steps, and if need be nodes, that none is longer than the drift's time scale."""
         needed = 1.6 * lipschitz * (self.problem.horizon or stepping.span)
         count = nodes or min(128, max(stepping.nodes, math.ceil(needed / MOST_SUBSTEPS)))
-        return replace(stepping, nodes=count, substeps=min(1024, max(1, math.ceil(needed / count))))
+        return replace(stepping, nodes=count, substeps=min(1024, max(stepping.substeps, math.ceil(needed / count))))
+
+    def _diffusion_substeps(self, paths: Sweep) -> int:
+        """Enough that σ changes by at most DIFFUSION_CHANGE within one. Its change grows as the root of the step."""
+        diffusion = self.problem.diffusion
+        if not diffusion.uses("x") or diffusion.uses("u"):
+            return 1
+        noise, middle = self.streams.fork(8).normal(diffusion.noise_dim), max(1, len(paths.t) // 2)
+        with watch_values(False):
+            before, after = (
+                diffusion.at(paths.t[k], paths.x[k], None)(noise).nan_to_num(0, 0, 0) for k in (middle - 1, middle)
+            )
+        change = float((after - before).square().sum() / (before.square().sum() + 1e-30))
+        return min(MOST_SUBSTEPS, int(change / DIFFUSION_CHANGE**2) + 1)
+
+    @torch.no_grad()
+    def has_rare_event(self, network: Ansatz, stepping: Stepping) -> bool:
+        """Whether `Stepping.tilted` pays. Tilted paths tell the variance of the value both with and without it."""
+        problem = self.problem
+        if (
+            len(self.t) < FEWEST_FOR_TILT
+            or problem.horizon is None
+            or problem.uses_gradient
+            or problem.control is not None
+        ):
+            return False
+        paths = sweep(problem, network, replace(stepping, tilted=True), 0 * self.t, self.x, self.streams)
+        assert paths.likelihood is not None
+        # The weighted δ of a step is that of the plain step times the weight of its end.
+        ends = torch.cat([paths.likelihood[1:], paths.likelihood[-1:]])
+        squares = (paths.likelihood * paths.delta * paths.alive).double().nan_to_num(0, 0, 0).square()
+        return bool((squares / ends.clamp(min=1e-30)).sum() > TILT_GAIN * squares.sum())
 
     def _near_walls(self, walls: Bounded, stepping: Stepping) -> Stepping:
         problem, t, x = self.problem, self.t, self.x

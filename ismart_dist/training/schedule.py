@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from .settings import Settings
 
 FIRST_CYCLE = 400
-ESTIMATE_SHARE = 0.04
+ESTIMATE_SHARE = 0.05
 
 
 @dataclass

@@ -9,10 +9,8 @@ from typing import Any, Literal
 
 from ..errors import InputError, suggestion
 
-COMPILE_SECONDS = 150
-COMPILE_GRADIENTS_SECONDS = 300
-"""With targets for ∇u the graphs take about a minute to compile."""
-COMPILE_STEPS = 8000
+COMPILE_SECONDS, COMPILE_GRADIENTS_SECONDS, COMPILE_STEPS = 900, 1800, 40_000
+"""Compiling takes up to a minute, or two with targets for ∇u, and gains far less over a replay than over plain code."""
 COMPILE_DIM = 32
 """Below this, a batch that has doubled runs as fast in one plain chunk as in several compiled ones."""
 

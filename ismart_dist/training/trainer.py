@@ -16,7 +16,7 @@ from ..optim.soap import Soap
 from ..paths.streams import Purpose
 from ..problem import Problem
 from ..problem.functions import watch_values
-from ..runtime import Compiler, MakeOptimizer, Replayer, Samples, World, make_engine, tensor_cores
+from ..runtime import Compiler, Fused, MakeOptimizer, Replayer, Samples, World, copy_all, make_engine, tensor_cores
 from ..solution.sizing import graph_numbers
 from .default import DefaultRecipe
 from .digits import needs_double
@@ -32,9 +32,9 @@ from .warm_start import take_over
 
 ALIGN_STEPS = 32
 """Steps between two broadcasts of the weights: few enough that only rounding builds up, at 3% more traffic."""
-SURVEYS = (0.15, 0.3, 0.45, 0.6)
+SURVEYS = (0.06, 0.13, 0.25, 0.4, 0.6)
 """The shares of a cycle at which the controllers are shown an estimate of the error."""
-FEWEST_ROUNDS = 15
+FEWEST_ROUNDS = 10
 """Between two surveys. A survey costs about six."""
 
 
@@ -82,6 +82,7 @@ class Trainer:
         self.recipe = recipe_for(settings)(
             problem, settings, self.plan, world, self.frozen, self.compiler, options, self.replayer
         )
+        self._surveyed = Fused(problem, self.frozen, lambda: self.plan.stepping, None, self.replayer)
         network = restore_network(problem, start.spec, start.weights, options.core).to(world.device)
         for copy in (network, self.frozen):
             vars(copy)["first_order"] = True
@@ -158,7 +159,8 @@ class Trainer:
             yield samples
 
     def freeze(self) -> None:
-        self.frozen.load_state_dict(self.engine.weights())
+        own, weights = self.frozen.state_dict(), self.engine.weights()
+        copy_all(list(own.values()), [weights[name] for name in own])
 
     def end_round(self) -> float:
         """The round's mean loss. Reading it is the one point at which a GPU is waited for."""
@@ -188,18 +190,21 @@ class Trainer:
         rounds = (position.step - position.cycle_step) / recipe.period / due  # between two checks
         if rounds < FEWEST_ROUNDS or not recipe.wants_survey:
             return None
-        survey, began = self.survey(), time.perf_counter()
+        began, survey = time.perf_counter(), self.survey()
         for _ in range(max(1, int(rounds / 100))):
             survey.extend()
         self._batch_seconds = (time.perf_counter() - began) / survey.batches
+        survey.rounds_left = rounds * due * (1 - progress) / progress
+        count = self.plan.stepping.count
         recipe.inspect(progress, survey)
+        self._batch_seconds *= self.plan.stepping.count / count
         return survey
 
     def estimate_seconds(self) -> float:
         """About how long the shortest estimate would take. Recent rounds count too, since the batch grows."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
         rounds = 12 if self.compiler is None else 24  # the estimate is not compiled
-        return max(2.5 * self._batch_seconds, rounds * mean, rounds * self._round_seconds)
+        return max(3.5 * self._batch_seconds, rounds * mean, rounds * self._round_seconds)
 
     def survey(self, closing: bool = False) -> Survey:
         """The `closing` one covers ∇u too, unless the graph of one path does not fit the memory."""
@@ -207,7 +212,7 @@ class Trainer:
         key = (self.settings.seed, Purpose.VERIFY, self.position.step)
         graph = graph_numbers(self.problem, self.plan.stepping.refined(2))
         fits = graph <= numbers_allowed(self.recipe.budget, self.recipe.template.itemsize)
-        return Survey(self.problem, self.frozen, self.plan, self.world, key, closing and fits, jitter=closing)
+        return Survey(self._surveyed, self.plan, self.world, key, closing and fits, jitter=closing)
 
     def checkpoint(self) -> Checkpoint:
         """The present state, which is known to be finite. Every rank must call this."""

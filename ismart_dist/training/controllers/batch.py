@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from ...paths.stepping import NODES
 from ...problem import Problem
 from ...runtime import Grid
 from ..settings import Settings
@@ -67,7 +68,11 @@ class Stencil(Controller):
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         problem = self.setting.problem
         smooth = problem.walls is None and problem.jumps is None and problem.obstacle is None
-        fits = smooth and not plan.slope_noise and problem.diffusion.noise_dim <= MOST_STENCIL_AXES
+        fits = (
+            smooth
+            and not (plan.slope_noise or plan.stepping.tilted)
+            and problem.diffusion.noise_dim <= MOST_STENCIL_AXES
+        )
         due = _doublings(round) and plan.correlation < MOSTLY_NOISE and round.progress < LATEST_STENCIL
         if fits and due and not plan.stepping.stencil:
             plan.stepping = replace(plan.stepping, stencil=True)
@@ -77,5 +82,7 @@ class Stencil(Controller):
 class Doubling(Controller):
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         if _doublings(round) and not plan.stepping.stencil and self.setting.settings.batch.starts is None:
-            starts = first_starts_of(self.setting, plan) * 2 ** _doublings(round)
+            # Shorter steps have lowered the noise already, at the same cost.
+            done = max(0, int(math.log2(plan.stepping.graded / (2 * NODES))))
+            starts = first_starts_of(self.setting, plan) * 2 ** max(0, _doublings(round) - done)
             _resize(self.setting, plan, max(plan.grid.starts, starts))

@@ -24,7 +24,7 @@ class Setting(NamedTuple):
 
 @dataclass
 class Round:
-    """One draw of paths and the steps on it. Controllers set the last three fields anew for each."""
+    """One draw of paths and the steps on it. Controllers set the last four fields anew for each."""
 
     first_step: int
     steps: int
@@ -33,6 +33,8 @@ class Round:
     growth_power: float = 0.0
     boost: float = 1.0
     """A factor on the peak rate."""
+    release: float = 1.0
+    """A factor on the limits at which targets are clipped."""
 
 
 class Statistics(NamedTuple):

@@ -14,8 +14,10 @@ BIAS_SHARE = 0.4
 """Of the error that the run is expected to end with, which the time step's bias may take."""
 LEAST_BIAS = 5e-5
 """A relative bias below this is lost in the rounding of float32."""
-NOISY_SHARE, NOISY_NODES = 0.6, 24
-"""Short paths are also refined if halving their steps changes single samples by this share of the error."""
+STEP_NOISE = 0.5
+"""Steps are also halved if that would take this share or more off the variance of a sample. It then costs nothing."""
+ROUNDS_A_NODE = 1.0
+"""That is done only while the run has this many rounds left for each node, since rounds get longer."""
 
 
 class TimeStep(Controller):
@@ -27,12 +29,13 @@ class TimeStep(Controller):
     def after_survey(self, plan: Plan, progress: float, survey: Survey) -> None:
         stepping, bias, error = plan.stepping, survey.bias, survey.error.best
         excess = bias.lower / max(BIAS_SHARE * error * (1 - progress), LEAST_BIAS)
-        if not (excess > 1 or (bias.best > NOISY_SHARE * error and stepping.count < NOISY_NODES)):
+        noisy = survey.step_noise > STEP_NOISE and survey.rounds_left > ROUNDS_A_NODE * stepping.count
+        if not (excess > 1 or noisy):
             return
         if self.setting.problem.walls is None and not stepping.knots:
-            self._use(plan, replace(stepping, nodes=int(stepping.nodes * (2.0 if excess > 2 else 1.5))))
+            self._use(plan, replace(stepping, nodes=2 * stepping.nodes))
         else:  # more nodes alone would shorten no step near a wall, or between two knots
-            self._use(plan, replace(stepping, refinement=stepping.refinement + 1))
+            self._use(plan, stepping.refined(2))
 
     def _use(self, plan: Plan, stepping: Stepping) -> None:
         if self.setting.settings.scheme.nodes is None and stepping.graded <= MOST_NODES:

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 from ..paths.field import Field, Prepared, value_and_gradient
 from ..paths.jet import ValueAndGradient
 from ..paths.step import Step
-from ..paths.stepping import Stepping
+from ..paths.stepping import MOST_SUBSTEPS, Stepping
 from ..paths.walker import TakeStep
 from ..problem import Problem
-from ..runtime import Compiler, Replayer, field_with
-from .pilot import MOST_SUBSTEPS
+from .compiler import Compiler
+from .regression import field_with
+from .replay import Replayer
 
 
 class Fused:

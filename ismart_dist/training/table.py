@@ -1,0 +1,98 @@
+"""A round's regression data, made from its paths in one pure function, and the rows of it that each step takes."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..paths.jet import Jet
+from ..paths.stepping import Stepping
+from ..paths.streams import Streams
+from ..runtime import Fused, Samples
+from ..targets.newton import Sweep, sweep
+
+START_WEIGHT = 0.35
+"""Of the loss, on the paths' starts. They lie in the region, where the answer is wanted."""
+WILD = 20
+"""An error of ∇u is cut to this many times the recent size, so that one path cannot throw the network."""
+
+
+class Dials(NamedTuple):
+    """The numbers that change from round to round. They are tensors, so that a graph does not keep their old values."""
+
+    decay: Tensor
+    growth_power: Tensor
+    continuation: Tensor
+    error_limit: Tensor
+    release: Tensor
+    """The factor by which the limits on the targets have grown."""
+    slope_noise: Tensor
+    weight: Tensor
+    slope_weight: Tensor
+
+
+class Table(NamedTuple):
+    """One row for each node of each path, node by node. The paths' exits, if any, come as a further node."""
+
+    numbers: Tensor
+    """(4, rows): the time, the target, its weight, and the weight of the target for ∇u."""
+    x: Tensor
+    slope: Tensor | None
+    sums: Tensor
+    """For `Statistics`."""
+
+    def samples(self, rows: Tensor, metric: Tensor) -> Samples:
+        t, target, weight, slope_weight = self.numbers.index_select(1, rows)
+        samples = Samples(t, self.x.index_select(0, rows), target, weight)
+        if self.slope is not None:
+            samples.slope, samples.slope_weight, samples.metric = self.slope.index_select(0, rows), slope_weight, metric
+        return samples
+
+
+@lru_cache(maxsize=1024)
+def rows_of_step(paths: int, later: int, shift: int, parity: int, exits: bool, device: torch.device) -> Tensor:
+    """One of the `later` nodes of every path, and the starts and the exits of every second path."""
+    own = torch.arange(paths, device=device)
+    half = own[parity::2]
+    return torch.cat([(1 + (own + shift) % later) * paths + own, half, *[half + (later + 1) * paths] * exits])
+
+
+def tabulate(
+    fused: Fused, stepping: Stepping, gradients: bool, t: Tensor, x: Tensor, streams: Streams, dials: Dials
+) -> Table:
+    problem, metric = fused.problem, fused.scale.square()
+    field, step = (Jet(fused.gradient, fused.scale), None) if gradients else (fused.field, fused.step)
+    paths = sweep(problem, field, stepping, t, x, streams, dials.decay, step, dials.growth_power, dials.continuation)
+    likelihood = torch.ones_like(dials.release) if paths.likelihood is None else paths.likelihood
+    limit = dials.error_limit * dials.release / likelihood.clamp(1e-6, 1)
+    error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)  # a NaN must show
+    weight = paths.alive * likelihood * (1 - START_WEIGHT)
+    weight[0] *= 2 * START_WEIGHT / (1 - START_WEIGHT)
+    numbers = torch.stack([paths.t, paths.u + error, weight * dials.weight, weight * dials.slope_weight])
+    points, slope, slope_squares = paths.x, None, t[:0]
+    if paths.du is not None and paths.du_error is not None:
+        sizes, most = (paths.du_error.square() @ metric).sqrt(), WILD * dials.slope_noise
+        slope = paths.du.addcmul_(paths.du_error, (most * dials.release / sizes).clamp(max=1)[..., None])
+        slope_squares = sizes.minimum(most).square()
+    sums = _sums(paths, likelihood, dials.error_limit, slope_squares)
+    if (exits := paths.walker.state.last_exit) is not None and not problem.exact_faces(x[:1]):
+        t, x, chance = exits
+        data = torch.stack([t, problem.b(t, x).where(chance > 0, 0.0), chance * dials.weight, torch.zeros_like(t)])
+        numbers, points = torch.cat([numbers, data[:, None]], 1), torch.cat([points, x[None]])
+        slope = None if slope is None else torch.cat([slope, torch.zeros_like(x)[None]])
+    return Table(numbers.flatten(1), points.flatten(0, 1), None if slope is None else slope.flatten(0, 1), sums)
+
+
+def _sums(paths: Sweep, likelihood: Tensor, limit: Tensor, slope_squares: Tensor) -> Tensor:
+    unfinished = paths.walker.running * paths.discount.prod(0).abs().clamp(max=1)
+    delta, error = ((likelihood * part).clamp(-limit, limit) for part in (paths.delta, paths.error))
+    parts = [
+        error.square(),
+        paths.alive * likelihood,
+        unfinished,
+        delta[1:] * delta[:-1],
+        delta.square(),
+        slope_squares,
+    ]
+    return torch.stack([part.sum() for part in parts])
