@@ -1,6 +1,6 @@
 """The stored formats. Keys on disk are fixed here, so that renaming a class or an attribute changes no file.
 
-Format 2 lacks the plan's `slope_noise`, the stepping's `knots`, `pathwise`, `directional` and `tilted`, the
+Format 2 lacks the plan's `slope_noise` and `seeks`, the stepping's `knots`, `pathwise`, `directional` and `tilted`, the
 normalisation's `bounds`, the network's arguments from `corner` on, and the fingerprint's integrals. Format 1 also lacks
 the plan's `correlation`, the stepping's `stencil`, the network's `damping` and the setting `compile`.
 The default of each is what that format did.
@@ -26,7 +26,9 @@ STEPPING = _keys(
     easing="continuation",
 )
 GRID = _keys("starts paths block_rows")
-PLAN = _keys("unit error_limit noise least_noise correlation slope_noise", brake="back_off", easing="continuation")
+PLAN = _keys(
+    "unit error_limit noise least_noise correlation slope_noise seeks", brake="back_off", easing="continuation"
+)
 POSITION = _keys(
     "step seconds round_start round_end round_progress warm_from bias_checks loss_sum spent",
     leg="cycle",

@@ -15,7 +15,9 @@ from ..paths.streams import Streams
 from ..paths.walker import TakeStep, Walker
 from ..problem import Problem
 
-TIMED = 1
+STIFF_GROWTH = 1.6
+"""Where errors grow by more than this in a step, as in a shock, a target looks less far ahead. The product of such
+factors has so heavy a tail that its noise would spoil the fit everywhere else."""
 UNFOLLOWED = 0.04
 """The share of paths that need not reach an end. It takes about that share off the estimate of the error."""
 BUMP = 0.1
@@ -90,8 +92,10 @@ def sweep(
         last = running & ~torch.cat([running[1:], torch.zeros_like(running[:1])])
         deltas = deltas + last * discounts * walker.terminal_mismatch()
         # More nodes must not shorten the lookahead.
-        decay = decay ** ((min(NODES, stepping.graded) if TIMED else stepping.graded) / stepping.count)
+        decay = decay ** (min(NODES, stepping.graded) / stepping.count)
         errors, decays = deltas.clone(), (decay * discounts.clamp(min=1) ** power).clamp(max=1)
+        if not stepping.tilted:  # a tilted step's discount holds its weight
+            decays = decays / (discounts**stepping.refinement / STIFF_GROWTH).clamp(min=1) ** 3
         for k in reversed(range(stepping.count - 1)):
             errors[k].addcmul_(decays[k] * discounts[k], errors[k + 1])
         paths = Sweep(times, points, values, errors, alive, discounts, deltas, walker)

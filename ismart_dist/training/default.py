@@ -35,7 +35,6 @@ from .warm_start import BACK_OFF
 
 SLOPE_POWER = 0.75
 """In units of their noises, the loss on ∇u outweighs that on u by this power of d: it holds up to d numbers."""
-SEEK = 0
 
 
 class DefaultRecipe(Recipe[Table]):
@@ -186,11 +185,12 @@ class DefaultRecipe(Recipe[Table]):
         stepping = replace(self.plan.stepping, continuation=float(self.plan.continuation == 1))
         pure, key = keyed.is_used_on(device) and problem.jumps is None, (self.settings.seed, self._first_step)
         rows = torch.arange(blocks[0].first_row, blocks[-1].first_row + blocks[-1].rows, device=device)
-        if pure and keyed.can_sample(problem.region):
+        if pure and keyed.can_sample(problem.region) and not self.plan.seeks:
             t, x = self._keyed_starts(keyed.row_keys((*key, Purpose.STARTS), rows // grid.paths))
         else:
             draw = partial(draw_starts, problem)
-            t, x = self._starts(blocks, partial(where_residual_is_large, self.fused, stepping, draw) if SEEK else draw)
+            seek = partial(where_residual_is_large, self.fused, self.plan.stepping, draw)
+            t, x = self._starts(blocks, seek if self.plan.seeks else draw)
         if pure:
             table = self._keyed_table(t, x, keyed.row_keys((*key, Purpose.PATHS), rows), self._dials(), stepping)
         else:

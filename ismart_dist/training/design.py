@@ -47,7 +47,6 @@ TRIAL_NUMBERS = 2**16
 SHOT_NODES = 24
 """Where shooting is needed, the best control turns quickly. Holding it over 12 steps puts u 10% low on a quadcopter."""
 TRIAL_DECAY = 0.7
-FIRST = 1
 CONTROL_REACH = 2.0
 """In sizes of the cloud: a control that would move a path further in one step is tamed."""
 SLOPE_SIZE = 3.0
@@ -144,8 +143,9 @@ class Design:
             fit_to_shots(network, shots)
         del self.paths
         self.stepping = replace(self.stepping, directional=pilot.bends_along_slope(network, self.stepping))
-        self.stepping = replace(self.stepping, tilted=pilot.has_rare_event(network, self.stepping))
-        self.stepping = self.stepping.refined(FIRST)
+        self.stepping = replace(self.stepping, tilted=pilot.has_rare_event(self.stepping))
+        if problem.absorbing is not None and not problem.exact_faces(pilot.x[:1]) and settings.scheme.nodes is None:
+            self.stepping = self.stepping.refined(2)  # at such a wall the order is only one
         self.slope_noise = 0.0
         if gradients:
             self.slope_noise = self._slope_sizes(self._trial(), pairs if grows and shots is None else None)

@@ -86,9 +86,11 @@ class Survey:
         self._one_point = isinstance(problem.region, Point)
         screens = not self._one_point and CANDIDATES * points <= 2 * rows_at_once(problem, network, stepping)
         x = problem.region.sample(points * (CANDIDATES if screens else 1), problem.dim, key[-1], t.dtype).to(t.device)
-        self._weights = torch.ones(points, dtype=torch.float64)
+        self._weights, self.concentration = torch.ones(points, dtype=torch.float64), 0.0
         if screens:
-            x, self._weights = screened(fused, stepping, t, x.view(CANDIDATES, points, -1), world, key)
+            x, self._weights, self.concentration = screened(
+                fused, stepping, t, x.view(CANDIDATES, points, -1), world, key
+            )
         self._own = Tally(
             problem, network, stepping, t, x, gradient * min(problem.moving, FOLDED_COLUMNS), jitter, fused
         )

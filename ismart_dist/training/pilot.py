@@ -270,7 +270,7 @@ class Pilot:
         return min(MOST_SUBSTEPS, int(change / DIFFUSION_CHANGE**2) + 1)
 
     @torch.no_grad()
-    def has_rare_event(self, network: Ansatz, stepping: Stepping) -> bool:
+    def has_rare_event(self, stepping: Stepping) -> bool:
         """Whether `Stepping.tilted` pays. Tilted paths tell the variance of the value both with and without it."""
         problem = self.problem
         if (
@@ -280,7 +280,7 @@ class Pilot:
             or problem.control is not None
         ):
             return False
-        paths = sweep(problem, network, replace(stepping, tilted=True), 0 * self.t, self.x, self.streams)
+        paths = sweep(problem, self.guess, replace(stepping, tilted=True), 0 * self.t, self.x, self.streams)
         assert paths.likelihood is not None
         # The weighted δ of a step is that of the plain step times the weight of its end.
         ends = torch.cat([paths.likelihood[1:], paths.likelihood[-1:]])

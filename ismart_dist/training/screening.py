@@ -1,6 +1,7 @@
 """Finding the thin parts of a region where the error lies: for the starts of paths, and for the error estimate."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +13,20 @@ from ..runtime import Fused, World
 from ..targets.newton import newton_step
 
 CANDIDATES = 16
-"""For each point. With 48 points, a part that holds 1% of the region then has about eight."""
+"""For each point of an estimate. With 48 points, a part that holds 1% of the region then has about eight."""
 TRIALS = 6
+"""For each start of a path. They cost about as much as eight of its nodes."""
 EVEN_SHARE = 0.5
-"""Of each choice, which ignores the screening. No weight is then above two."""
+"""Of each choice, which ignores the scores. No part of the region then loses more than half its points."""
+WORST_SHARE = 0.02
+
+
+class Screened(NamedTuple):
+    x: Tensor
+    weights: Tensor
+    """They keep a mean over the points unbiased."""
+    concentration: float = 0.0
+    """The share of all candidates' squared errors that the WORST_SHARE of them hold."""
 
 
 def _choose(scores: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,7 +40,7 @@ def _choose(scores: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
 def where_residual_is_large(
     fused: Fused, stepping: Stepping, draw: Callable[[Streams], tuple[Tensor, Tensor]], streams: Streams
 ) -> tuple[Tensor, Tensor]:
-    """Starts, each the choice among CANDIDATES by one trial step. They need no weights: a target is right anywhere."""
+    """Starts, each chosen among TRIALS by one step from each. They need no weights: a target is right anywhere."""
     wide = streams.widened(TRIALS)
     t, x = draw(wide)
     walker = Walker(fused.problem, fused.field, stepping, t, x, wide.fork(0), step=fused.step)
@@ -39,17 +50,16 @@ def where_residual_is_large(
     return t[rows], x[rows]
 
 
-def screened(fused: Fused, stepping: Stepping, t: Tensor, x: Tensor, world: World, key: Key) -> tuple[Tensor, Tensor]:
-    """One of the candidates `x` (CANDIDATES, n, d) for each time `t`, and weights that keep a mean unbiased.
+def screened(fused: Fused, stepping: Stepping, t: Tensor, x: Tensor, world: World, key: Key) -> Screened:
+    """One of the candidates `x` (CANDIDATES, n, d) for each time `t`, the same on all ranks.
 
     One path from each candidate hints at its error. The chance of being chosen grows with the square of that.
     """
-    streams, own = Streams((*key, CANDIDATES), [(0, len(t) * CANDIDATES)], x), torch.arange(len(t))
-    hints = newton_step(
-        fused.problem, fused.field, stepping, t.repeat(CANDIDATES), x.flatten(0, 1), streams, 1, False, fused.step
-    )[0]
-    chosen, chances = _choose(
-        hints.cpu().double().square().view(CANDIDATES, -1), streams.fork(9).uniform(1)[: len(t), 0].cpu()
-    )
-    picks, weights = world.broadcast((chosen.tolist(), (1 / (CANDIDATES * chances)).tolist()))
-    return x[picks, own], torch.tensor(weights, dtype=torch.float64)
+    starts = t.repeat(CANDIDATES), x.flatten(0, 1)
+    streams = Streams((*key, CANDIDATES), [(0, len(starts[0]))], x)
+    hints = newton_step(fused.problem, fused.field, stepping, *starts, streams, jitter=False, step=fused.step)[0]
+    squares = hints.cpu().double().nan_to_num(0, 0, 0).square()
+    chosen, chances = _choose(squares.view(CANDIDATES, -1), streams.fork(9).uniform(1)[: len(t), 0].cpu())
+    share = float(squares.topk(int(WORST_SHARE * len(squares))).values.sum() / (squares.sum() + 1e-300))
+    picks, weights, share = world.broadcast((chosen.tolist(), (1 / (CANDIDATES * chances)).tolist(), share))
+    return Screened(x[picks, range(len(t))], torch.tensor(weights, dtype=torch.float64), share)

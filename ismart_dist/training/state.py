@@ -33,6 +33,8 @@ class Plan:
     """Of δ from one step to the next. Noise has none, and the network's error has much."""
     slope_noise: float = 0.0
     """The recent size of the errors of the targets for ∇u, normalised; zero if there are no such targets."""
+    seeks: bool = False
+    """Whether starts are drawn where the residual is large."""
 
     def facts(self) -> dict[str, Any]:
         return {"grid": stored(self.grid, GRID), "stepping": stored(self.stepping, STEPPING)} | stored(self, PLAN)

@@ -7,6 +7,7 @@ from .controller import Controller, Round, Setting, Statistics
 from .lookahead import FullLookahead, Lookahead
 from .noise import Noise
 from .rate import BackOff, Boost
+from .seeking import Seeking
 from .time_step import TimeStep
 
 __all__ = ["CONTROLLERS", "Controller", "Round", "Setting", "Statistics"]
@@ -22,5 +23,6 @@ CONTROLLERS: tuple[type[Controller], ...] = (
     Stencil,
     Doubling,
     TimeStep,
+    Seeking,
 )
 """In the order in which they act."""

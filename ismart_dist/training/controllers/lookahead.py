@@ -5,7 +5,6 @@ from .controller import LEAST_DECAY, Controller, Round
 from .noise import error_share
 
 GROWTH_POWER = 4
-LEAST_POWER = 0
 QUIET = 0.015
 """Targets count as quiet if their noise is below this share of u − g."""
 
@@ -28,4 +27,4 @@ class FullLookahead(Controller):
 
     def before_round(self, plan: Plan, round: Round) -> None:
         quiet = QUIET * plan.unit
-        round.growth_power = (GROWTH_POWER - LEAST_POWER) * (quiet / max(quiet, plan.noise)) ** 2 + LEAST_POWER
+        round.growth_power = GROWTH_POWER * (quiet / max(quiet, plan.noise)) ** 2
