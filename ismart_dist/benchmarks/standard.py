@@ -104,6 +104,24 @@ def hjb_mixture(dim: int = 100, seed: int = 0) -> Case:
     return Case(problem, lambda t, x: energy(x, 1 - t))
 
 
+def sigmoid_wave(dim: int = 100) -> Case:
+    """A wave of Burgers' type along the diagonal. Deep Picard Iteration is tested on it at d = 100."""
+    slope = 5 / dim**0.5
+
+    def reference(t: float, x: Tensor) -> Tensor:
+        return torch.sigmoid(t + slope * x.sum(-1))
+
+    problem = Problem(
+        dim,
+        1.0,
+        lambda x: reference(1.0, x),
+        drift=lambda u: slope * (u - 0.5) - 1 / (slope * dim),
+        diffusion=1.0,
+        region=Gaussian(0.0, 0.5**0.5),
+    )
+    return Case(problem, reference)
+
+
 CASES = {
     "hjb-lq": hjb_lq,
     "allen-cahn": allen_cahn,
@@ -111,4 +129,5 @@ CASES = {
     "barenblatt": barenblatt,
     "basket": basket,
     "hjb-mixture": hjb_mixture,
+    "sigmoid-wave": sigmoid_wave,
 }

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from . import contracts, control, hard, paper, reflecting, unlike
+from . import contracts, control, hard, paper, reflecting, textbook, unlike
 
 Entry = tuple[str, dict[str, Any]]
 
@@ -31,5 +31,6 @@ SUITES: dict[str, list[Entry]] = {
     ],
     "control": _plain(*control.CASES),
     "reflecting": _plain(*reflecting.CASES),
+    "textbook": _plain(*textbook.CASES),
     "hard": [*_plain(*hard.CASES), ("exit-time", {"problem.variance": 0.2})],
 }

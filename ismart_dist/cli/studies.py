@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib.resources import files
 from typing import Any
 
-from ..studies import ablation, costs, race, roofline
+from ..studies import ablation, calibration, costs, race, roofline
 from .sources import resolve
 
 Keys = dict[str, Any]
@@ -71,6 +71,7 @@ STUDIES: dict[str, Callable[[Keys], Rows]] = {
     "peers": _peers,
     "drdm": _drdm,
     "ablation": ablation.ablation,
+    "calibration": calibration.calibration,
     "roofline": _roofline,
     "dimension": _dimension,
     "gradient": _gradient,

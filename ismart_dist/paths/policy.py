@@ -70,7 +70,7 @@ def controlled_hessian(law: ControlLaw, field: Field, t: Tensor, x: Tensor) -> T
     rows, dim = like(law.rows, x), x.shape[1]
     if law.diffusion.is_diagonal and len(rows) > MOST_COLUMNS:
         return _diagonal(times, x) / scale.square()
-    units = torch.nn.functional.one_hot(rows, dim).to(x)
+    units = (rows[:, None] == torch.arange(dim, device=x.device)).to(x)
     found = times(units.expand(len(x), -1, -1)) / (scale * scale[rows, None])
     return (found * units).sum(1) if law.diffusion.is_diagonal else found
 

@@ -134,6 +134,9 @@ class Design:
         if problem.control is not None:  # the steered paths may go much further than the first ones did
             reach = max(self.stepping.longest_move, CONTROL_REACH * float(self.normalisation.scale.norm()))
             self.stepping = replace(self.stepping, longest_move=reach)
+            self.stepping = replace(
+                self.stepping, nodes=settings.scheme.nodes or pilot.untamed_nodes(network, self.stepping)
+            )
         self.continuation = float(not (self.stiff or (gradually and problem.control is not None)))
         if grows:
             with torch.no_grad():

@@ -41,6 +41,8 @@ DIFFUSION_CHANGE = 0.15
 """Relative to σ. Up to this, the trapezoid rule makes up for holding σ fixed over a step."""
 TILT_GAIN, FEWEST_FOR_TILT = 6.0, 64
 """Paths are tilted if that divides the variance by this much, as this many trial paths or more can tell."""
+UNTAMED_MARGIN, MOST_FIRST_NODES = 4.0, 48
+"""Middle steps are longer than the mean, and the control varies along a path."""
 FEWEST_POOLED = 8
 STIFF = 10.0
 """A feedback is stiff if it would pull a path in this many times within the horizon."""
@@ -131,6 +133,15 @@ class Pilot:
         # Differences between neighbouring steps leave out the network's own error, which varies slowly.
         before, after = (delta.diff(dim=0).nan_to_num(0, 0, 0).square().mean() for delta in both)
         return bool(after < DIRECTIONAL_GAIN * before)
+
+    @torch.no_grad()
+    def untamed_nodes(self, network: Ansatz, stepping: Stepping) -> int:
+        """Enough that the noise which a control adds is rarely tamed. Taming put Merton's problem 12% off."""
+        choice, horizon = linearise(self.problem, network, self.t, self.x).choice, self.problem.horizon
+        if choice is None or horizon is None:
+            return stepping.nodes
+        needed = UNTAMED_MARGIN * horizon * (_typical(choice.spread) / stepping.longest_move) ** 2
+        return max(stepping.nodes, min(MOST_FIRST_NODES, math.ceil(needed)))
 
     def _size_correction(self, network: Ansatz, paths: Sweep) -> None:
         root = 1.0 if self.problem.horizon is None else self.problem.time_left(paths.t).sqrt() + 0.1

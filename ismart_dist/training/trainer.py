@@ -34,8 +34,8 @@ ALIGN_STEPS = 32
 """Steps between two broadcasts of the weights: few enough that only rounding builds up, at 3% more traffic."""
 SURVEYS = (0.06, 0.13, 0.25, 0.4, 0.6)
 """The shares of a cycle at which the controllers are shown an estimate of the error."""
-FEWEST_ROUNDS = 10
-"""Between two surveys. A survey costs about six."""
+FEWEST_ROUNDS = 14
+"""Before a survey, which costs about six. The last needs four times as many: little time is left to gain from it."""
 
 
 def recipe_for(settings: Settings) -> type[Recipe]:
@@ -187,14 +187,14 @@ class Trainer:
         if due <= position.bias_checks:
             return None
         position.bias_checks = due
-        rounds = (position.step - position.cycle_step) / recipe.period / due  # between two checks
-        if rounds < FEWEST_ROUNDS or not recipe.wants_survey:
+        rounds = (position.step - position.cycle_step) / recipe.period
+        if rounds < FEWEST_ROUNDS * (1 + 3 * (due == len(SURVEYS))) or not recipe.wants_survey:
             return None
         began, survey = time.perf_counter(), self.survey()
-        for _ in range(max(1, int(rounds / 100))):
+        for _ in range(max(1, int(rounds / 200))):
             survey.extend()
         self._batch_seconds = (time.perf_counter() - began) / survey.batches
-        survey.rounds_left = rounds * due * (1 - progress) / progress
+        survey.rounds_left = rounds * (1 - progress) / progress
         count = self.plan.stepping.count
         recipe.inspect(progress, survey)
         self._batch_seconds *= self.plan.stepping.count / count
@@ -204,7 +204,11 @@ class Trainer:
         """About how long the shortest estimate would take. Recent rounds count too, since the batch grows."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
         rounds = 12 if self.compiler is None else 24  # the estimate is not compiled
-        return max(3.5 * self._batch_seconds, rounds * mean, rounds * self._round_seconds)
+        return max(
+            min(3 * self._batch_seconds, 0.15 * (self.settings.time_limit or 0.0)),
+            rounds * mean,
+            rounds * self._round_seconds,
+        )
 
     def survey(self, closing: bool = False) -> Survey:
         """The `closing` one covers ∇u too, unless the graph of one path does not fit the memory."""
