@@ -312,6 +312,8 @@ VARIED = {
 @pytest.mark.parametrize("name", VARIED)
 def test_every_class_of_problem_trains_on_the_gradient(name):
     problem = Problem(**{"dim": 9, "horizon": 0.5, "diffusion": 0.5} | VARIED[name])
-    early, late = (quick(problem, steps=steps, settings={"batch.starts": 32}).summary for steps in (1, 90))
+    early, late = (
+        quick(problem, steps=steps, settings={"batch.starts": 32, "scheme.nodes": 12}).summary for steps in (1, 90)
+    )
     assert late["plan"]["slope_noise"] > 0
     assert late["estimate"]["relative"] <= 0.7 * early["estimate"]["relative"] + 1e-6

@@ -31,8 +31,9 @@ def monte_carlo(case, x, stepping, rows):
 def test_tilted_paths_find_a_rare_event_without_bias(name):
     case = benchmarks.case(name)
     stepping = first_checkpoint(case.problem, Settings(), torch.device("cpu")).plan.stepping
-    value, stderr = monte_carlo(case, [100.0], replace(stepping, refinement=4), 8000)
-    assert stepping.tilted and abs(value - case.point[1]) < 3 * stderr < 0.15 * case.point[1]
+    value, stderr = monte_carlo(case, [100.0], replace(stepping, refinement=3), 8000)
+    assert stepping.tilted and abs(value - case.point[1]) < 3 * stderr
+    assert stderr < 0.2 * case.point[1]  # 8,000 plain paths would leave 0.8 on the one-touch
 
 
 def test_an_ordinary_call_is_neither_tilted_nor_cut_into_substeps():

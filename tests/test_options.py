@@ -103,11 +103,11 @@ def test_the_limit_on_a_target_follows_the_noise():
     assert plan.error_limit == pytest.approx(0.25, rel=1e-3)
 
 
-@pytest.mark.parametrize(("bias", "nodes"), [(1e-4, 12), (3e-3, 18), (1e-2, 24)])
-def test_the_time_step_shortens_as_far_as_its_bias_matters(bias, nodes):
-    plan, survey = (
-        planned(),
-        SimpleNamespace(bias=SimpleNamespace(best=bias, lower=bias), error=SimpleNamespace(best=1e-2)),
-    )
+@pytest.mark.parametrize(
+    ("bias", "noise", "rounds", "nodes"), [(1e-4, 0.1, 99, 12), (3e-3, 0.1, 1, 24), (0, 1.0, 99, 24), (0, 1.0, 1, 12)]
+)
+def test_the_time_step_halves_if_its_bias_matters_or_that_is_free(bias, noise, rounds, nodes):
+    sizes = {"bias": SimpleNamespace(lower=bias), "error": SimpleNamespace(best=1e-2)}
+    plan, survey = planned(), SimpleNamespace(**sizes, step_noise=noise, rounds_left=rounds)
     TimeStep(SETTING).after_survey(plan, 0.5, survey)
     assert plan.stepping.nodes == nodes

@@ -18,6 +18,12 @@ from ismart_dist.studies.runs import fresh_trainer
 from ismart_dist.training import Settings, trainer
 
 
+@pytest.fixture(autouse=True)
+def impatient(monkeypatch):
+    monkeypatch.setattr(replay, "PATIENCE", 16)
+    monkeypatch.setattr(trainer, "FEWEST_REPLAYED", 0)
+
+
 def weights_of(solution):
     return torch.cat([parameter.flatten() for parameter in solution.network.parameters()])
 
@@ -93,7 +99,7 @@ def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(trainer, "Replayer", partial(Replayer, capture=capture_on_buffers))
 
 
-@pytest.mark.parametrize(("name", "starts"), [("hjb-2a", 16), ("unlike-lq", 64)])
+@pytest.mark.parametrize(("name", "starts"), [("hjb-2a", 64), ("unlike-lq", 16)])
 def test_graphs_on_fixed_buffers_give_the_plain_run_in_at_most_20_launches_a_step(name, starts, as_on_a_gpu):
     problem, found = benchmarks.build(name, dim=9), {}
     for way in ("never", "auto"):

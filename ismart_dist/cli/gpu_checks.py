@@ -154,8 +154,10 @@ def ranks(bench: Bench) -> Cases:
 
 def steps(bench: Bench) -> Cases:
     def measure(what: str, keys: dict[str, Any]) -> Outcome:
-        job = bench.job(what, keys | {"compile": "never"} | (SMALL if bench.is_rehearsal else {}))
-        cost = step_cost(job.case.problem, job.settings, 22, launches=True)
+        job = bench.job(what, keys | (SMALL | {"compile": "never"} if bench.is_rehearsal else {}))
+        cost = step_cost(
+            job.case.problem, job.settings, 22 if bench.is_rehearsal or what == FIRST_PRESET else 220, launches=True
+        )
         text = f"{cost['ms per step']:.1f} ms and {cost['launches']:.0f} launches a step, {cost['paths']} paths"
         return "measured", text, cost
 

@@ -63,6 +63,14 @@ class Stepping:
     def refined(self, factor: int) -> "Stepping":
         return replace(self, refinement=self.refinement * factor)
 
+    def coarsened(self) -> "Stepping":
+        """With steps of twice the length."""
+        return (
+            replace(self, nodes=self.nodes // 2)
+            if self.refinement == 1
+            else replace(self, refinement=self.refinement // 2)
+        )
+
     def share(self, step: int) -> float:
         """The part of the time left to T that `step` takes, if there are no knots."""
 

@@ -12,8 +12,8 @@ from torch.utils import _pytree as pytree
 from ..problem.functions import is_watching
 from .tape import Flat, Tape
 
-PATIENCE = 16
-"""Plain calls before a function is recorded on a CPU. Recording costs about as many, so a short run loses little."""
+PATIENCE = 32
+"""Plain calls before a function is recorded on a CPU. About as many replays win back what recording costs."""
 WARM_UP = 2
 """Likewise on a GPU. The first calls move captured tensors there."""
 MOST_NUMBERS = 2**21

@@ -14,6 +14,7 @@ from ..paths.streams import Streams
 from ..training.trainer import Trainer
 
 _ALLOCATIONS = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")
+_LAUNCHES = ("cudaLaunch", "cuLaunch", "cudaGraphLaunch", "cudaMemcpy", "cudaMemset")
 _FUSABLE = ("_to_copy", "copy_", "cat", "stack", "roll", "sum", "mean", "linalg_vector_norm", "constant_pad_nd")
 
 
@@ -57,12 +58,14 @@ def count_round(trainer: Trainer) -> dict[str, float]:
 
 
 def count_launches(trainer: Trainer) -> float:
-    """For each step of one round: the kernels and copies that a GPU runs, or the operations of a CPU."""
+    """For each step of a round: the kernels, graphs and copies launched on a GPU, or the operations of a CPU."""
     if trainer.world.device.type == "cpu":
         return count_round(trainer)["operations"]
     steps = trainer.recipe.period
-    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CUDA]) as profile:
+    with torch.profiler.profile(
+        activities=[torch.profiler.ProfilerActivity.CPU, torch.profiler.ProfilerActivity.CUDA]
+    ) as profile:
         for _ in range(steps):
             trainer.step(0.0)
         torch.cuda.synchronize()
-    return sum(event.device_type == torch.autograd.DeviceType.CUDA for event in profile.events()) / steps
+    return sum(event.name.startswith(_LAUNCHES) for event in profile.events()) / steps

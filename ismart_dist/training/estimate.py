@@ -23,6 +23,8 @@ from .state import Plan
 MOST_POINTS = 48
 GRADIENT_TURNS, WIDE = 4, 4
 """One batch in so many is differentiated. The others have up to so many times its paths, in about the same time."""
+FINE_ENOUGH = 48
+"""With so many steps, the closing estimate compares them with longer ones, since shorter ones would cost too much."""
 CLOSED_LOOP_POINTS = 16
 FOLDED_COLUMNS = 256
 """The errors of ∇u are folded into this many numbers a point, which keeps their norm to about 5%."""
@@ -68,13 +70,16 @@ class Survey:
 
     def __init__(self, fused: Fused, plan: Plan, world: World, key: Key, gradient: bool, jitter: bool) -> None:
         problem, network, stepping = fused.problem, fused.network, plan.stepping
+        self._bias_share = 1.0
+        if jitter and stepping.graded >= FINE_ENOUGH:  # the finer path then has the training's steps
+            stepping, self._bias_share = stepping.coarsened(), 0.5
         template, at_once = next(network.parameters()), rows_at_once(problem, network, stepping)
         block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * at_once))
-        block = max(2, block // (1 + gradient))  # a path that is differentiated costs about twice as much
+        block = max(2, block // (1 + gradient) // (1 + stepping.stencil))  # each makes a path far dearer
         size = max(2, min(MOST_POINTS, block // 2))
         rows = min(block, rows_at_once(problem, network, stepping, gradient)) if gradient else block
         self.world, self.key, self.batches, self._groups = world, key, 0, MOST_POINTS // size
-        self.grid, points = Grid(size, 2 * block // size, rows), size * self._groups
+        self.grid, points = Grid(size, max(2, (1 + jitter) * block // size), rows), size * self._groups
         wide = max(self.grid.paths, min(WIDE * self.grid.paths, at_once * world.size // size))
         self._wide = Grid(size, wide, max(rows, size * wide // world.size)) if gradient else self.grid
         self.rounds_left = 0.0
@@ -99,7 +104,7 @@ class Survey:
         self._expected = stepping.value_scale + plan.unit + float(problem.g(x).square().mean().sqrt())
 
     def extend(self) -> None:
-        """Follow one more batch of paths, which costs about six rounds' targets."""
+        """Follow one more batch of paths, which costs about four rounds' targets."""
         own, (turn, group) = self._own, divmod(self.batches, self._groups)
         first, gradient = group * self.grid.starts, turn % GRADIENT_TURNS == 0
         for chunk in (self.grid if gradient else self._wide).chunks(self.world.rank, self.world.size, 1):
@@ -237,7 +242,7 @@ class Survey:
             "shape_upper": shape.upper if shape else None,
             "gradient": gradient.best if gradient else None,
             "gradient_upper": gradient.upper if gradient else None,
-            "time_step_bias": self.bias.best,
+            "time_step_bias": self._bias_share * self.bias.best,
             "reliable": sound and bool(self.tally.reliable().double().mean() >= 0.75),
             "blown_up": blown_up,
             "points": self.points,

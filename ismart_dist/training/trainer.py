@@ -20,7 +20,7 @@ from ..runtime import Compiler, Fused, MakeOptimizer, Replayer, Samples, World, 
 from ..solution.sizing import graph_numbers
 from .default import DefaultRecipe
 from .digits import needs_double
-from .estimate import Survey
+from .estimate import FINE_ENOUGH, Survey
 from .memory import numbers_allowed
 from .options import Options
 from .paper import PaperRecipe
@@ -32,10 +32,12 @@ from .warm_start import take_over
 
 ALIGN_STEPS = 32
 """Steps between two broadcasts of the weights: few enough that only rounding builds up, at 3% more traffic."""
+FEWEST_REPLAYED = 100
+"""On a CPU, a run of fewer steps would not win back the time that recording takes."""
 SURVEYS = (0.06, 0.13, 0.25, 0.4, 0.6)
 """The shares of a cycle at which the controllers are shown an estimate of the error."""
-FEWEST_ROUNDS = 14
-"""Before a survey, which costs about six. The last needs four times as many: little time is left to gain from it."""
+FEWEST_ROUNDS, FEWEST_ROUNDS_LEFT = 14, 40
+"""Before a survey, which costs about four; and after it, for the run to gain from what it finds."""
 
 
 def recipe_for(settings: Settings) -> type[Recipe]:
@@ -78,7 +80,8 @@ class Trainer:
             problem.dim, self.position.step, self.position.seconds, bool(self.plan.slope_noise)
         )
         self.compiler = Compiler(self.notify) if compiles else None
-        self.replayer = None if settings.compile == "never" else Replayer(exact=settings.steps is not None)
+        short = world.device.type == "cpu" and (settings.steps or math.inf) < FEWEST_REPLAYED
+        self.replayer = None if settings.compile == "never" or short else Replayer(exact=settings.steps is not None)
         self.recipe = recipe_for(settings)(
             problem, settings, self.plan, world, self.frozen, self.compiler, options, self.replayer
         )
@@ -188,13 +191,14 @@ class Trainer:
             return None
         position.bias_checks = due
         rounds = (position.step - position.cycle_step) / recipe.period
-        if rounds < FEWEST_ROUNDS * (1 + 3 * (due == len(SURVEYS))) or not recipe.wants_survey:
+        left = rounds * (1 - progress) / progress
+        if rounds < FEWEST_ROUNDS or left < FEWEST_ROUNDS_LEFT or not recipe.wants_survey:
             return None
         began, survey = time.perf_counter(), self.survey()
         for _ in range(max(1, int(rounds / 200))):
             survey.extend()
         self._batch_seconds = (time.perf_counter() - began) / survey.batches
-        survey.rounds_left = rounds * (1 - progress) / progress
+        survey.rounds_left = left
         count = self.plan.stepping.count
         recipe.inspect(progress, survey)
         self._batch_seconds *= self.plan.stepping.count / count
@@ -204,8 +208,9 @@ class Trainer:
         """About how long the shortest estimate would take. Recent rounds count too, since the batch grows."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
         rounds = 12 if self.compiler is None else 24  # the estimate is not compiled
+        rounds //= 1 + (self.plan.stepping.graded >= FINE_ENOUGH)
         return max(
-            min(3 * self._batch_seconds, 0.15 * (self.settings.time_limit or 0.0)),
+            min(3 * self._batch_seconds, 0.08 * (self.settings.time_limit or 0.0)),
             rounds * mean,
             rounds * self._round_seconds,
         )

@@ -16,7 +16,7 @@ LEAST_BIAS = 5e-5
 """A relative bias below this is lost in the rounding of float32."""
 STEP_NOISE = 0.5
 """Steps are also halved if that would take this share or more off the variance of a sample. It then costs nothing."""
-ROUNDS_A_NODE = 0.75
+ROUNDS_A_NODE = 3
 """That is done only while the run has this many rounds left for each node, since rounds get longer."""
 
 
