@@ -109,5 +109,5 @@ def test_the_limit_on_a_target_follows_the_noise():
 def test_the_time_step_halves_if_its_bias_matters_or_that_is_free(bias, noise, rounds, nodes):
     sizes = {"bias": SimpleNamespace(lower=bias), "error": SimpleNamespace(best=1e-2)}
     plan, survey = planned(), SimpleNamespace(**sizes, step_noise=noise, rounds_left=rounds)
-    TimeStep(SETTING).after_survey(plan, 0.5, survey)
+    TimeStep(SETTING._replace(problem=Problem(1, 1.0, 0.0, diffusion=1.0))).after_survey(plan, 0.5, survey)
     assert plan.stepping.nodes == nodes

@@ -125,7 +125,7 @@ class Pilot:
     @torch.no_grad()
     def bends_along_slope(self, network: Ansatz, stepping: Stepping) -> bool:
         """Whether `Stepping.directional` pays. A kink in the data is what makes u bend in one direction."""
-        if network.evolved is None and network.breaks is None:
+        if network.breaks is None and all(kind == "wave" for _, kind, _ in network.spec["sites"] or ()):
             return False
         if self.problem.diffusion.noise_dim <= MOST_STENCIL_AXES and self.problem.obstacle is None:
             return False
