@@ -18,7 +18,7 @@ LEAST_BIAS = 5e-5
 STEP_NOISE = 0.5
 """Steps are also halved if that would take this share or more off the variance of a sample. It then costs nothing.
 
-That holds with few sources of noise. With twenty, the loss of independent paths made a basket's error four times larger.
+That holds with few sources of noise. With twenty, it made a basket's error four times larger.
 """
 ROUNDS_A_NODE = 3
 """That is done only while the run has this many rounds left for each node, since rounds get longer."""
