@@ -26,7 +26,7 @@ def regulator(**control):
 
 @pytest.fixture(scope="module")
 def steered():
-    return quick(regulator(), steps=120)
+    return quick(regulator(), steps=240)
 
 
 def test_the_value_and_the_feedback_of_a_regulator(steered):
