@@ -81,15 +81,20 @@ def test_the_global_generator_is_left_alone():
 
 
 SCRIPT = """
-import json, os, psutil, torch
+import ctypes, json, os, psutil, torch
 from helpers import quick, small_problem
 environment, seen = dict(os.environ), []
 for _ in range(2):
     quick(small_problem(), steps=2, parallel={"engine": "deepspeed"})
     seen.append([dict(os.environ) == environment, torch.distributed.is_initialized()])
 before = psutil.Process().memory_info().rss
-blocks = [torch.ones(2**18) for _ in range(400)]
-del blocks
+libc, blocks = ctypes.CDLL(None), [None] * 400  # a tensor's small blocks could pin the top of the heap
+libc.malloc.restype = ctypes.c_void_p
+for index in range(400):
+    blocks[index] = ctypes.c_void_p(libc.malloc(2**20))
+    ctypes.memset(blocks[index], 1, 2**20)
+for block in blocks:
+    libc.free(block)
 print(json.dumps([seen, (psutil.Process().memory_info().rss - before) / 2**20]))
 """
 
