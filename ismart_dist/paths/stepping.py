@@ -12,6 +12,8 @@ MOST_SUBSTEPS = 16
 """These cost about as much as the network does. Beyond them, more nodes are the better buy."""
 GRADING = 0.6
 """A path's first and last steps are shorter than its mean step by this share, and its middle ones as much longer."""
+MOST_CROWDING = 2.0
+"""The last step is then a thousandth of the horizon."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Stepping:
     """Whether a path can be differentiated for an unbiased gradient; None if that has not been measured."""
     knots: tuple[float, ...] = ()
     """Times at which every path stops, in addition to its own nodes; see problem/timeline.py."""
+    crowding: float = 1.0
+    """The share of a path's time that is left at each node is raised to this power, which moves the nodes towards T."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", tuple(self.knots))  # JSON gives a list
@@ -71,14 +75,27 @@ class Stepping:
             else replace(self, refinement=self.refinement // 2)
         )
 
+    def through_layer(self, stiffness: float) -> "Stepping":
+        """With a last step of half the drift's time scale, which is 1/`stiffness` of the horizon.
+
+        u relaxes from g on that scale. Substeps follow the drift there, but the source is seen only at the nodes.
+        """
+        power = math.log(max(2 * stiffness, 1.0)) / math.log(NODES / (1 - GRADING))
+        return replace(self, crowding=min(MOST_CROWDING, max(1.0, power)))
+
+    @property
+    def longest_share(self) -> float:
+        """About the longest step, in mean steps."""
+        return 1 + GRADING + (self.crowding - 1) / 2
+
     def share(self, step: int) -> float:
         """The part of the time left to T that `step` takes, if there are no knots."""
 
-        def done(step: int) -> float:
+        def left(step: int) -> float:
             s = step / self.count
-            return s - GRADING * math.sin(2 * math.pi * s) / (2 * math.pi)
+            return (1 - s + GRADING * math.sin(2 * math.pi * s) / (2 * math.pi)) ** self.crowding
 
-        return 1.0 if step >= self.count - 1 else (done(step + 1) - done(step)) / (1 - done(step))
+        return 1.0 if step >= self.count - 1 else 1 - left(step + 1) / left(step)
 
     def shares(self, horizon: float, t: Tensor, knots: Tensor, shift: Tensor) -> Tensor:
         """`share` as (count, B), for paths from the times `t` that also stop on `knots`.
@@ -88,7 +105,8 @@ class Stepping:
         t, knots = t.double(), knots.double()[:, None]
         index = torch.arange(self.nodes + 1, dtype=t.dtype, device=t.device)[:, None]
         s = (index + shift * (index % self.nodes > 0)) / self.nodes
-        graded = (horizon - t) * (1 - s + GRADING * torch.sin(2 * math.pi * s) / (2 * math.pi)) * (s < 1)
+        graded = (1 - s + GRADING * torch.sin(2 * math.pi * s) / (2 * math.pi)) * (s < 1)
+        graded = (horizon - t) * graded.abs() ** self.crowding
         left = torch.cat([graded, (horizon - knots) * (knots > t)]).sort(0, descending=True).values
         parts = torch.arange(self.refinement, dtype=t.dtype, device=t.device)[:, None]
         step = -left.diff(dim=0)[:, None] / self.refinement

@@ -21,7 +21,7 @@ def _keys(same: str, **renamed: str) -> Keys:
 
 
 STEPPING = _keys(
-    "nodes substeps span longest_move wall_speed wall_gap value_scale refinement stiff stencil pathwise knots "
+    "nodes substeps span longest_move wall_speed wall_gap value_scale refinement stiff stencil pathwise knots crowding "
     "directional tilted",
     easing="continuation",
 )

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map_only
 
 from ..paths.field import Field, value_and_gradient
 from ..paths.jet import Jet
-from ..paths.stepping import Stepping
+from ..paths.stepping import NODES, Stepping
 from ..paths.streams import Streams
 from ..paths.walker import TakeStep, Walker
 from ..problem import Problem
@@ -91,7 +91,8 @@ def sweep(
         running = alive > 0
         last = running & ~torch.cat([running[1:], torch.zeros_like(running[:1])])
         deltas = deltas + last * discounts * walker.terminal_mismatch()
-        decay = decay ** (stepping.graded / stepping.count)  # so that knots do not shorten the lookahead
+        # Knots do not shorten the lookahead. Nor do finer steps, where only the lookahead makes the rounds contract.
+        decay = decay ** ((NODES if problem.horizon is None else stepping.graded) / stepping.count)
         errors, decays = deltas.clone(), (decay * discounts.clamp(min=1) ** power).clamp(max=1)
         if not stepping.tilted:  # a tilted step's discount holds its weight
             decays = decays / (discounts**stepping.refinement / STIFF_GROWTH).clamp(min=1) ** 3

@@ -43,6 +43,11 @@ TILT_GAIN, FEWEST_FOR_TILT = 6.0, 64
 """Paths are tilted if that divides the variance by this much, as this many trial paths or more can tell."""
 UNTAMED_MARGIN, MOST_FIRST_NODES = 4.0, 48
 """Middle steps are longer than the mean, and the control varies along a path."""
+MOST_STIFF_NODES = 128
+DRIFT_STEP = 0.5
+"""In units of the drift's time scale: the longest step of a stationary problem over which the trapezoid rule holds."""
+LIFETIME_SHARE, FEW_LEFT = 0.5, 0.05
+"""Paths span this share of the lifetime in a well, unless fewer than this share of them stay there."""
 FEWEST_POOLED = 8
 STIFF = 10.0
 """A feedback is stiff if it would pull a path in this many times within the horizon."""
@@ -263,8 +268,10 @@ class Pilot:
 
     def _resolving(self, stepping: Stepping, lipschitz: float, nodes: int | None) -> Stepping:
         """Enough Heun steps, and if need be nodes, that none is longer than the drift's time scale."""
-        needed = 1.6 * lipschitz * (self.problem.horizon or stepping.span)
-        count = nodes or min(128, max(stepping.nodes, math.ceil(needed / MOST_SUBSTEPS)))
+        if self.problem.horizon is not None:
+            stepping = stepping.through_layer(lipschitz * self.problem.horizon)
+        needed = stepping.longest_share * lipschitz * (self.problem.horizon or stepping.span)
+        count = nodes or min(MOST_STIFF_NODES, max(stepping.nodes, math.ceil(needed / MOST_SUBSTEPS)))
         return replace(stepping, nodes=count, substeps=min(1024, max(stepping.substeps, math.ceil(needed / count))))
 
     def _diffusion_substeps(self, paths: Sweep) -> int:
@@ -317,20 +324,37 @@ class Pilot:
             reach *= min(1.0, (problem.horizon / crossing) ** 0.5)
         return replace(stepping, wall_speed=speed, wall_gap=WALL_GAP * reach, span=min(crossing, 1e12))
 
+    def _spanning(self, stepping: Stepping, span: float, lifetime: float, lipschitz: float) -> Stepping:
+        """`span` is cut to what NODES steps can resolve, unless the drift holds paths in a well for a long `lifetime`.
+
+        A round corrects u only by the share of that lifetime which it looks ahead, and the fit's own errors add up
+        as often. So such paths get more nodes. Their steps can be long if there is no source to be seen between them.
+        """
+        if not lipschitz:
+            return replace(stepping, span=span)
+        span, long = min(span, NODES * DRIFT_STEP / lipschitz), LIFETIME_SHARE * lifetime
+        if long <= span or (self.problem.source.function is None and self.problem.control is None):
+            return replace(stepping, span=max(span, long))
+        nodes = max(stepping.nodes, min(MOST_STIFF_NODES, math.ceil(long * lipschitz / DRIFT_STEP)))
+        return replace(stepping, nodes=nodes, span=min(long, nodes * DRIFT_STEP / lipschitz))
+
     def _span(self, stepping: Stepping, lipschitz: float) -> Stepping:
         """A lookahead over which most paths of a stationary problem leave or are discounted away."""
-        span = stepping.span or 1e-3
+        trial, span = stepping.span or 1e-3, 0.0
         for _ in range(16):
-            paths = self.run(self._resolving(replace(stepping, nodes=32, span=span), lipschitz, None))
+            paths = self.run(self._resolving(replace(stepping, nodes=32, span=trial), lipschitz, None))
             weight = paths.discount.cumprod(0)
-            life = (paths.t.diff(dim=0) * weight[:-1]).sum(0) / (1 - weight[-1].mean()).clamp(min=1e-6)
-            if weight[-1].mean() < 0.9:
-                return replace(
-                    stepping, span=min(2.5 * _typical(life, 0.9) or span, 6 / lipschitz if lipschitz else 1e30)
-                )
-            if span * lipschitz > 3000:
+            lived, left, midway = paths.t.diff(dim=0) * weight[:-1], weight[-1].mean(), weight[len(weight) // 2].mean()
+            if left < 0.9 and not span:
+                span = 2.5 * _typical(lived.sum(0) / (1 - left), 0.9) or trial
+            if span and (left < FEW_LEFT or not lipschitz):
+                return self._spanning(stepping, span, 0.0, lipschitz)
+            if span and left < 0.9 * midway:
+                lifetime = float(lived[len(weight) // 2 :].sum(0).mean() / (midway - left))
+                return self._spanning(stepping, span, lifetime, lipschitz)
+            if trial * lipschitz > 3000:
                 break
-            span *= 4
+            trial *= 4
         raise ProblemError(
             "Trial paths of this stationary problem neither left the domain nor were discounted. Either they never do, "
             "and its solution is not unique; or they do so too rarely for a method that follows paths, as over a high "
