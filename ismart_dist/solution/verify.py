@@ -139,18 +139,23 @@ class Tally:
         mean, stderr = _moments(self.sums[6, :, None], *self.slopes)
         return mean * self._goes_on()[:, None], stderr * self._goes_on()[:, None]
 
-    @torch.no_grad()
     def reliable(self) -> Tensor:
         """Whether the terms that a Newton step drops are small beside the error that it finds."""
+        error = self.error()[0]
+        size = error.abs().maximum(error.nan_to_num(0.0).square().mean().sqrt())
+        small = self.remainder() <= 0.5 * size + 2e-3 * self.stepping.value_scale
+        return small & (self.sums[5] / self.sums[0] < 0.6)
+
+    @torch.no_grad()
+    def remainder(self) -> Tensor:
+        """About the size of the terms that a Newton step drops."""
         error, stderr = self.error()
         rows, pieces = rows_at_once(self.problem, self.network), []
         # The noise of the time step shows in the bias. What is left comes from the error of ∇u.
         spread = ((stderr.square() - 10 / 9 * self.bias()[1].square()).clamp(min=0) * self.sums[0]).sqrt()
         for parts in zip(*(whole.split(rows) for whole in (self.t, self.x, error, spread))):
             pieces.append(self._remainder(*(part.to(self.x) for part in parts)).cpu())
-        size = error.abs().maximum(error.nan_to_num(0.0).square().mean().sqrt())
-        small = torch.cat(pieces) <= 0.5 * size + 2e-3 * self.stepping.value_scale
-        return small & (self.sums[5] / self.sums[0] < 0.6)
+        return torch.cat(pieces).double()
 
     def _remainder(self, t: Tensor, x: Tensor, error: Tensor, spread: Tensor) -> Tensor:
         """A second difference of H over errors of the size found. The spread of paths gives that of ∇u."""

@@ -30,7 +30,7 @@ PLAN = _keys(
     "unit error_limit noise least_noise correlation slope_noise seeks", brake="back_off", easing="continuation"
 )
 POSITION = _keys(
-    "step seconds round_start round_end round_progress warm_from bias_checks loss_sum spent",
+    "step seconds round_start round_end round_progress warm_from bias_checks loss_sum spent outlasted",
     leg="cycle",
     leg_step="cycle_step",
     leg_seconds="cycle_seconds",

@@ -42,8 +42,8 @@ MOST_NEIGHBOURS, MOST_LINKS = 84, 90_000
 """Coupled partners for one coordinate, and for all together; but four each are always allowed."""
 MOST_RIDGES, SPARE_RIDGES = 96, 8
 """Ridges along directions that the problem shows, and further ones that start at random."""
-TRIAL_NUMBERS = 2**16
-"""Coordinates of all the trial paths that are differentiated."""
+MOST_TRIAL_PATHS, TRIAL_NUMBERS = 128, 2**16
+"""The trial paths that are differentiated, and the coordinates of all of them."""
 SHOT_NODES = 24
 """Where shooting is needed, the best control turns quickly. Holding it over 12 steps puts u 10% low on a quadcopter."""
 TRIAL_DECAY = 0.7
@@ -198,7 +198,7 @@ class Design:
     def _trial(self) -> Sweep:
         """A few differentiated paths under the network."""
         problem, pilot, network, normalisation = self.problem, self.pilot, self.network, self.normalisation
-        rows = max(2, min(len(pilot.t), TRIAL_NUMBERS // problem.dim))
+        rows = max(2, min(len(pilot.t), MOST_TRIAL_PATHS, TRIAL_NUMBERS // problem.dim))
         jet = Jet(partial(value_and_gradient, network), normalisation.scale)
         streams = Streams((self.settings.seed, Purpose.PILOT, 6), [(0, rows)], self.template)
         stepping = replace(self.stepping, continuation=self.continuation)

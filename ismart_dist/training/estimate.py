@@ -68,7 +68,19 @@ class Survey:
     In high dimension a batch holds few of them. Each batch then takes the next group, and starts over after the last.
     """
 
-    def __init__(self, fused: Fused, plan: Plan, world: World, key: Key, gradient: bool, jitter: bool) -> None:
+    def __init__(
+        self,
+        fused: Fused,
+        plan: Plan,
+        world: World,
+        key: Key,
+        gradient: bool,
+        jitter: bool,
+        effort: float,
+        rounds_left: float,
+    ) -> None:
+        """`effort` scales the paths of a batch. `rounds_left` is of the cycle, for a controller."""
+        self.rounds_left = rounds_left
         problem, network, stepping = fused.problem, fused.network, plan.stepping
         self._bias_share = 1.0
         if jitter and stepping.graded >= FINE_ENOUGH:  # the finer path then has the training's steps
@@ -77,19 +89,19 @@ class Survey:
         block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * at_once))
         block = max(2, block // (1 + gradient) // (1 + stepping.stencil))  # each makes a path far dearer
         size = max(2, min(MOST_POINTS, block // 2))
-        rows = min(block, rows_at_once(problem, network, stepping, gradient)) if gradient else block
+        paths, rows = max(2, int(effort * (1 + jitter) * block) // size), block
+        if gradient:  # each rank's share in one piece, since a small piece costs as much as a large one
+            rows = min(-(-size // world.size) * paths, rows_at_once(problem, network, stepping, gradient))
         self.world, self.key, self.batches, self._groups = world, key, 0, MOST_POINTS // size
-        self.grid, points = Grid(size, max(2, (1 + jitter) * block // size), rows), size * self._groups
+        self.grid, points = Grid(size, paths, rows), size * self._groups
         wide = max(self.grid.paths, min(WIDE * self.grid.paths, at_once * world.size // size))
         self._wide = Grid(size, wide, max(rows, size * wide // world.size)) if gradient else self.grid
-        self.rounds_left = 0.0
-        """Of the cycle, for a controller."""
 
         order = (torch.arange(self._groups) * 0.618 % 1).argsort().argsort()  # the first few span the interval
         shares = torch.linspace(-0.9, 0.9, points).clamp(min=0).view(size, -1).T[order].flatten()
         t = (shares * (problem.horizon or 0.0)).to(template)
         self._one_point = isinstance(problem.region, Point)
-        screens = not self._one_point and CANDIDATES * points <= 2 * rows_at_once(problem, network, stepping)
+        screens = not self._one_point and CANDIDATES * points <= 2 * effort * at_once
         x = problem.region.sample(points * (CANDIDATES if screens else 1), problem.dim, key[-1], t.dtype).to(t.device)
         self._weights, self.concentration = torch.ones(points, dtype=torch.float64), 0.0
         if screens:

@@ -229,11 +229,10 @@ class Run:
         """Estimate the error, with a small share of the cycle's work."""
         trainer, position, settings = self.trainer, self.position, self.settings
         loss = trainer.end_round()
+        position.stop_training(settings, self._reserve)
         with trainer.timing("estimates"):
-            survey, batches = (
-                trainer.survey(closing=True),
-                ESTIMATE_SHARE * (position.step - position.cycle_step) / trainer.recipe.period / 3,
-            )
+            survey = trainer.survey(closing=True)
+            batches = ESTIMATE_SHARE * (position.step - position.cycle_step) / trainer.recipe.period / 3
             while True:
                 before = position.seconds
                 survey.extend()

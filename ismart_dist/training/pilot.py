@@ -194,7 +194,8 @@ class Pilot:
             return False
         nodes = [part.flatten(0, 1) for part in (paths.t, paths.x, paths.u + paths.error)]
         stride = min(nodes[1].numel() // 2**20, len(nodes[1]) // 4) | 1  # symmetry shows only among several rows
-        return is_exchangeable(self.problem, *(part[::stride] for part in nodes))
+        coarse = max(stride, len(nodes[1]) // 16 | 1)  # most problems fail on a few rows, at little cost
+        return all(is_exchangeable(self.problem, *(part[::k] for part in nodes)) for k in sorted({coarse, stride})[::-1])
 
     def _standardise(self, network: Ansatz, paths: Sweep, cutoff: float) -> None:
         problem, normalisation = self.problem, network.normalisation

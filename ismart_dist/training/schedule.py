@@ -28,6 +28,8 @@ class Position:
     bias_checks: int = 0
     loss_sum: float = 0.0
     spent: dict[str, float] = field(default_factory=dict)
+    outlasted: float = 0.0
+    """The time limit that ended the last cycle. What its estimate left of that limit is too little for another."""
 
     def start_cycle(self) -> None:
         self.cycle, self.cycle_finished, self.bias_checks = self.cycle + 1, False, 0
@@ -42,10 +44,17 @@ class Position:
         if settings.tolerance is not None:
             shares.append((self.step - self.cycle_step) / (FIRST_CYCLE * 2**self.cycle))
         if settings.time_limit is not None:
-            length = settings.time_limit - self.cycle_seconds
-            reserve = min(max(reserve, ESTIMATE_SHARE * length), 0.5 * length)
-            shares.append(_share(self.seconds, self.cycle_seconds, settings.time_limit - reserve))
+            shares.append(self._share_of_time(settings.time_limit, reserve))
         return min(1.0, max(shares))
+
+    def _share_of_time(self, limit: float, reserve: float) -> float:
+        length = limit - self.cycle_seconds
+        reserve = min(max(reserve, ESTIMATE_SHARE * length), 0.5 * length)
+        return _share(self.seconds, self.cycle_seconds, limit - reserve)
+
+    def stop_training(self, settings: Settings, reserve: float) -> None:
+        if settings.time_limit is not None and self._share_of_time(settings.time_limit, reserve) >= 1:
+            self.outlasted = settings.time_limit
 
     def budget_used(self, settings: Settings) -> float:
         steps = self.step / settings.steps if settings.steps else 0.0
@@ -54,7 +63,8 @@ class Position:
     def has_budget(self, settings: Settings) -> bool:
         """Whether enough is left to be worth a new cycle."""
         steps_left = settings.steps is None or self.step < settings.steps
-        return steps_left and (settings.time_limit is None or self.seconds < 0.9 * settings.time_limit)
+        limit = settings.time_limit
+        return steps_left and (limit is None or (self.seconds < 0.9 * limit and self.outlasted < limit))
 
 
 def _share(now: float, start: float, end: float) -> float:

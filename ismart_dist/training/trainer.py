@@ -38,6 +38,8 @@ SURVEYS = (0.06, 0.13, 0.25, 0.4, 0.6)
 """The shares of a cycle at which the controllers are shown an estimate of the error."""
 FEWEST_ROUNDS, FEWEST_ROUNDS_LEFT = 14, 40
 """Before a survey, which costs about four; and after it, for the run to gain from what it finds."""
+ESTIMATE_ROUNDS, FULL_ESTIMATE_AFTER = 10.0, 40
+"""The first batch of the closing estimate costs about this many rounds' targets, in a run of so many rounds or more."""
 
 
 def recipe_for(settings: Settings) -> type[Recipe]:
@@ -194,11 +196,10 @@ class Trainer:
         left = rounds * (1 - progress) / progress
         if rounds < FEWEST_ROUNDS or left < FEWEST_ROUNDS_LEFT or not recipe.wants_survey:
             return None
-        began, survey = time.perf_counter(), self.survey()
+        began, survey = time.perf_counter(), self.survey(rounds_left=left)
         for _ in range(max(1, int(rounds / 200))):
             survey.extend()
         self._batch_seconds = (time.perf_counter() - began) / survey.batches
-        survey.rounds_left = left
         count = self.plan.stepping.count
         recipe.inspect(progress, survey)
         self._batch_seconds *= self.plan.stepping.count / count
@@ -207,21 +208,28 @@ class Trainer:
     def estimate_seconds(self) -> float:
         """About how long the shortest estimate would take. Recent rounds count too, since the batch grows."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
-        rounds = 12 if self.compiler is None else 24  # the estimate is not compiled
-        rounds //= 1 + (self.plan.stepping.graded >= FINE_ENOUGH)
+        rounds = ESTIMATE_ROUNDS * (1 if self.compiler is None else 2)  # the estimate is not compiled
+        rounds *= max(0.5, self._effort) / (1 + (self.plan.stepping.graded >= FINE_ENOUGH))
         return max(
             min(3 * self._batch_seconds, 0.08 * (self.settings.time_limit or 0.0)),
             rounds * mean,
             rounds * self._round_seconds,
         )
 
-    def survey(self, closing: bool = False) -> Survey:
+    @property
+    def _effort(self) -> float:
+        """The share of its usual paths that a batch of the closing estimate gets. A short run's error shows sooner."""
+        short = self.settings.time_limit is not None and self.settings.tolerance is None
+        return min(1.0, self.position.step / self.recipe.period / FULL_ESTIMATE_AFTER) if short else 1.0
+
+    def survey(self, closing: bool = False, rounds_left: float = 0.0) -> Survey:
         """The `closing` one covers ∇u too, unless the graph of one path does not fit the memory."""
         self.freeze()
         key = (self.settings.seed, Purpose.VERIFY, self.position.step)
         graph = graph_numbers(self.problem, self.plan.stepping.refined(2))
         fits = graph <= numbers_allowed(self.recipe.budget, self.recipe.template.itemsize)
-        return Survey(self._surveyed, self.plan, self.world, key, closing and fits, jitter=closing)
+        effort = self._effort if closing else 1.0
+        return Survey(self._surveyed, self.plan, self.world, key, closing and fits, closing, effort, rounds_left)
 
     def checkpoint(self) -> Checkpoint:
         """The present state, which is known to be finite. Every rank must call this."""
