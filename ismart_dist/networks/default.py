@@ -69,12 +69,14 @@ class DefaultNetwork(Ansatz):
         relevance: bool = False,
         coherence: float = 1.0,
         breaks: list[list[Site]] | None = None,
+        own_gains: bool = False,
     ) -> None:
         """`damping` slows the weights whose number grows with d, since each of them sees little signal.
 
         `coordinates` are the sizes of `Coordinates`, which a network has if it is trained on ∇u and is not pooled.
         With `relevance`, each feature of x has a learned gain. `coherence` is the spread of the paths along their
         longest axis. Weights that belong to one coordinate move together along it, so they are slowed by that factor.
+        With `own_gains`, the ridges and the move of g also learn how fast their weights should go.
         """
         dim = problem.moving
         coupled = not coordinates or (coordinates["pairs"] or [0, 0])[1] == problem.dim
@@ -82,12 +84,15 @@ class DefaultNetwork(Ansatz):
         super().__init__(problem, corner, integrals, sites, breaks, pooled, own_gain, damping, coupled)
         sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
         self.spec = {"kind": "default", **sizes, "pooled": pooled, "damping": damping} | self.spec
-        self.spec |= {"coordinates": coordinates, "relevance": relevance, "coherence": coherence}
+        self.spec |= {"coordinates": coordinates, "relevance": relevance, "coherence": coherence, "own_gains": own_gains}
         inputs, times, further = self.inputs, self.times, self.further
         self.coordinates = Coordinates(inputs, ridges, further, coherence, **coordinates) if coordinates else None
         self.stretch = nn.Parameter(torch.zeros(inputs)) if coordinates else None
         """Of z for the ridges. A drift that contracts the coordinates unequally turns their directions over time."""
         self.ridges = Ridges(inputs, ridges, damping**0.5 / coherence) if ridges else None
+        for layer in (self.ridges, self.transport):
+            if own_gains and layer is not None:
+                layer.learn_gains(coherence)
         self.profiles = Profiles(inputs, modes, 8) if modes else None
         self.histogram = Histogram(waves) if waves and not self.torus else None
         dense = 2 < inputs <= DENSE_QUADRATIC_UP_TO and not pooled and not coordinates

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .normalisation import AXES, principal_axes
+from .relevance import OWN_PACE, gain_of
 
 
 def project(z: Tensor, weight: Tensor) -> Tensor:
@@ -20,12 +21,27 @@ def on_fixed_point(values: Tensor) -> Tensor:
 class Ridges(nn.Module):
     """Learned projections w·z and their squares: rotations, couplings and quadratic forms."""
 
+    origin: Tensor
+
     def __init__(self, inputs: int, count: int, damping: float) -> None:
         super().__init__()
         self.weight = nn.Parameter(torch.randn(inputs, count) * (0.5 / inputs**0.5 / damping))
         # In high dimension a step of the optimiser in every weight at once is mostly noise.
         self.gain = damping * min(1.0, (64 / inputs) ** 0.5)
         self.outputs = 2 * count
+        self.relevance: nn.Parameter | None = None
+
+    def learn_gains(self, coherence: float) -> None:
+        """Give a learned gain to each ridge's move away from its `origin`."""
+        self.relevance, self.pace = nn.Parameter(torch.zeros(self.weight.shape[1])), OWN_PACE / coherence
+        self.register_buffer("origin", self.weight.detach().clone())
+
+    @torch.no_grad()
+    def start_along(self, directions: Tensor) -> None:
+        """Set the first ridges to the columns of `directions`."""
+        self.weight[:, : directions.shape[1]] = directions / self.gain
+        if self.relevance is not None:
+            self.origin.copy_(self.weight)
 
     @torch.no_grad()
     def aim(self, first: int, count: int, gradients: Tensor) -> None:
@@ -39,8 +55,11 @@ class Ridges(nn.Module):
     def forward(self, z: Tensor, axes: Tensor, spread: Tensor) -> list[Tensor]:
         """z along the normalisation's long `axes`, the ridges and their squares, with those axes shrunk to size one."""
         axes = axes.T.contiguous()
-        along, ridge = nn.functional.linear(z, torch.cat([axes, self.weight.T])).split([AXES, self.outputs // 2], 1)
-        ridge = self.gain * torch.addmm(ridge, along * (1 / spread - 1), axes @ self.weight)
+        weight: Tensor = self.weight
+        if self.relevance is not None:
+            weight = torch.lerp(self.origin, weight, gain_of(self.relevance, self.pace))
+        along, ridge = nn.functional.linear(z, torch.cat([axes, weight.T])).split([AXES, self.outputs // 2], 1)
+        ridge = self.gain * torch.addmm(ridge, along * (1 / spread - 1), axes @ weight)
         return [along / spread, ridge, ridge * ridge / 2]
 
 

@@ -8,6 +8,9 @@ from torch import Tensor
 
 WIDEST = 5.0
 """The logarithm of a gain stays within this of zero, so that a feature can come back."""
+OWN_PACE = 20.0
+"""Of gains on the weights of independent coordinates. Under a common factor they share their noise, and a gain would
+follow it, so the pace is divided by that factor's spread."""
 
 
 def gain_of(relevance: Tensor, pace: float | Tensor) -> Tensor:

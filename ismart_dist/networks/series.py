@@ -11,14 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .relevance import gain_of
+from .relevance import OWN_PACE, gain_of
 
 HALF_WIDTH = 3.0
 """Half of the Chebyshev points lie within this many standard deviations of a coordinate's mean."""
 DAMPING = 0.005
 """Of the Gram matrix, so that a mode which lives only in the tails is not magnified."""
-RELEVANCE_PACE = 20.0
-"""For independent coordinates. Under a common factor they share their noise, and a gain would follow it."""
 FEW = 48
 """Up to this many coordinates, the number of operations matters more than their size."""
 
@@ -65,7 +63,7 @@ class Series(nn.Module):
 
     def __init__(self, dim: int, modes: int, times: int, coherence: float = 1.0) -> None:
         super().__init__()
-        self.pace = RELEVANCE_PACE / coherence
+        self.pace = OWN_PACE / coherence
         self.modes, self.times = modes, times
         self.weight = nn.Parameter(torch.zeros((modes + 2) * times * dim))
         self.relevance = nn.Parameter(torch.zeros(times * (modes + 2)))
@@ -127,7 +125,7 @@ class Pairs(nn.Module):
     def __init__(self, dim: int, times: int, count: int, most: int, coherence: float = 1.0) -> None:
         """`count` pairs, at most `most` for a coordinate; `most` = `dim` stands for all pairs."""
         super().__init__()
-        self.times, self.dense, self.pace = times, most == dim, RELEVANCE_PACE / coherence
+        self.times, self.dense, self.pace = times, most == dim, OWN_PACE / coherence
         self.weight = nn.Parameter(torch.zeros(times * (dim * dim if self.dense else count)))
         self.relevance = nn.Parameter(torch.zeros(times))
         self.register_buffer("neighbours", torch.zeros(dim, 0 if self.dense else most, dtype=torch.long))

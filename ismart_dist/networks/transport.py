@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .normalisation import Normalisation
+from .relevance import OWN_PACE, gain_of
 
 DENSE_UP_TO = 256
 
@@ -49,6 +50,11 @@ class Transport(nn.Module):
         self.dense = nn.Parameter(torch.zeros(dim, dim)) if dense else None
         self.gain = gain
         self.dense_gain = damping / dim**0.5
+        self.relevance: nn.Parameter | None = None
+
+    def learn_gains(self, coherence: float) -> None:
+        """Give each row of the coordinates' own weights a learned gain, and the dense matrix another."""
+        self.relevance, self.pace = nn.Parameter(torch.zeros(len(self.shared) + 1)), OWN_PACE / coherence
 
     def forward(
         self, left: Tensor, root: Tensor, z: Tensor, normalisation: Normalisation, family: Tensor | None
@@ -66,11 +72,16 @@ class Transport(nn.Module):
         if self.own is None:
             weight = 0.5 * self.shared * scale[0]
             return torch.addcmul(clock @ weight[:times] + left[:, None] * shift[0], clock @ weight[times:], z)
-        weight = (0.5 * self.shared + self.gain * self.own) * scale
+        own: Tensor = self.own
+        dense: Tensor | None = self.dense
+        if self.relevance is not None:
+            rows, last = gain_of(self.relevance, self.pace)[:, None].split([len(own), 1])
+            own, dense = own * rows, None if dense is None else dense * last
+        weight = (0.5 * self.shared + self.gain * own) * scale
         move = clock @ torch.cat([weight[:1] + shift, weight[1:times]])
         if self.shift_only:
             return move
         move = torch.addcmul(move, clock @ weight[times:], z)
-        if self.dense is not None:
-            move = torch.addmm(move, z * left[:, None], self.dense * (scale * self.dense_gain))
+        if dense is not None:
+            move = torch.addmm(move, z * left[:, None], dense * (scale * self.dense_gain))
         return move

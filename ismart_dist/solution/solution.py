@@ -207,7 +207,7 @@ class Solution:
                 du = self._in_batches(lambda t, x: value_and_gradient(self.value, t, x)[1][:, :dim], t, x).cpu()
                 correction, noise = tally.gradient_error()
                 slope = [answer(du + correction), answer(noise)]
-            bias, stderr = tally.bias()[0], stderr.hypot(tally.step_doubt())
+            bias, stderr = tally.bias()[0], stderr.hypot(tally.step_doubt()).hypot(tally.remainder())
         if not reliable.all():
             message = "The error estimate does not hold at some points (see `reliable`). Train for longer."
             warnings.warn(message, IsmartWarning, stacklevel=3)

@@ -33,7 +33,7 @@ class Verification:
     error: Any
     """The estimate of u − u_θ."""
     stderr: Any
-    """Its standard error: the Monte Carlo noise, and what may be left of the time step's bias."""
+    """Its standard error: the Monte Carlo noise, and what may be left by the time step and by a single Newton step."""
     value: Any
     """The corrected value, u_θ + error."""
     bias: Any

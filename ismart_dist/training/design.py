@@ -119,7 +119,7 @@ class Design:
             spec["coherence"] = float(self.normalisation.spread.max())
             spec["coordinates"] = {"modes": modes, "times": times if problem.horizon else 1, "pairs": shape}
             spare = spec["ridges"] if shots is not None else min(spec["ridges"], SPARE_RIDGES)
-            spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + spare}
+            spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + spare, "own_gains": True}
         self.network = network = build_network(problem, spec | dict(options.spec), options.core).to(template)
         network.normalisation, network.first_order = self.normalisation, True
         if network.evolved is not None:
@@ -139,8 +139,7 @@ class Design:
             )
         self.continuation = float(not (self.stiff or (gradually and problem.control is not None)))
         if grows:
-            with torch.no_grad():
-                network.ridges.weight[:, : directions.shape[1]] = directions / network.ridges.gain
+            network.ridges.start_along(directions)
         if shots is not None:
             self._slope_sizes(self.paths, pairs if grows else None)
             fit_to_shots(network, shots)
