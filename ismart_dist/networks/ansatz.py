@@ -98,8 +98,13 @@ class Ansatz(nn.Module, ABC):
     def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
         """The correction in the units of u, and `extra_outputs` more numbers of size one for each point."""
 
-    def fit_features(self, left: Tensor, x: Tensor, starts: tuple[Tensor, Tensor], cutoff: float) -> None:
-        """Called with the nodes of trial paths, their starts, and the highest frequency that their noise leaves."""
+    def fit_features(
+        self, left: Tensor, x: Tensor, starts: tuple[Tensor, Tensor], kicks: Tensor, cutoff: float
+    ) -> None:
+        """Called with the nodes of trial paths, their starts, and samples of σΔB over their longest steps.
+
+        `cutoff` is the highest frequency that such noise leaves.
+        """
 
     @property
     def scale(self) -> Tensor:

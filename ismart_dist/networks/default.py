@@ -84,7 +84,12 @@ class DefaultNetwork(Ansatz):
         super().__init__(problem, corner, integrals, sites, breaks, pooled, own_gain, damping, coupled)
         sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
         self.spec = {"kind": "default", **sizes, "pooled": pooled, "damping": damping} | self.spec
-        self.spec |= {"coordinates": coordinates, "relevance": relevance, "coherence": coherence, "own_gains": own_gains}
+        self.spec |= {
+            "coordinates": coordinates,
+            "relevance": relevance,
+            "coherence": coherence,
+            "own_gains": own_gains,
+        }
         inputs, times, further = self.inputs, self.times, self.further
         self.coordinates = Coordinates(inputs, ridges, further, coherence, **coordinates) if coordinates else None
         self.stretch = nn.Parameter(torch.zeros(inputs)) if coordinates else None
@@ -125,7 +130,9 @@ class DefaultNetwork(Ansatz):
         self.head = nn.Parameter(torch.zeros(width + 1, 2 + self.extra_outputs))
 
     @torch.no_grad()
-    def fit_features(self, left: Tensor, x: Tensor, starts: tuple[Tensor, Tensor], cutoff: float) -> None:
+    def fit_features(
+        self, left: Tensor, x: Tensor, starts: tuple[Tensor, Tensor], kicks: Tensor, cutoff: float
+    ) -> None:
         normalisation, moving = self.normalisation, self.problem.moving
         if self.spec["pooled"]:
             normalisation.pool(left, x, moving)
@@ -134,7 +141,8 @@ class DefaultNetwork(Ansatz):
         if self.torus is None:
             axis = normalisation.axes[:, 0] / normalisation.spread[0] if self.problem.dim > 1 else x.new_ones(1)
             if (starts[1] / normalisation.scale @ axis).std() > 0.02:  # else the region does not extend along it
-                self.steps.fit(normalisation(*starts) @ axis)
+                noise = (kicks / normalisation.scale @ axis).square().nanmean().sqrt()
+                self.steps.fit(normalisation(*starts) @ axis, float(noise))
 
     def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
         left, root, further, clock, z, carried, others = inputs

@@ -110,6 +110,8 @@ class Quadratic(nn.Module):
 class Steps(nn.Module):
     """Smooth steps along one direction, spaced evenly among the region's points: they resolve fronts."""
 
+    NOISES = 2.0
+    """The least distance over which a step rises, in units of the noise of a time step."""
     slope: Tensor
     offset: Tensor
 
@@ -120,9 +122,14 @@ class Steps(nn.Module):
         self.register_buffer("offset", torch.zeros(outputs))
 
     @torch.no_grad()
-    def fit(self, along: Tensor) -> None:
+    def fit(self, along: Tensor, noise: float) -> None:
+        """`noise` is that of one time step in this direction, and no step is much narrower.
+
+        Diffusion leaves u nothing so fine, and narrower steps hold only ripples. Their third derivatives make the
+        targets for ∇u noisy, which feeds the ripples: a basket of 100 names ended thirty times worse.
+        """
         edges = along.quantile(torch.linspace(0.005, 0.995, self.outputs + 4).to(along))
-        self.slope.copy_(4 / (edges[4:] - edges[:-4]).clamp(min=0.01))
+        self.slope.copy_(4 / (edges[4:] - edges[:-4]).clamp(min=max(0.01, self.NOISES * noise)))
         self.offset.copy_(-self.slope * edges[2:-2])
 
     def forward(self, along: Tensor) -> Tensor:

@@ -195,12 +195,18 @@ class Pilot:
         nodes = [part.flatten(0, 1) for part in (paths.t, paths.x, paths.u + paths.error)]
         stride = min(nodes[1].numel() // 2**20, len(nodes[1]) // 4) | 1  # symmetry shows only among several rows
         coarse = max(stride, len(nodes[1]) // 16 | 1)  # most problems fail on a few rows, at little cost
-        return all(is_exchangeable(self.problem, *(part[::k] for part in nodes)) for k in sorted({coarse, stride})[::-1])
+        return all(
+            is_exchangeable(self.problem, *(part[::k] for part in nodes)) for k in sorted({coarse, stride})[::-1]
+        )
 
     def _standardise(self, network: Ansatz, paths: Sweep, cutoff: float) -> None:
         problem, normalisation = self.problem, network.normalisation
         left, x = problem.time_left(paths.t).flatten(), paths.x.flatten(0, 1)
-        network.fit_features(left, x, (problem.time_left(self.t), self.x), cutoff)
+        sigma_db = problem.diffusion.at(self.t, self.x, paths.u[0])(
+            self.streams.fork(9).normal(problem.diffusion.noise_dim)
+        )
+        kicks = sigma_db * paths.t.diff(dim=0).amax(0).sqrt()[:, None]
+        network.fit_features(left, x, (problem.time_left(self.t), self.x), kicks, cutoff)
         values = (paths.u + paths.error)[0] if problem.horizon is None else problem.g(x)
         level = float(values.nanmean())
         spread = max(float((values - level).square().nanmean().sqrt()), 1e-3 * abs(level))
