@@ -1,5 +1,6 @@
 """The mechanisms for hard equations: tilted paths, substeps of σ, screening, and the corpus for the estimate."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ismart_dist import Problem, benchmarks, regions
+from ismart_dist.errors import ProblemError
 from ismart_dist.paths.stepping import Stepping
 from ismart_dist.paths.tilt import SPREAD, Tilt, tilted
 from ismart_dist.runtime import Fused, connect
@@ -82,6 +84,32 @@ def test_starts_gather_where_the_residual_is_large(spike):
         spike, Stepping(4), lambda own: draw_starts(spike.problem, own), streams(4000)
     )
     assert ((x[:, 0] - 0.3).abs() < 0.01).double().mean() > 0.025
+
+
+def first_state(name, **parameters):
+    return first_checkpoint(benchmarks.case(name, **parameters).problem, Settings(), torch.device("cpu"))
+
+
+def test_paths_in_a_well_span_much_of_the_time_to_leave_it():
+    case, stepping = benchmarks.case("exit-time"), first_state("exit-time").plan.stepping
+    assert 0.2 * case.point[1] < stepping.span < 2 * case.point[1]
+
+
+def test_a_barrier_that_no_path_crosses_is_refused_for_that_reason():
+    with pytest.raises(ProblemError, match="too rarely"):
+        first_state("exit-time", variance=0.2)
+
+
+@given(st.floats(0, 1e4), st.integers(4, 40))
+def test_nodes_crowd_towards_the_horizon_under_a_stiff_drift(stiffness, nodes):
+    plain, crowded = Stepping(nodes), Stepping(nodes).through_layer(stiffness)
+    last = [math.prod(1 - stepping.share(k) for k in range(nodes - 1)) for stepping in (plain, crowded)]
+    assert 0 < last[1] <= last[0] and (stiffness < 20 or last[1] < last[0]) and crowded.share(nodes - 1) == 1
+
+
+def test_steps_of_the_network_are_no_narrower_than_the_noise_allows():
+    basket, shock = (first_state(name).weights["steps.slope"].max() for name in ("basket-family", "burgers-shock"))
+    assert 0 < basket < 3 and shock > 5
 
 
 def test_clipping_ends_before_the_run_does():

@@ -91,8 +91,10 @@ def sweep(
         running = alive > 0
         last = running & ~torch.cat([running[1:], torch.zeros_like(running[:1])])
         deltas = deltas + last * discounts * walker.terminal_mismatch()
-        # Knots do not shorten the lookahead. Nor do finer steps, where only the lookahead makes the rounds contract.
-        decay = decay ** ((NODES if problem.horizon is None else stepping.graded) / stepping.count)
+        # A round carries a correction back by one lookahead, so neither knots nor finer steps shorten it in time.
+        # But a choice to stop before T turns the noise of a long lookahead into value.
+        stops = problem.obstacle is not None and problem.horizon is not None
+        decay = decay ** ((stepping.graded if stops else NODES) / stepping.count)
         errors, decays = deltas.clone(), (decay * discounts.clamp(min=1) ** power).clamp(max=1)
         if not stepping.tilted:  # a tilted step's discount holds its weight
             decays = decays / (discounts**stepping.refinement / STIFF_GROWTH).clamp(min=1) ** 3

@@ -31,10 +31,10 @@ OBSTACLE_NODES = 32
 """The free boundary of an obstacle is only looked for at the nodes."""
 WALL_GAP = 0.3
 """Steps stop shrinking at this share of the usual distance from a wall."""
-SMOOTH_CUTOFF = 0.7
-"""Lower still. The choice to stop turns each ripple into value, and in a family ripples stand in for parameters."""
 LEAST_CUTOFF = 2.0
 """The frequency above which the waves of a network are damped, where ripples do most harm."""
+SMOOTH_CUTOFF = 0.7
+"""Lower still. The choice to stop turns each ripple into value, and in a family ripples stand in for parameters."""
 DIRECTIONAL_GAIN = 0.6
 """The directional control variate is used if it takes the variance below this share: it costs a third more."""
 DIFFUSION_CHANGE = 0.15
@@ -206,6 +206,7 @@ class Pilot:
             self.streams.fork(9).normal(problem.diffusion.noise_dim)
         )
         kicks = sigma_db * paths.t.diff(dim=0).amax(0).sqrt()[:, None]
+        kicks = kicks * max(1.0, LEAST_CUTOFF / cutoff)  # the steps are smoothed as much further as the waves are
         network.fit_features(left, x, (problem.time_left(self.t), self.x), kicks, cutoff)
         values = (paths.u + paths.error)[0] if problem.horizon is None else problem.g(x)
         level = float(values.nanmean())

@@ -209,6 +209,7 @@ class Trainer:
         """About how long the shortest estimate would take. Recent rounds count too, since the batch grows."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
         rounds = ESTIMATE_ROUNDS * (1 if self.compiler is None else 2)  # the estimate is not compiled
+        rounds *= 1 + (self.problem.horizon is None)  # stationary paths are followed for several lookaheads
         rounds *= max(0.5, self._effort) / (1 + (self.plan.stepping.graded >= FINE_ENOUGH))
         return max(
             min(3 * self._batch_seconds, 0.08 * (self.settings.time_limit or 0.0)),
