@@ -231,10 +231,12 @@ def test_the_jump_martingale_is_removed_from_the_noise():
     assert abs(noise.mean()) < 3 * stderr(noise) + 0.02 and noise.std() < 5  # the payoff's own is near 50
 
 
-@pytest.mark.parametrize(("growth", "decay"), [(-3.0, 0.7), (0.0, 0.7), (3.0, 1.0)])
-def test_a_target_looks_all_the_way_ahead_only_where_errors_grow(growth, decay):
+@pytest.mark.parametrize(
+    ("growth", "nodes", "decay"), [(-3.0, 12, 0.7), (0.0, 12, 0.7), (0.0, 24, 0.7**0.5), (3.0, 12, 1.0)]
+)
+def test_a_target_looks_all_the_way_ahead_only_where_errors_grow(growth, nodes, decay):
     problem = Problem(1, 1.0, lambda x: x[:, 0], diffusion=1.0, source=lambda u: -growth * u, region=regions.Point(1.0))
-    paths = sweep(problem, lambda t, x: t + x[:, 0], Stepping(4), *starts(5, [1.0]), streams(5), decay=0.7, power=4)
+    paths = sweep(problem, lambda t, x: t + x[:, 0], Stepping(nodes), *starts(5, [1.0]), streams(5), decay=0.7, power=4)
     torch.testing.assert_close(paths.error[0], paths.delta[0] + decay * paths.discount[0] * paths.error[1])
 
 
