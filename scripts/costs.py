@@ -14,12 +14,11 @@ from ismart_dist.cli.sources import resolve
 from ismart_dist.runtime import is_leader
 from ismart_dist.studies.costs import step_cost
 
-GENERAL = {"network.symmetry": False}
 LARGE = {"method": "II", "network.width": 3072, "network.depth": 8, "batch.paths": 1, "scheme.nodes": 2}
 ZERO = [{"parallel.engine": "deepspeed", "parallel.zero_stage": stage} for stage in range(4)]
 TABLES: dict[str, list[tuple[str, dict[str, Any], int, int]]] = {  # what, settings, steps, ranks
     "presets": [("literal/hjb-2a", {}, 2, 0)],
-    "ranks": [("hjb-2a", GENERAL | batch, 55, n) for batch in ({}, {"batch.starts": 2048}) for n in (1, 2)],
+    "ranks": [(what, {"seconds": 60, "compile": "auto"}, 440, n) for what in ("hjb-2a", "unlike-lq") for n in (1, 2)],
     "zero": [("burgers-200d", LARGE | engine, 2, 2) for engine in [{}, *ZERO]],
 }
 
@@ -36,7 +35,7 @@ def main(table: str) -> None:
         loopback = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
         launcher = ["-m", "torch.distributed.run", f"--nproc_per_node={ranks}", *loopback] if ranks > 1 else []
         threads = {"OMP_NUM_THREADS": "1"} if ranks else {}
-        command = [sys.executable, *launcher, __file__, what, json.dumps(keys | {"compile": "never"}), str(steps)]
+        command = [sys.executable, *launcher, __file__, what, json.dumps({"compile": "never"} | keys), str(steps)]
         subprocess.run(command, env=os.environ | threads, check=True)
 
 

@@ -41,7 +41,7 @@ def separable_hjb(x: Tensor, variance: float, strength: float, profile: Callable
 
 
 @cache
-def linear_profile(speed: float, time_left: float) -> scipy.interpolate.CubicSpline:
+def linear_profile(speed: float, time_left: float) -> "scipy.interpolate.CubicSpline":
     """v(τ, ·) for ∂τ v = speed·tanh(10x)·v' + v''/20, by Crank–Nicolson with fourth-order differences."""
     x, dx = np.linspace(-1, 1, 2 * int(250 * (2 * speed + 5)) + 1, retstep=True)
     x, dx, steps = x * (2 * speed + 5), dx * (2 * speed + 5), max(1, round(time_left * 2000 * speed))
