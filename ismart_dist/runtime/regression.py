@@ -65,14 +65,9 @@ class Regression(nn.Module):
         self._own, fixed = dict(network.named_parameters()), dict(network.named_buffers())
         self.fused: Callable[[Sequence[Tensor]], Found] | None = None
         if compiler is not None:
-            self.fused = partial(compiler.fuse("regression", partial(_loss_and_gradients, network)), self._own, fixed)
+            self.fused = partial(compiler.fuse("regression", partial(_as_pure_function, network)), self._own, fixed)
         elif replayer is not None:
-            self.fused = replayer.fuse("regression", self._own_loss_and_gradients)
-
-    def _own_loss_and_gradients(self, columns: Sequence[Tensor]) -> Found:
-        with torch.enable_grad():
-            loss = squared_error(self.network, *columns)
-        return loss.detach(), torch.autograd.grad(loss, list(self._own.values()), allow_unused=True)
+            self.fused = replayer.fuse("regression", partial(_loss_and_gradients, network, self._own))
 
     def forward(self, *columns: Tensor) -> Tensor:
         if self.fused is None:
@@ -80,13 +75,17 @@ class Regression(nn.Module):
         return _Known.apply(self.fused(columns), *self._own.values())
 
 
-def _loss_and_gradients(
+def _loss_and_gradients(field: Callable[..., Tensor], leaves: dict[str, Tensor], columns: Sequence[Tensor]) -> Found:
+    with torch.enable_grad():
+        loss = squared_error(field, *columns)
+    return loss.detach(), torch.autograd.grad(loss, list(leaves.values()), allow_unused=True)
+
+
+def _as_pure_function(
     network: nn.Module, parameters: dict[str, Tensor], buffers: dict[str, Tensor], columns: Sequence[Tensor]
 ) -> Found:
     leaves = {name: value.detach().requires_grad_() for name, value in parameters.items()}
-    with torch.enable_grad():
-        loss = squared_error(field_with(network, leaves | buffers), *columns)
-    return loss.detach(), torch.autograd.grad(loss, list(leaves.values()), allow_unused=True)
+    return _loss_and_gradients(field_with(network, leaves | buffers), leaves, columns)
 
 
 class _Known(torch.autograd.Function):
