@@ -24,6 +24,12 @@ MOST_CONTROLS, MOST_COORDINATES = 64, 256
 TRIAL_ITERATIONS, ITERATIONS = 12, 100
 WORTHWHILE = 1.5
 """Shooting is used if no control at all costs this many times as much as its first iterations find."""
+HOPS, HOP_TRIALS, HOP_ITERATIONS = 5, 64, 40
+"""Basin hopping at one start: its rounds, the perturbed controls of each, and the iterations that each of those gets."""
+HOP_SIZE, HOP_KNOTS = 0.6, 3
+"""A perturbation is this share of half the controls' range, and is piecewise linear in time: rough ones would average out."""
+SAME_VALLEY = 2e-3
+"""Costs that differ by less than this share belong to one local minimum."""
 FIT_STEPS, FIT_ROWS, FIT_RATE = 400, 256, 1e-2
 
 
@@ -47,6 +53,47 @@ def _roll_out(problem: Problem, t: Tensor, x: Tensor, controls: Tensor) -> tuple
     return nodes, [*costs, problem.g(x)]
 
 
+class _Search:
+    """The cost of the trajectories from (t, x) as a function of their controls, and its local minima."""
+
+    def __init__(self, problem: Problem, t: Tensor, x: Tensor) -> None:
+        assert problem.control is not None
+        self.problem, self.t, self.x, self.sign = problem, t, x, problem.control.sign
+        box = problem.control.minimiser
+        self.low, self.high, self.centre, self.width = (
+            like(part, x).repeat(STEPS) for part in (box.low, box.high, box.centre, box.width)
+        )
+
+    def cost(self, controls: Tensor) -> Tensor:
+        copies = len(controls) // len(self.x)
+        costs = _roll_out(self.problem, self.t.repeat(copies), self.x.repeat(copies, 1), controls)[1]
+        return self.sign * torch.stack(costs).sum(0)
+
+    def descend(self, controls: Tensor, iterations: int) -> Tensor:
+        return descend_from(self.cost, controls.expand(len(self.x), -1), self.low, self.high, iterations)
+
+    def deepest_valley(self, controls: Tensor) -> Tensor:
+        """The cheapest controls that basin hopping finds for the earliest start, beginning from those of all starts.
+
+        Where the cost has many valleys, as with obstacles, each start would else settle in a valley of its own. Most
+        are shallow, and the network could not follow so many. Policy iteration never leaves the valley it begins in.
+        """
+        early = self.t.argsort()[torch.arange(HOP_TRIALS) % len(self.t)]
+        alone = _Search(self.problem, self.t[early[0]].expand(HOP_TRIALS), self.x[early[0]].expand(HOP_TRIALS, -1))
+        trials = controls[early]
+        for _ in range(HOPS):
+            trials = alone.descend(trials, HOP_ITERATIONS)
+            costs = alone.cost(trials).nan_to_num(torch.inf)
+            best = trials[costs.argmin()]
+            if costs.median() - costs.min() <= SAME_VALLEY * costs.min().abs():
+                break
+            knots = torch.randn(HOP_TRIALS, len(best) // STEPS, HOP_KNOTS).to(best)
+            kicks = torch.nn.functional.interpolate(knots, STEPS, mode="linear", align_corners=True).mT.flatten(1)
+            kicks[0] = 0
+            trials = (best + HOP_SIZE * self.width * kicks).clamp(self.low, self.high)
+        return best
+
+
 @watch_values(False)  # the search may try controls that no path takes
 def shoot(problem: Problem, t: Tensor, x: Tensor, first_cost: Tensor) -> Shots | None:
     """Trajectories from (t, x); or None if they do not apply, or hardly beat `first_cost`, that of no control."""
@@ -55,18 +102,13 @@ def shoot(problem: Problem, t: Tensor, x: Tensor, first_cost: Tensor) -> Shots |
         return None
     if problem.walls or problem.has_breaks or law.size > MOST_CONTROLS or problem.dim > MOST_COORDINATES:
         return None
-    box = law.minimiser
-    low, high, centre = (like(part, x).repeat(STEPS) for part in (box.low, box.high, box.centre))
-
-    def objective(controls: Tensor) -> Tensor:
-        copies = len(controls) // len(x)
-        return law.sign * torch.stack(_roll_out(problem, t.repeat(copies), x.repeat(copies, 1), controls)[1]).sum(0)
-
-    controls = descend_from(objective, centre.expand(len(x), -1), low, high, TRIAL_ITERATIONS)
-    found = objective(controls)
+    search = _Search(problem, t, x)
+    controls = search.descend(search.centre, TRIAL_ITERATIONS)
+    found = search.cost(controls)
     if not (law.sign * first_cost - found).nanmean() > (WORTHWHILE - 1) * found.abs().mean():
         return None
-    controls = descend_from(objective, controls, low, high, ITERATIONS)
+    borrowed = search.descend(search.deepest_valley(controls), TRIAL_ITERATIONS)
+    controls = search.descend(borrowed.where((search.cost(borrowed) < found)[:, None], controls), ITERATIONS)
     with torch.enable_grad():
         nodes, costs = _roll_out(problem, t, x.detach().requires_grad_(), controls)
         gradients = slopes(torch.stack(costs).sum(0), *nodes)
