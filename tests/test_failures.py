@@ -45,8 +45,8 @@ def test_ctrl_c_keeps_the_run_and_then_stops_the_script(monkeypatch, tmp_path):
 
 
 def test_eval_warns_of_a_run_that_was_stopped_in_its_set_up(monkeypatch, tmp_path, capsys):
-    fit = Pilot.fit
-    monkeypatch.setattr(Pilot, "fit", lambda *given: (signal.raise_signal(signal.SIGINT), fit(*given))[1])
+    probe = Pilot.has_corner
+    monkeypatch.setattr(Pilot, "has_corner", lambda *given: (signal.raise_signal(signal.SIGINT), probe(*given))[1])
     assert main(solve_words(tmp_path)) == 130
     capsys.readouterr()
     (tmp_path / "x.csv").write_text("0.1,0.2,0.3\n")

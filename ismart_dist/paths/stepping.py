@@ -18,7 +18,7 @@ MOST_CROWDING = 2.0
 
 @dataclass(frozen=True)
 class Stepping:
-    """Everything here is measured from the problem; see training/pilot.py."""
+    """Everything here is measured from the problem; see training/step_choice.py."""
 
     nodes: int
     """Steps in a path, each with one evaluation of the network."""

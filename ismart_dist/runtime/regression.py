@@ -1,6 +1,6 @@
 """The regression loss, as a module that an engine can wrap."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -75,7 +75,7 @@ class Regression(nn.Module):
         return _Known.apply(self.fused(columns), *self._own.values())
 
 
-def _loss_and_gradients(field: Callable[..., Tensor], leaves: dict[str, Tensor], columns: Sequence[Tensor]) -> Found:
+def _loss_and_gradients(field: Callable[..., Tensor], leaves: Mapping[str, Tensor], columns: Sequence[Tensor]) -> Found:
     with torch.enable_grad():
         loss = squared_error(field, *columns)
     return loss.detach(), torch.autograd.grad(loss, list(leaves.values()), allow_unused=True)

@@ -29,6 +29,8 @@ from .options import Options
 from .pilot import Pilot
 from .settings import Settings
 from .shooting import Shots, fit_to_shots, shoot
+from .step_choice import bends_along_slope, choose_stepping, has_rare_event, untamed_nodes
+from .units import along_shots, fit_units, fit_units_along_shots
 
 Found = tuple[list[Any], list[Tensor]]
 """The sites of a function, and the first width of each."""
@@ -96,12 +98,12 @@ class Design:
         """`gradually` tells whether a controller will raise `continuation` to one."""
         self.pilot, self.problem, self.settings, self.template = pilot, pilot.problem, settings, template
         problem, self.normalisation = self.problem, Normalisation(pilot.problem.dim).to(template)
-        self.stepping, self.paths = pilot.measure(self.normalisation, settings.scheme.nodes)
+        self.stepping, self.paths = choose_stepping(pilot, self.normalisation, settings.scheme.nodes)
         may_pool = options.core is None and settings.network.symmetry and settings.scheme.targets != "gradients"
         pooled = may_pool and pilot.can_pool(self.paths)
         gradients, shots = self._wants_gradients(pooled, budget), self._shots()
         if shots is not None:
-            self.paths = pilot.along_shots(shots, self.paths, self.normalisation)
+            self.paths = along_shots(pilot, shots, self.paths, self.normalisation)
             self.stepping = replace(self.stepping, nodes=settings.scheme.nodes or max(self.stepping.nodes, SHOT_NODES))
         (sites, widths), breaks = self._sites(waves=gradients and not pooled)
         spec: dict[str, Any] = {
@@ -128,14 +130,14 @@ class Design:
             network.breaks.rounded[index].fit(widths)
         self.stiff, self.shot = False, shots is not None
         if shots is None:
-            self.stiff = pilot.fit(network, self.stepping, self.paths, gradually)
+            self.stiff = fit_units(pilot, network, self.stepping, self.paths, gradually)
         else:
-            pilot.fit_along_shots(network, self.paths)
+            fit_units_along_shots(pilot, network, self.paths)
         if problem.control is not None:  # the steered paths may go much further than the first ones did
             reach = max(self.stepping.longest_move, CONTROL_REACH * float(self.normalisation.scale.norm()))
             self.stepping = replace(self.stepping, longest_move=reach)
             self.stepping = replace(
-                self.stepping, nodes=settings.scheme.nodes or pilot.untamed_nodes(network, self.stepping)
+                self.stepping, nodes=settings.scheme.nodes or untamed_nodes(pilot, network, self.stepping)
             )
         self.continuation = float(not (self.stiff or (gradually and problem.control is not None)))
         if grows:
@@ -144,8 +146,8 @@ class Design:
             self._slope_sizes(self.paths, pairs if grows else None)
             fit_to_shots(network, shots)
         del self.paths
-        self.stepping = replace(self.stepping, directional=pilot.bends_along_slope(network, self.stepping))
-        self.stepping = replace(self.stepping, tilted=pilot.has_rare_event(self.stepping))
+        self.stepping = replace(self.stepping, directional=bends_along_slope(pilot, network, self.stepping))
+        self.stepping = replace(self.stepping, tilted=has_rare_event(pilot, self.stepping))
         if problem.absorbing is not None and not problem.exact_faces(pilot.x[:1]) and settings.scheme.nodes is None:
             self.stepping = self.stepping.refined(2)  # at such a wall the order is only one
         self.slope_noise = 0.0

@@ -27,6 +27,7 @@ from .pilot import Pilot
 from .recipe import Recipe
 from .settings import Network, Scheme, Settings
 from .state import Plan
+from .step_choice import choose_stepping
 
 Method = MethodI | MethodII | MethodIII
 Paths = tuple[Tensor, Tensor, Iterable[Node]]
@@ -110,7 +111,7 @@ class PaperRecipe(Recipe[Paths]):
         pilot = Pilot(problem, settings.seed, template, trial_paths(problem, settings, budget))
         with default_dtype(torch.float32):  # the first weights do not depend on the caller's default
             network = make_network(problem, settings.network).to(template)
-        stepping, _ = pilot.measure(network.normalisation, None)
+        stepping, _ = choose_stepping(pilot, network.normalisation, None)
         choose_method(problem, settings, stepping.span)
         grid = make_grid(problem.dim, settings.batch.starts or 20, settings.batch.paths or 64, template.device)
         if settings.batch.antithetic:  # a pair must not be split between blocks

@@ -25,9 +25,9 @@ TRIAL_ITERATIONS, ITERATIONS = 12, 100
 WORTHWHILE = 1.5
 """Shooting is used if no control at all costs this many times as much as its first iterations find."""
 HOPS, HOP_TRIALS, HOP_ITERATIONS = 5, 64, 40
-"""Basin hopping at one start: its rounds, the perturbed controls of each, and the iterations that each of those gets."""
+"""Basin hopping at one start: its rounds, the perturbed controls of each, and the iterations of each of those."""
 HOP_SIZE, HOP_KNOTS = 0.6, 3
-"""A perturbation is this share of half the controls' range, and is piecewise linear in time: rough ones would average out."""
+"""A perturbation's share of half the controls' range; and its knots in time, few since rough ones average out."""
 SAME_VALLEY = 2e-3
 """Costs that differ by less than this share belong to one local minimum."""
 FIT_STEPS, FIT_ROWS, FIT_RATE = 400, 256, 1e-2

@@ -1,0 +1,202 @@
+"""How paths are stepped for a problem: their nodes, substeps, span and variance reduction, from the trial paths."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from ..networks.ansatz import Ansatz
+from ..networks.normalisation import Normalisation
+from ..paths.conditions.absorbing import clearance
+from ..paths.field import dot
+from ..paths.linearise import has_free_drift, linearise
+from ..paths.stepping import MOST_SUBSTEPS, NODES, Stepping
+from ..problem.continuity import has_pathwise_gradient
+from ..problem.domains import Bounded
+from ..problem.functions import watch_values
+from ..targets.newton import Sweep, sweep
+from .controllers.batch import MOST_STENCIL_AXES
+from .pilot import Pilot, typical
+
+OBSTACLE_NODES = 32
+"""The free boundary of an obstacle is only looked for at the nodes."""
+WALL_GAP = 0.3
+"""Steps stop shrinking at this share of the usual distance from a wall."""
+DIRECTIONAL_GAIN = 0.6
+"""The directional control variate is used if it takes the variance below this share: it costs a third more."""
+DIFFUSION_CHANGE = 0.15
+"""Relative to σ. Up to this, the trapezoid rule makes up for holding σ fixed over a step."""
+TILT_GAIN, FEWEST_FOR_TILT = 6.0, 64
+"""Paths are tilted if that divides the variance by this much, as this many trial paths or more can tell."""
+UNTAMED_MARGIN, MOST_FIRST_NODES = 4.0, 48
+"""Middle steps are longer than the mean, and the control varies along a path."""
+MOST_STIFF_NODES = 128
+DRIFT_STEP = 0.5
+"""In units of the drift's time scale: the longest step of a stationary problem over which the trapezoid rule holds."""
+LIFETIME_SHARE, FEW_LEFT = 0.5, 0.05
+"""Paths span this share of the lifetime in a well, unless fewer than this share of them stay there."""
+
+
+@torch.no_grad()
+def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | None) -> tuple[Stepping, Sweep]:
+    """Fit `normalisation` to paths that the solution does not steer, and choose the steps."""
+    problem = pilot.problem
+    always = problem.obstacle is not None and problem.obstacle.always
+    stepping = Stepping(nodes or (OBSTACLE_NODES if always else NODES), longest_move=0.0, knots=pilot.timeline.knots)
+    if problem.walls is not None:
+        stepping = _near_walls(pilot, problem.walls, stepping)
+    lipschitz = _lipschitz(pilot, pilot.t, pilot.x)
+    if problem.horizon is None:
+        stepping = _span(pilot, stepping, lipschitz)
+    paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
+    if (substeps := _diffusion_substeps(pilot, paths)) > 1:
+        stepping = replace(stepping, substeps=substeps)
+        paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
+    lipschitz = max(lipschitz, _lipschitz(pilot, paths.walker.here.t, paths.walker.here.x))
+    normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
+    scale = typical(paths.u if problem.horizon else paths.u + paths.error) or typical(paths.error) or 1.0
+    stepping = replace(stepping, longest_move=float(normalisation.scale.norm()), value_scale=scale)
+    stepping = replace(stepping, pathwise=has_pathwise_gradient(problem, pilot.t, pilot.x, paths.walker.here.x))
+    return _resolving(pilot, stepping, lipschitz, nodes), paths
+
+
+def _lipschitz(pilot: Pilot, t: Tensor, x: Tensor) -> float:
+    """The Lipschitz constant of a drift that needs no network, by power iteration."""
+    problem = pilot.problem
+    if not has_free_drift(problem) or not problem.drift.uses("x"):
+        return 0.0
+    move, mu, growth = pilot.streams.normal(problem.dim), problem.mu(t, x), []
+    size = 1e-3 * (typical(x.norm(dim=-1)) or 1.0) / problem.dim**0.5
+    for _ in range(4):
+        move = move / move.abs().amax(-1, keepdim=True).clamp(min=1e-30)
+        with watch_values(False):  # the probe may step where paths never go
+            move = (problem.mu(t, x + size * move) - mu) / size
+        growth.append(move.abs().amax(-1))
+    return typical((growth[-1] * growth[-2]).sqrt(), 0.9)
+
+
+def _resolving(pilot: Pilot, stepping: Stepping, lipschitz: float, nodes: int | None) -> Stepping:
+    """Enough Heun steps, and if need be nodes, that none is longer than the drift's time scale."""
+    if pilot.problem.horizon is not None:
+        stepping = stepping.through_layer(lipschitz * pilot.problem.horizon)
+    needed = stepping.longest_share * lipschitz * (pilot.problem.horizon or stepping.span)
+    count = nodes or min(MOST_STIFF_NODES, max(stepping.nodes, math.ceil(needed / MOST_SUBSTEPS)))
+    return replace(stepping, nodes=count, substeps=min(1024, max(stepping.substeps, math.ceil(needed / count))))
+
+
+def _diffusion_substeps(pilot: Pilot, paths: Sweep) -> int:
+    """Enough that σ changes by at most DIFFUSION_CHANGE within one. Its change grows as the root of the step."""
+    diffusion = pilot.problem.diffusion
+    if not diffusion.uses("x") or diffusion.uses("u"):
+        return 1
+    noise, middle = pilot.streams.fork(8).normal(diffusion.noise_dim), max(1, len(paths.t) // 2)
+    with watch_values(False):
+        before, after = (
+            diffusion.at(paths.t[k], paths.x[k], None)(noise).nan_to_num(0, 0, 0) for k in (middle - 1, middle)
+        )
+    change = float((after - before).square().sum() / (before.square().sum() + 1e-30))
+    return min(MOST_SUBSTEPS, int(change / DIFFUSION_CHANGE**2) + 1)
+
+
+def _near_walls(pilot: Pilot, walls: Bounded, stepping: Stepping) -> Stepping:
+    problem, t, x = pilot.problem, pilot.t, pilot.x
+    sigma = problem.diffusion.at(t, x, pilot.guess(t, x))
+    depth, variance = clearance(problem, walls, x, sigma)
+    reach = typical(depth, 0.9)
+    if problem.reflection is not None:  # a mirror needs no short steps near it, only ones that the domain can hold
+        reach = max(reach, float(-walls.distance(x.mean(0, keepdim=True))))
+    edge = torch.lerp(x, walls.project(x), 0.7)
+    sigma_db = sigma(pilot.streams.normal(problem.diffusion.noise_dim))
+    h = (0.1 * reach / max(typical(sigma_db.norm(dim=-1)), 1e-12)) ** 2
+    ahead, here, behind = (walls.distance(edge + sign * h**0.5 * sigma_db) for sign in (1, 0, -1))
+    speed = typical(ahead - 2 * here + behind, 0.5) / (2 * h)
+    if has_free_drift(problem):
+        speed += typical(dot(problem.mu(t, edge), walls.nearest(edge)[1]))
+    crossing = reach**2 / (typical(variance) + speed * reach + 1e-30)
+    if problem.absorbing is not None and problem.horizon is not None:  # a distant boundary sets no scale
+        reach *= min(1.0, (problem.horizon / crossing) ** 0.5)
+    return replace(stepping, wall_speed=speed, wall_gap=WALL_GAP * reach, span=min(crossing, 1e12))
+
+
+def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
+    """A lookahead over which most paths of a stationary problem leave or are discounted away."""
+    trial, span = stepping.span or 1e-3, 0.0
+    for _ in range(16):
+        paths = pilot.run(_resolving(pilot, replace(stepping, nodes=32, span=trial), lipschitz, None))
+        weight = paths.discount.cumprod(0)
+        lived, left, midway = paths.t.diff(dim=0) * weight[:-1], weight[-1].mean(), weight[len(weight) // 2].mean()
+        if left < 0.9 and not span:
+            span = 2.5 * typical(lived.sum(0) / (1 - left), 0.9) or trial
+        if span and (left < FEW_LEFT or not lipschitz):
+            return _spanning(pilot, stepping, span, 0.0, lipschitz)
+        if span and left < 0.9 * midway:
+            lifetime = float(lived[len(weight) // 2 :].sum(0).mean() / (midway - left))
+            return _spanning(pilot, stepping, span, lifetime, lipschitz)
+        if trial * lipschitz > 3000:
+            break
+        trial *= 4
+    raise ProblemError(
+        "Trial paths of this stationary problem neither left the domain nor were discounted. Either they never do, "
+        "and its solution is not unique; or they do so too rarely for a method that follows paths, as over a high "
+        "barrier. Let the noise or the drift reach a boundary, or give a `source` that grows with u, "
+        "such as 0.1 * u - cost (mind the sign: f stands on the right)."
+    )
+
+
+def _spanning(pilot: Pilot, stepping: Stepping, span: float, lifetime: float, lipschitz: float) -> Stepping:
+    """`span` is cut to what NODES steps can resolve, unless the drift holds paths in a well for a long `lifetime`.
+
+    A round corrects u only by the share of that lifetime which it looks ahead, and the fit's own errors add up
+    as often. So such paths get more nodes. Their steps can be long if there is no source to be seen between them.
+    """
+    if not lipschitz:
+        return replace(stepping, span=span)
+    span, long = min(span, NODES * DRIFT_STEP / lipschitz), LIFETIME_SHARE * lifetime
+    if long <= span or (pilot.problem.source.function is None and pilot.problem.control is None):
+        return replace(stepping, span=max(span, long))
+    nodes = max(stepping.nodes, min(MOST_STIFF_NODES, math.ceil(long * lipschitz / DRIFT_STEP)))
+    return replace(stepping, nodes=nodes, span=min(long, nodes * DRIFT_STEP / lipschitz))
+
+
+@torch.no_grad()
+def untamed_nodes(pilot: Pilot, network: Ansatz, stepping: Stepping) -> int:
+    """Enough that the noise which a control adds is rarely tamed. Taming put Merton's problem 12% off."""
+    choice, horizon = linearise(pilot.problem, network, pilot.t, pilot.x).choice, pilot.problem.horizon
+    if choice is None or horizon is None:
+        return stepping.nodes
+    needed = UNTAMED_MARGIN * horizon * (typical(choice.spread) / stepping.longest_move) ** 2
+    return max(stepping.nodes, min(MOST_FIRST_NODES, math.ceil(needed)))
+
+
+@torch.no_grad()
+def bends_along_slope(pilot: Pilot, network: Ansatz, stepping: Stepping) -> bool:
+    """Whether `Stepping.directional` pays. A kink in the data is what makes u bend in one direction."""
+    if network.breaks is None and all(kind == "wave" for _, kind, _ in network.spec["sites"] or ()):
+        return False
+    if pilot.problem.diffusion.noise_dim <= MOST_STENCIL_AXES and pilot.problem.obstacle is None:
+        return False
+    both = [pilot.run(replace(stepping, directional=on), network).delta for on in (False, True)]
+    # Differences between neighbouring steps leave out the network's own error, which varies slowly.
+    before, after = (delta.diff(dim=0).nan_to_num(0, 0, 0).square().mean() for delta in both)
+    return bool(after < DIRECTIONAL_GAIN * before)
+
+
+@torch.no_grad()
+def has_rare_event(pilot: Pilot, stepping: Stepping) -> bool:
+    """Whether `Stepping.tilted` pays. Tilted paths tell the variance of the value both with and without it."""
+    problem = pilot.problem
+    if (
+        len(pilot.t) < FEWEST_FOR_TILT
+        or problem.horizon is None
+        or problem.uses_gradient
+        or problem.control is not None
+    ):
+        return False
+    paths = sweep(problem, pilot.guess, replace(stepping, tilted=True), 0 * pilot.t, pilot.x, pilot.streams)
+    assert paths.likelihood is not None
+    # The weighted δ of a step is that of the plain step times the weight of its end.
+    ends = torch.cat([paths.likelihood[1:], paths.likelihood[-1:]])
+    squares = (paths.likelihood * paths.delta * paths.alive).double().nan_to_num(0, 0, 0).square()
+    return bool((squares / ends.clamp(min=1e-30)).sum() > TILT_GAIN * squares.sum())
