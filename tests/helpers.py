@@ -8,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import pytest
 import torch
 
 from ismart_dist import Problem, load, regions, solve
@@ -46,6 +47,15 @@ def small_exact(t, x):
 def quick(problem, **settings):
     small = {"batch.starts": 64, "network.width": 24, "output.progress": False}
     return solve(problem, settings=small | settings.pop("settings", {}), **settings)
+
+
+def long(*values):
+    """A case of a parametrised test that only `-m long` runs."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
+def long_unless(cases, *usual):
+    return [case if case in usual else long(case) for case in cases]
 
 
 def streams(rows, seed=0, dtype=torch.float64):

@@ -114,6 +114,7 @@ def test_every_removal_applies_and_is_undone(tmp_path, monkeypatch):
     assert first["with"] == again["with"] != first["without"]
 
 
+@pytest.mark.long
 def test_the_split_finds_the_bias_of_a_coarse_step():
     def exact(t, x):
         return x[:, 0] + math.exp(5 * t - 5)

@@ -61,6 +61,7 @@ Trainer.step = failing""",
     assert summary_of(tmp_path / "run")["steps"] == 20
 
 
+@pytest.mark.long
 def test_a_rank_that_is_stuck_on_its_device_ends_with_code_4_when_another_dies(tmp_path):
     program = script(
         tmp_path,

@@ -16,6 +16,15 @@ from ismart_dist.runtime import Compiler, compiler
 from ismart_dist.training import Settings
 
 
+def test_the_steps_of_a_solve_trace_whole_and_match_plain_ones(monkeypatch):
+    """Without the C++ compiler, whose minute the next test spends."""
+    monkeypatch.setattr("torch._inductor.compile", lambda graph, *_, **__: graph)
+    plain, fused = (quick(small_problem(), steps=20, compile=way) for way in ("never", "always"))
+    x = small_problem().region.sample(50, 3)
+    assert fused.summary["compiled_graphs"] == 2 and relative(fused(0.1, x), plain(0.1, x)) < 1e-3
+
+
+@pytest.mark.long
 def test_compiled_runs_match_plain_ones_resume_exactly_and_keep_rank_parity(tmp_path):
     """All four runs have chunks of 20 paths, so two graphs serve them all from the cache."""
     keys = {"batch__starts": 20, "scheme__nodes": 5, "output__checkpoint_steps": 7}
@@ -36,6 +45,7 @@ def test_compiled_runs_match_plain_ones_resume_exactly_and_keep_rank_parity(tmp_
     assert relative(values_of(tmp_path / "two"), values_of(tmp_path / "one")) < 1e-3
 
 
+@pytest.mark.long
 def test_without_a_compiler_the_run_says_so_and_is_the_plain_one(tmp_path):
     env = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path / "cache")}
     done = run([sys.executable, "-m", "ismart_dist", *solve_words(tmp_path / "tried", 5, compile="always")], env=env)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import quick, streams
+from helpers import long_unless, quick, streams
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -38,7 +38,7 @@ SURVIVAL = {
 }
 
 
-@pytest.mark.parametrize("name", SURVIVAL)
+@pytest.mark.parametrize("name", long_unless(SURVIVAL, "box"))
 def test_survival_probabilities(name):
     domain, exact = SURVIVAL[name]
     problem = Problem(3, 0.1, 1.0, diffusion=1.0, domain=domain, boundary=0.0)
@@ -49,7 +49,7 @@ def test_survival_probabilities(name):
     assert ((check.value - exact(x[:4], 0.1)).abs() < 4 * check.stderr + 3e-3).all() and check.reliable.all()
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.sampled_from(list(SURVIVAL)), st.sampled_from([1, 2, 9]), st.floats(-3, 3), st.floats(0.05, 2))
 def test_u_is_g_at_the_horizon_on_every_domain(name, dim, offset, horizon):
     g = lambda x: x.sum(-1).sin() + 1

@@ -66,6 +66,7 @@ def test_the_command_exports_a_stored_default_network_to_onnx(tmp_path, capsys):
     check_in_a_clean_process(path, solution, [0.0, 0.1, 0.3], x)
 
 
+@pytest.mark.long
 def test_onnx_takes_the_papers_network_and_a_product_in_float64(tmp_path):
     pytest.importorskip("onnxruntime")
     weights = torch.tensor([0.3, 0.7], dtype=torch.float64)

@@ -6,7 +6,19 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from helpers import WHAT, quick, relative, slurm_tasks, small_exact, small_problem, solve_words, streams, summary_of
+from helpers import (
+    WHAT,
+    long,
+    long_unless,
+    quick,
+    relative,
+    slurm_tasks,
+    small_exact,
+    small_problem,
+    solve_words,
+    streams,
+    summary_of,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -272,7 +284,7 @@ def test_eval_writes_every_derivative(trained, tmp_path, capsys):
     assert row["gradient_3"] == pytest.approx(0.8 * math.cos(0.23), abs=4 * row["gradient_stderr_3"] + 5e-3)
 
 
-@pytest.mark.parametrize("engine", [{}, {"parallel__engine": "deepspeed", "parallel__zero_stage": 2}])
+@pytest.mark.parametrize("engine", [{}, long({"parallel__engine": "deepspeed", "parallel__zero_stage": 2})])
 def test_two_ranks_learn_the_gradient_as_one_does(engine, tmp_path):
     if engine:
         pytest.importorskip("deepspeed")
@@ -309,7 +321,7 @@ VARIED = {
 }
 
 
-@pytest.mark.parametrize("name", VARIED)
+@pytest.mark.parametrize("name", long_unless(VARIED, "box", "point", "nothing to learn"))
 def test_every_class_of_problem_trains_on_the_gradient(name):
     problem = Problem(**{"dim": 9, "horizon": 0.5, "diffusion": 0.5} | VARIED[name])
     early, late = (

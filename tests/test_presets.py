@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, flags, quick, small_problem, streams, summary_of
+from helpers import ROOT, flags, long, quick, small_problem, streams, summary_of
 from hypothesis import given
 from hypothesis import strategies as st
 from user_script import stopped
@@ -24,7 +24,7 @@ from ismart_dist.training.paper import draw_beta_starts, falling_rate
 from ismart_dist.training.settings import Scheme
 
 
-@pytest.mark.parametrize("preset", presets())
+@pytest.mark.parametrize("preset", [long(name) if name.startswith("literal/") else name for name in presets()])
 def test_each_preset_takes_a_step(preset, tmp_path):
     small = flags(problem__dim=2, batch__starts=2, batch__paths=2, network__width=8)
     assert main(["solve", preset, "--steps", "1", "--out", str(tmp_path), *small]) == 0
@@ -35,8 +35,8 @@ def test_each_preset_takes_a_step(preset, tmp_path):
     ("name", "keys", "most"),
     [
         ("hjb-2a", {}, 3e-2),
-        ("burgers-200d", {"scheme.nodes": 2}, 0.1),
-        ("burgers-200d-ii", {"scheme.time_step": 0.1}, 0.25),
+        long("burgers-200d", {"scheme.nodes": 2}, 0.1),
+        long("burgers-200d-ii", {"scheme.time_step": 0.1}, 0.25),
     ],
 )
 def test_a_short_run_of_each_method_comes_near_the_answer(name, keys, most):

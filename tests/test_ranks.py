@@ -5,7 +5,7 @@ import shutil
 import sys
 
 import pytest
-from helpers import ISMART, ROOT, relative, run, slurm_tasks, solve_words, summary_of, torchrun, values_of
+from helpers import ISMART, ROOT, long, relative, run, slurm_tasks, solve_words, summary_of, torchrun, values_of
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -59,7 +59,9 @@ def test_two_ranks_match_one_and_only_one_prints(alone, tmp_path):
     assert summary_of(tmp_path)["ranks"] == 2 and done.stdout.count("Results are in") == 1
 
 
-@pytest.mark.parametrize(("ranks", "cases"), [(3, "float64"), (2, "zero")])
+@pytest.mark.parametrize(
+    ("ranks", "cases"), [(3, "float64"), (2, "zero"), long(3, "more-float64"), long(2, "more-zero")]
+)
 def test_a_users_script_matches_one_process(ranks, cases, tmp_path):
     import user_script
 
@@ -72,18 +74,20 @@ def test_a_users_script_matches_one_process(ranks, cases, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
-@pytest.mark.parametrize("engine", ["ddp", "deepspeed"])
+@pytest.mark.parametrize("engine", ["ddp", long("deepspeed")])
 def test_mpirun_matches(engine, alone, tmp_path):
     run([*MPIRUN, *ISMART, *solve_words(tmp_path, parallel__engine=engine)])
     assert relative(values_of(tmp_path), alone) < 1e-3 and summary_of(tmp_path)["ranks"] == 2
 
 
+@pytest.mark.long
 def test_slurms_variables_match(alone, tmp_path):
     tasks = slurm_tasks(solve_words(tmp_path))
     assert [task.wait(200) for task in tasks] == [0, 0]
     assert relative(values_of(tmp_path), alone) < 1e-3 and summary_of(tmp_path)["ranks"] == 2
 
 
+@pytest.mark.long
 def test_a_run_moves_between_ranks_and_engines(tmp_path):
     """Each part ends where the same part of a one-process run does, so the optimiser's state came along."""
     moved, kept, adam = tmp_path / "moved", tmp_path / "kept", {"optimizer__name": "adam"}

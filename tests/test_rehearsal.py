@@ -13,6 +13,7 @@ from ismart_dist.cli import gpu, gpu_checks, main
 REHEARSAL = ["--set", "device=cpu"]
 
 
+@pytest.mark.long
 def test_the_whole_job_runs_from_a_checkout_that_is_not_installed(tmp_path):
     """Nothing answers a question about the package's installed version, as in an environment that never had it."""
     (tmp_path / "sitecustomize.py").write_text("""
@@ -27,6 +28,12 @@ metadata.distribution = lambda name: found(name.replace("ismart", "absent"))
     assert all(row["result"] in done.stdout for row in rows)
     assert [row["status"] for row in rows[:6]] == ["ok"] * 6 and rows[-1]["figures"]["published"] == [1.62e-3, 1.5e-3]
     assert all(row["figures"]["launches"] > 50 for row in rows if row["check"] == "steps")
+
+
+def test_the_check_of_agreement_passes(tmp_path):
+    (tmp_path / "log").touch()
+    gpu_checks.main("agreement", {"device": "cpu"}, tmp_path)
+    assert [json.loads(line)["status"] for line in (tmp_path / "rows").read_text().splitlines()] == ["ok"] * 4
 
 
 def test_it_goes_on_past_a_crash_and_a_hang_and_reports_both(tmp_path, monkeypatch, capsys):

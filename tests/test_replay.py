@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from helpers import quick
+from helpers import long, quick
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -28,7 +28,7 @@ def weights_of(solution):
     return torch.cat([parameter.flatten() for parameter in solution.network.parameters()])
 
 
-@pytest.mark.parametrize("name", ["barrier", "unlike-basket"])
+@pytest.mark.parametrize("name", ["barrier", long("unlike-basket")])
 def test_a_replayed_run_is_the_plain_one_bit_for_bit(name, monkeypatch):
     monkeypatch.setattr(replay, "PATIENCE", 2)
     keys = {"steps": 38, "batch.starts": 8, "scheme.nodes": 6}

@@ -15,6 +15,7 @@ from helpers import (
     ROOT,
     WHAT,
     has_checkpoint,
+    long,
     metrics_of,
     relative,
     run,
@@ -29,7 +30,7 @@ from helpers import (
 from ismart_dist.cli import main
 
 
-@pytest.mark.parametrize(("method", "steps", "kills"), [("auto", 200, 24), ("III", 110, 8)])
+@pytest.mark.parametrize(("method", "steps", "kills"), [("auto", 200, 24), long("III", 110, 8)])
 def test_sigkill_at_any_moment_changes_no_bit(method, steps, kills, tmp_path):
     keys = {"method": method, "output__checkpoint_steps": 3, "batch__paths": 2, "scheme__nodes": 6}
     assert main(solve_words(tmp_path / "whole", steps, **keys)) == 0
@@ -104,6 +105,7 @@ def test_a_signal_to_one_rank_stops_all_and_a_dead_rank_ends_the_rest(tmp_path):
         assert number == signal.SIGKILL or newest().name == f"step-{summary_of(tmp_path)['steps']:010d}.safetensors"
 
 
+@pytest.mark.long
 def test_torchrun_restarts_recover(tmp_path):
     """A rank dies in each of two attempts, at a later step each time."""
     (tmp_path / "dying.py").write_text(f"""
@@ -138,6 +140,7 @@ def test_divergence_ends_every_rank(tmp_path):
     assert not (tmp_path / "solution.safetensors").exists()
 
 
+@pytest.mark.long
 def test_slow_gloo_workers_do_not_abort_a_finished_run(tmp_path):
     tasks = slurm_tasks(solve_words(tmp_path, 2), program=[sys.executable, ROOT / "tests" / "starved.py"])
     assert [task.wait(300) for task in tasks] == [0, 0]

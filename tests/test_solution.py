@@ -63,6 +63,7 @@ def test_verify_finds_the_true_error(trained, stage):
     assert stage == "early" or check.reliable.all()
 
 
+@pytest.mark.long
 def test_small_batches_estimate_the_error_over_the_whole_region():
     """Four paths a batch, as at d = 1,000,000. The error lies in a fifth of the region, which two points miss."""
     problem = Problem(1, 0.1, lambda x: 1 + 0 * x[:, 0], diffusion=0.01, source=bump, region=regions.Box(-1, 1))

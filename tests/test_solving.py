@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from helpers import ROOT, quick, relative, run, small_exact, small_problem
+from helpers import ROOT, long, quick, relative, run, small_exact, small_problem
 
 from ismart_dist import DivergenceError, IsmartWarning, Jumps, Problem, benchmarks, domains, regions, solve
 from ismart_dist.benchmarks.scoring import score
@@ -36,7 +36,7 @@ def test_each_method_of_the_paper_learns(method):
     assert relative(solution(0.0, X), small_exact(0.0, X)) < 0.4 * relative(small_exact(0.5, X), small_exact(0.0, X))
 
 
-@pytest.mark.parametrize("method", ["auto", "I", "II", "III"])
+@pytest.mark.parametrize("method", ["auto", "I", long("II"), long("III")])
 def test_a_seed_repeats_and_the_chunk_size_changes_nothing(method):
     def values(**settings):
         return quick(
@@ -53,6 +53,7 @@ def test_a_seed_repeats_and_the_chunk_size_changes_nothing(method):
     torch.testing.assert_close(first, values(memory_gb=5e-4), rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.long
 def test_paths_that_do_not_fit_are_drawn_again_with_the_same_result():
     def values(**settings):
         return quick(
@@ -91,6 +92,7 @@ def test_a_diffusion_that_is_an_operator_and_depends_on_u_is_solved():
     assert score(case, solve(case.problem, steps=300))["t=0"] < 0.08
 
 
+@pytest.mark.long
 def test_an_error_that_grows_with_little_noise_to_smooth_it_is_held():
     case = benchmarks.case("qlp-2b", dim=100)
     assert score(case, solve(case.problem, steps=300))["t=0"] < 0.08
@@ -139,6 +141,7 @@ def printed(script, *arguments):
     return [[float(number) for number in re.findall(r"\d+\.\d+(?:e-\d+)?", line)] for line in lines]
 
 
+@pytest.mark.long
 def test_the_basket_example_agrees_with_monte_carlo():
     volatility, index = torch.linspace(0.15, 0.35, 4), torch.arange(4)
     root = torch.linalg.cholesky(0.3 + 0.7 * 0.6 ** (index[:, None] - index).abs())
@@ -157,16 +160,19 @@ def test_the_control_examples_value_is_the_cost_of_its_feedback():
     assert abs(value - cost) < 4 * stderr + 0.02 * cost and 0.2 < control < 0.8
 
 
+@pytest.mark.long
 def test_the_pricing_examples_price_lies_near_its_bounds(tmp_path):
     lines = printed("pricing", "--steps", 80, "--paths", 100, "--export", tmp_path / "put.pt2")
     [price], [lower, upper, stderr] = lines[:2]
     assert 0.93 * lower - 3 * stderr < price < 1.07 * upper + 3 * stderr and (tmp_path / "put.pt2").exists()
 
 
+@pytest.mark.long
 def test_the_front_example_is_near_its_closed_form():
     assert printed("reaction_diffusion", "--dim", 4)[-1][0] < 0.03
 
 
+@pytest.mark.long
 def test_the_barrier_example_is_near_its_closed_form():
     prices, exact = torch.tensor(printed("barrier")).T
     assert float(exact[1]) == pytest.approx(8.665) and relative(prices, exact) < 0.02

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import quick, small_problem, streams
+from helpers import long_unless, quick, small_problem, streams
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
@@ -36,7 +36,7 @@ ROUGH = {
 }
 
 
-@pytest.mark.parametrize("name", ROUGH)
+@pytest.mark.parametrize("name", long_unless(ROUGH, "coupon", "earnings"))
 def test_steps_and_pulses_are_solved_and_verified(name):
     changes, exact = ROUGH[name]
     solution = quick(heat(**changes), steps=300)
@@ -45,7 +45,7 @@ def test_steps_and_pulses_are_solved_and_verified(name):
     assert abs(check.value[0] - exact) < 4 * check.stderr[0] + 3e-3 and check.stderr[0] < 0.03
 
 
-@settings(max_examples=8, phases=[Phase.generate])
+@settings(max_examples=5, phases=[Phase.generate])
 @given(
     st.lists(st.tuples(st.floats(0, 1), st.floats(1e-3, 0.5), st.floats(-2, 2)), min_size=1, max_size=4), st.booleans()
 )

@@ -33,26 +33,29 @@ def zero(stage, method):
     return {"method": method, "parallel.engine": "deepspeed", "parallel.zero_stage": stage, **paper}
 
 
-PAPER = ("I", "II", "I", "III")
-"""For each stage. Method III keeps a second copy of the network, which stage 3 must gather."""
-
-
-def zero_cases(*stages):
-    cases = {f"{s}-{m}": (small_problem, zero(s, m), 1e-3) for s in stages for m in ("auto", PAPER[s])}
-    return cases | {"stopped": (stopped, zero(stages[-1], "auto"), 1e-3)}
+def zero_cases(*pairs):
+    return {f"{stage}-{method}": (small_problem, zero(stage, method), 1e-3) for stage, method in pairs}
 
 
 DOUBLE = {"dtype": "float64", "batch.starts": 5, "batch.paths": 7, "scheme.nodes": 4}
 CASES = {
     "float64": {
-        **{method: (small_problem, DOUBLE | {"method": method}, 1e-10) for method in ("auto", "I", "II", "III")},
-        "stopped": (stopped, DOUBLE, 1e-10),
+        **{method: (small_problem, DOUBLE | {"method": method}, 1e-10) for method in ("auto", "III")},
         "contract": (contract, DOUBLE, 1e-9),
-        "steered": (steered, DOUBLE, 1e-9),
-        "nodes": (small_problem, DOUBLE | {"method": "II", "scheme.regressed": 3, "batch.antithetic": True}, 1e-10),
         "idle-rank": (small_problem, DOUBLE | {"batch.starts": 2, "batch.paths": 1}, 1e-10),
     },
-    "zero": zero_cases(0, 1, 2, 3) | {"steered": (steered, zero(1, "auto") | {"scheme.nodes": 4}, 1e-3)},
+    "more-float64": {
+        **{method: (small_problem, DOUBLE | {"method": method}, 1e-10) for method in ("I", "II")},
+        "stopped": (stopped, DOUBLE, 1e-10),
+        "steered": (steered, DOUBLE, 1e-9),
+        "nodes": (small_problem, DOUBLE | {"method": "II", "scheme.regressed": 3, "batch.antithetic": True}, 1e-10),
+    },
+    "zero": zero_cases((1, "auto"), (3, "auto"), (3, "III")),  # Method III keeps a copy that stage 3 must gather
+    "more-zero": {
+        **zero_cases((0, "auto"), (0, "I"), (1, "II"), (2, "auto"), (2, "I")),
+        "stopped": (stopped, zero(3, "auto"), 1e-3),
+        "steered": (steered, zero(1, "auto") | {"scheme.nodes": 4}, 1e-3),
+    },
 }
 
 
