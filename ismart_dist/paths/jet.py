@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..problem import Problem
+
 ValueAndGradient = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 REACH = 0.02
 """The length of a difference, in units of the coordinates' sizes. It grows as d^¼, to stay above rounding."""
@@ -22,6 +24,18 @@ class Jet:
     evaluate: ValueAndGradient
     scale: Tensor
     """(d,): the size of each coordinate."""
+    through_exits: bool = True
+    """Whether a path's chance of leaving at a wall is differentiated too. See `for_targets`."""
+
+    @classmethod
+    def for_targets(cls, problem: Problem, evaluate: ValueAndGradient, scale: Tensor) -> "Jet":
+        """As training needs it.
+
+        Unless the network takes the boundary data by construction, its mismatch at the wall puts a layer into the
+        targets that is one step wide, and far steeper than u. So the chance of an exit is then held fixed. The exact
+        solution is still a fixed point, and the slope across the wall is learned from the values of u.
+        """
+        return cls(evaluate, scale, through_exits=bool(problem.exact_faces(scale[None])))
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         return self.with_gradient(t, x)[0]

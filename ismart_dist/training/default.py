@@ -34,7 +34,11 @@ from .table import Dials, Table, rows_of_step, tabulate
 from .warm_start import BACK_OFF
 
 SLOPE_POWER = 0.75
-"""In units of their noises, the loss on ∇u outweighs that on u by this power of d: it holds up to d numbers."""
+"""In units of their noises, the loss on ∇u outweighs that on u by this power of d: it holds up to d numbers.
+
+With an absorbing wall the two weigh alike. Targets for ∇u say little about the slope across the wall, and their noise
+would drown the values, which tell it.
+"""
 
 
 class DefaultRecipe(Recipe[Table]):
@@ -160,7 +164,8 @@ class DefaultRecipe(Recipe[Table]):
         weight = 1 / (plan.grid.starts * plan.grid.paths * plan.unit**2)
         noises = max(plan.noise or plan.unit, 1e-6 * plan.unit) / plan.slope_noise if plan.slope_noise else 0.0
         numbers = [round.decay, round.growth_power, plan.continuation, plan.error_limit, round.release]
-        numbers += [plan.slope_noise, weight, weight * self.problem.dim**SLOPE_POWER * noises**2]
+        preference = self.problem.dim**SLOPE_POWER if self.problem.absorbing is None else 1.0
+        numbers += [plan.slope_noise, weight, weight * preference * noises**2]
         return Dials(*(self.template.new_full((), number) for number in numbers))
 
     def _replayed(self, name: str, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -200,7 +200,7 @@ class Design:
         """A few differentiated paths under the network."""
         problem, pilot, network, normalisation = self.problem, self.pilot, self.network, self.normalisation
         rows = max(2, min(len(pilot.t), MOST_TRIAL_PATHS, TRIAL_NUMBERS // problem.dim))
-        jet = Jet(partial(value_and_gradient, network), normalisation.scale)
+        jet = Jet.for_targets(problem, partial(value_and_gradient, network), normalisation.scale)
         streams = Streams((self.settings.seed, Purpose.PILOT, 6), [(0, rows)], self.template)
         stepping = replace(self.stepping, continuation=self.continuation)
         return sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, TRIAL_DECAY)

@@ -62,7 +62,9 @@ def tabulate(
     fused: Fused, stepping: Stepping, gradients: bool, t: Tensor, x: Tensor, streams: Streams, dials: Dials
 ) -> Table:
     problem, metric = fused.problem, fused.scale.square()
-    field, step = (Jet(fused.gradient, fused.scale), None) if gradients else (fused.field, fused.step)
+    field, step = (
+        (Jet.for_targets(problem, fused.gradient, fused.scale), None) if gradients else (fused.field, fused.step)
+    )
     paths = sweep(problem, field, stepping, t, x, streams, dials.decay, step, dials.growth_power, dials.continuation)
     likelihood = torch.ones_like(dials.release) if paths.likelihood is None else paths.likelihood
     limit = dials.error_limit * dials.release / likelihood.clamp(1e-6, 1)

@@ -9,6 +9,7 @@ from ...problem import Problem
 from ...problem.diffusion import Action
 from ...problem.domains import Bounded
 from ..field import Field
+from ..jet import Jet
 from .condition import Condition, Outcome, Segment
 
 
@@ -53,6 +54,8 @@ class Absorbing(Condition):
         assert segment.clearance is not None
         depth, variance = segment.clearance
         stays = survival(self.walls, depth, variance * (segment.t - segment.start_t), segment.x)
+        if isinstance(field, Jet) and not field.through_exits:
+            stays = stays.detach()
         t, x = (segment.start_t + segment.t) / 2, exit_point(self.walls, segment.start_x, segment.x)
         if field is not None:
             u = field(t, x) if segment.dated is None else u.where(segment.dated, field(t, x))
