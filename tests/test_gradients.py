@@ -329,3 +329,16 @@ def test_every_class_of_problem_trains_on_the_gradient(name):
     )
     assert late["plan"]["slope_noise"] > 0
     assert late["estimate"]["relative"] <= 0.7 * early["estimate"]["relative"] + 1e-6
+
+
+def test_unlike_coordinates_are_learned_inside_absorbing_walls():
+    """Little noise makes the chance of an exit steep. If training differentiates it, the error is several times larger."""
+    number = torch.linspace(0.5, 2.0, 12)
+    phase = lambda t, x: number * (x + 3) + 2 * t[:, None]
+    exact = lambda t, x: phase(t, x).sin().mean(-1)
+    source = lambda t, x: (2 * phase(t, x).cos() - (0.15 * number) ** 2 / 2 * phase(t, x).sin()).mean(-1)
+    walls = {"domain": domains.Box(-1.0, 1.0), "boundary": exact}
+    problem = Problem(12, 1.0, lambda x: exact(torch.ones(1), x), diffusion=0.15, source=source, **walls)
+    t, x = torch.zeros(200), problem.region.sample(200, 12)
+    error = relative(quick(problem, steps=220).gradient(t, x), value_and_gradient(exact, t, x)[1])
+    assert error < 0.15
