@@ -332,7 +332,7 @@ def test_every_class_of_problem_trains_on_the_gradient(name):
 
 
 def test_unlike_coordinates_are_learned_inside_absorbing_walls():
-    """Little noise makes the chance of an exit steep. If training differentiates it, the error is several times larger."""
+    """Little noise makes the chance of an exit steep. If training differentiates it, the error is 0.46."""
     number = torch.linspace(0.5, 2.0, 12)
     phase = lambda t, x: number * (x + 3) + 2 * t[:, None]
     exact = lambda t, x: phase(t, x).sin().mean(-1)
