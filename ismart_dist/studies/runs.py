@@ -8,4 +8,5 @@ from ..training.trainer import Trainer, first_checkpoint
 
 def fresh_trainer(problem: Problem, settings: Settings) -> Trainer:
     world = connect(settings.device, needs_group=settings.parallel.engine == "deepspeed")
-    return Trainer(problem, settings, world, world.lead(lambda: first_checkpoint(problem, settings, world.device)))
+    start = world.lead(lambda: first_checkpoint(problem, settings, world.device, ranks=world.size))
+    return Trainer(problem, settings, world, start)
