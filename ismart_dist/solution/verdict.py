@@ -41,7 +41,13 @@ def _is_noise(best: float, upper: float) -> bool:
     return upper > MOSTLY_NOISE * best
 
 
+def _is_useless(estimate: dict[str, Any]) -> bool:
+    return not (estimate["relative"] < USELESS and estimate["upper"] < 2 * USELESS)
+
+
 def _advice(estimate: dict[str, Any]) -> str:
+    if _is_useless(estimate):
+        return "Do not use its values: give it a larger budget, and check the equation."
     if _is_noise(estimate["relative"], estimate["upper"]):
         return "The estimate is mostly noise, and the error may be far smaller: verify() measures it at your points."
     if estimate.get("time_step_bias", 0.0) > estimate["relative"]:
@@ -63,7 +69,7 @@ def failure(summary: dict[str, Any]) -> str | None:
             "does not fit the equation. Do not use its values. Check the sign of `source` (it stands on the right), "
             "or lower optimizer.rate."
         )
-    if not (estimate["relative"] < USELESS and estimate["upper"] < 2 * USELESS):
+    if _is_useless(estimate):
         return (
             f"This run has failed: its estimated error is {estimate['relative']:.0%} of u, and may be "
             f"{estimate['upper']:.0%}. Do not use its values. Give it a larger budget, and check the equation."
