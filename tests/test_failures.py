@@ -16,7 +16,7 @@ from helpers import ISMART, WHAT, quick, run, slurm_tasks, small_problem, solve_
 from ismart_dist import InputError, IsmartWarning, Problem, StorageError, benchmarks, load, regions
 from ismart_dist.cli import main
 from ismart_dist.runtime import connect
-from ismart_dist.solution.verdict import failure
+from ismart_dist.solution.verdict import describe_estimate, failure
 from ismart_dist.training import Settings, loop
 from ismart_dist.training.controllers import batch
 from ismart_dist.training.pilot import Pilot
@@ -77,6 +77,14 @@ def test_a_blown_up_run_is_told_though_its_estimate_is_modest():
     assert [verdict["blown_up"] for verdict in verdicts] == [False, True]
     assert verdicts[1]["relative"] < 0.3 and not verdicts[1]["reliable"]
     assert "blown up" in failure({"estimate": verdicts[1]})
+
+
+@pytest.mark.parametrize(("relative", "upper", "failed"), [(0.42, 2.2, True), (0.6, 0.7, True), (0.01, 0.05, False)])
+def test_the_description_and_the_warning_agree_on_a_failure(relative, upper, failed):
+    summary = {"estimate": {"relative": relative, "upper": upper, "points": 48, "reliable": True}}
+    assert (failure(summary) is not None) == failed
+    assert ("Do not use" in describe_estimate(summary)) == failed
+    assert ("far smaller" in describe_estimate(summary)) != failed
 
 
 def test_a_good_run_gives_no_warning(recwarn, tmp_path):

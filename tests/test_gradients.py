@@ -82,9 +82,9 @@ def controlled():
 CLASSES = [controlled, quasilinear, jumping, walled, stationary, kinked]
 
 
-def slope_errors(problem, field, point, rows=4000):
+def slope_errors(problem, field, point, rows=4000, make_jet=Jet):
     t, x = torch.zeros(rows, dtype=torch.float64), torch.tensor(point, dtype=torch.float64).repeat(rows, 1)
-    jet = Jet(partial(value_and_gradient, field), torch.ones(problem.dim, dtype=torch.float64))
+    jet = make_jet(partial(value_and_gradient, field), torch.ones(problem.dim, dtype=torch.float64))
     stepping = Stepping(48 if problem.walls else 24, span=2.0, wall_gap=0.15)
     errors = sweep(problem, jet, stepping, t, x, streams(rows)).du_error[0]
     return errors.mean(0), errors.std(0) / rows**0.5, value_and_gradient(field, t[:1], x[:1])[1][0]
@@ -93,6 +93,11 @@ def slope_errors(problem, field, point, rows=4000):
 @pytest.mark.parametrize("make", CLASSES)
 def test_the_target_for_the_gradient_is_unbiased_at_the_exact_solution(make):
     mean, stderr, _ = slope_errors(*make())
+    assert (mean.abs() < 3 * stderr + 2e-3).all() and (stderr < 5e-3).all()
+
+
+def test_the_target_stays_unbiased_when_the_chance_of_an_exit_is_held_fixed():
+    mean, stderr, _ = slope_errors(*walled(), make_jet=partial(Jet, through_exits=False))
     assert (mean.abs() < 3 * stderr + 2e-3).all() and (stderr < 5e-3).all()
 
 
