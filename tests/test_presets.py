@@ -25,8 +25,9 @@ from ismart_dist.training.settings import Scheme
 
 
 @pytest.mark.parametrize("preset", [long(name) if name.startswith("literal/") else name for name in presets()])
-def test_each_preset_takes_a_step(preset, tmp_path):
+def test_each_preset_is_checked_and_takes_a_step(preset, tmp_path):
     small = flags(problem__dim=2, batch__starts=2, batch__paths=2, network__width=8)
+    assert main(["check", preset, *small]) == 0
     assert main(["solve", preset, "--steps", "1", "--out", str(tmp_path), *small]) == 0
     assert load(tmp_path).summary["settings"]["method"] != "auto"
 

@@ -121,7 +121,7 @@ class Recipe(ABC, Generic[T]):
                 continue
             with torch.no_grad():
                 paths = self._kept[index] if index in self._kept else self._draw(blocks)
-                if self.keeps_paths:
+                if self.keeps_paths and self.period > 1:  # paths that serve one step may be used up by it
                     self._kept[index] = paths
                 samples = self._regress(paths, blocks, offset)
             del paths
