@@ -5,6 +5,7 @@ import pytest
 import torch
 from helpers import quick, small_problem
 from hypothesis import HealthCheck, settings
+from simulated_cuda import Card
 
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo"
@@ -17,6 +18,13 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     gc.freeze()  # else each full collection walks through all of torch
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """The whole test runs as on a GPU."""
+    with Card(monkeypatch) as card:
+        yield card
 
 
 @pytest.fixture(scope="session")

@@ -10,8 +10,8 @@ from ismart_dist import Problem, Solution, Stopping, load, regions
 from ismart_dist.cli import main
 from ismart_dist.errors import InputError, ProblemError
 from ismart_dist.networks.paper import PaperNetwork
+from ismart_dist.runtime.staging.pointwise import Untraceable, trace
 from ismart_dist.solution import containers
-from ismart_dist.solution.tracing import Untraceable, trace
 
 pytestmark = pytest.mark.filterwarnings("ignore:This run has failed")
 STORED = ROOT / "tests" / "stored"

@@ -30,8 +30,8 @@ def run(arguments: argparse.Namespace) -> None:
         "engine": f"{settings.parallel.engine}, ZeRO stage {settings.parallel.zero_stage}, {settings.optimizer_name}",
         "network": f"{cost.weights:,} weights",
         "batch": f"{cost.grid.starts} starts × {cost.grid.paths} paths, in {len(cost.grid.blocks)} blocks",
-        "memory": f"up to {cost.path_gb:.2g} GiB for paths (budget {cost.budget_gb:.3g}), {cost.network_gb:.2g} GiB "
-        f"for the network and optimiser, {cost.replica_gb:.2g} GiB for the replica that builds targets, per rank",
+        "memory": f"about {cost.peak_gb:.3g} GiB a rank at the peak, with {cost.largest.starts} starts by the end "
+        f"(`memory_gb` allows {cost.budget_gb:.3g} GiB for paths)",
         "time": f"about {cost.step_seconds * 1e3:.3g} ms per step" + ", before compiling" * compiles,
     }
     if world.rank == 0:

@@ -17,15 +17,16 @@ from typing import Any
 
 from ..errors import InputError
 from ..runtime.devices import pick_device
-from .gpu_checks import CHECKS, FIRST_PRESET, Row
+from .gpu_bench import FIRST_PRESET, Row
+from .gpu_checks import CHECKS
 from .sources import presets
 
 MOST_SECONDS = 525
-"""For all checks but the further presets, which leaves a start-up's time within nine minutes."""
+"""For all checks but the further presets, unless `seconds` is given. It leaves a start-up's time within nine minutes."""
 
 
 def check_keys(keys: dict[str, Any]) -> None:
-    if others := keys.keys() - {"device", "seed"}:
+    if others := keys.keys() - {"device", "seed", "seconds"}:
         raise InputError(f"`bench gpu` fixes its own problems and budgets. Leave out `{min(others)}`.")
     try:
         pick_device(_device(keys), 0)
@@ -38,11 +39,14 @@ def _device(keys: dict[str, Any]) -> str:
 
 
 def run_checks(keys: dict[str, Any], all_presets: bool = False) -> Iterator[Row]:
-    keys, deadline = keys | {"device": _device(keys)}, time.monotonic() + MOST_SECONDS
+    keys = keys | {"device": _device(keys)}
+    deadline = time.monotonic() + keys.pop("seconds", MOST_SECONDS)
     for name, check in CHECKS.items():
-        # The rehearsal's machine may be slow or busy, and its times say nothing.
-        limit = MOST_SECONDS if keys["device"] == "cpu" else min(check.seconds, deadline - time.monotonic())
-        yield from _isolated(name, keys, max(limit, 0.0))
+        if keys["device"] == "cpu":  # the rehearsal's machine may be slow or busy, and its times say nothing
+            yield from _isolated(name, keys, MOST_SECONDS)
+        else:
+            left = max(0.0, deadline - time.monotonic())
+            yield from _isolated(name, keys, min(check.seconds, left), "FAILED" if check.seconds < left else "no time")
     for preset in presets("paper") if all_presets else ():
         if preset != FIRST_PRESET:
             yield from _isolated("preset", keys | {"preset": preset}, None)
@@ -52,17 +56,17 @@ def _command(name: str, keys: dict[str, Any], folder: str) -> list[str]:
     return [sys.executable, "-m", "ismart_dist.cli.gpu_checks", name, json.dumps(keys), folder]
 
 
-def _isolated(name: str, keys: dict[str, Any], limit: float | None) -> Iterator[Row]:
-    """The rows that the check wrote, and one more if it did not end well."""
+def _isolated(name: str, keys: dict[str, Any], limit: float | None, overrun: str = "FAILED") -> Iterator[Row]:
+    """The rows that the check wrote, and one more if it did not end well. `overrun` is its status at the limit."""
     search = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]  # for a bare checkout
     env = os.environ | {"PYTHONPATH": os.pathsep.join(search), "GLOO_SOCKET_IFNAME": "lo"}
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w+", errors="replace") as log:
         command = _command(name, keys, folder)
         process = subprocess.Popen(command, stdout=log, stderr=log, env=env, start_new_session=True)
         try:
-            failure = f"it ended with code {process.returncode}" if process.wait(limit) else None
+            status, failure = "FAILED", f"it ended with code {process.returncode}" if process.wait(limit) else None
         except subprocess.TimeoutExpired:
-            failure = f"it did not end within {limit:.0f} s"
+            status, failure = overrun, f"it did not end within {limit:.0f} s"
         finally:
             with suppress(ProcessLookupError):  # the check, and the ranks that it started
                 os.killpg(process.pid, signal.SIGKILL)
@@ -73,4 +77,4 @@ def _isolated(name: str, keys: dict[str, Any], limit: float | None) -> Iterator[
             log.seek(0)
             lines = log.read().strip().splitlines()[-40:]
             result = "; ".join([failure, *lines[-1:]])
-            yield {"check": name, "case": keys.get("preset", ""), "status": "FAILED", "result": result, "log": lines}
+            yield {"check": name, "case": keys.get("preset", ""), "status": status, "result": result, "log": lines}

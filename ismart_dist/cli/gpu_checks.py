@@ -7,10 +7,8 @@ import subprocess
 import sys
 import time
 import traceback
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,58 +18,18 @@ import torch
 from torch import Tensor
 
 from ..api import load
-from ..benchmarks.scoring import relative_error, score, score_gradient, score_shape, scoring_points
+from ..benchmarks.scoring import score, score_gradient, score_shape
 from ..paths import keyed
 from ..paths.streams import Streams
-from ..solution import Solution
 from ..studies.costs import step_cost
-from ..training import train
-from .sources import Job, resolve
+from ..training import train, trainer
+from .gpu_bench import FIRST_PRESET, SHORT, SMALL, Bench, Cases, Outcome, difference, judged
+from .gpu_graphs import graphs
 
-Row = dict[str, Any]
-Outcome = tuple[str, str, dict[str, Any]]
-"""A status, a sentence, and the figures behind it."""
-Cases = dict[str, Callable[[], Outcome]]
-
-FIRST_PRESET = "paper/hjb-2a"
 PRESET_FACTOR = 3
 """A preset passes within this many times its published errors."""
-SMALL = {"batch.starts": 32, "network.width": 16, "scheme.nodes": 4}
-SHORT = 20
-"""Steps for comparing two runs: from step 24 on, SOAP's eigenvectors magnify differences in rounding."""
-
-
-@dataclass(frozen=True)
-class Bench:
-    keys: dict[str, Any]
-    folder: Path
-    preset: str = FIRST_PRESET
-
-    @property
-    def is_rehearsal(self) -> bool:
-        return self.keys["device"] == "cpu"
-
-    def job(self, what: str, keys: dict[str, Any]) -> Job:
-        return resolve(what, {"output.progress": False} | self.keys | keys)
-
-    def solve(self, what: str, keys: dict[str, Any]) -> Solution:
-        job = self.job(what, keys)
-        return train(job.case.problem, job.settings)
-
-    def command(self, what: str, keys: dict[str, Any], out: str) -> list[str]:
-        keys = {"output.progress": False} | self.keys | keys
-        flags = [word for key, value in keys.items() for word in ("--set", f"{key}={value}")]
-        return [sys.executable, "-m", "ismart_dist", "solve", what, "--out", str(self.folder / out), *flags]
-
-
-def _judged(passed: bool, text: str, **figures: Any) -> Outcome:
-    return "ok" if passed else "FAILED", text, figures
-
-
-def _difference(first: Solution, second: Solution) -> float:
-    x = scoring_points(first.problem)
-    with warnings.catch_warnings(action="ignore"):
-        return relative_error(first(0.0, x), second(0.0, x))
+FORECAST_SLACK = 0.3
+"""The share by which the predicted memory may differ from the peak."""
 
 
 @contextmanager
@@ -93,15 +51,20 @@ def _numbers_from_the_host() -> Iterator[None]:
 def agreement(bench: Bench) -> Cases:
     """The same steps on the same numbers in float64. The device also cuts the batch into other chunks."""
 
-    def compare(method: str) -> Outcome:
+    def compare(what: str, method: str) -> Outcome:
         keys = SMALL | {"problem.dim": 12, "method": method, "steps": SHORT, "dtype": "float64", "batch.paths": 1}
         with patch.object(keyed, "is_used_on", return_value=True):  # these numbers are the same on any device
             with _numbers_from_the_host():
-                here = bench.solve("hjb-2a", keys | {"memory_gb": 5e-4})
-            gap = _difference(here, bench.solve("hjb-2a", keys | {"device": "cpu"}))
-        return _judged(gap < 1e-6, f"differs from the CPU by {gap:.1e}", difference=gap)
+                here = bench.solve(what, keys | {"memory_gb": 2e-3})
+            gap = difference(here, bench.solve(what, keys | {"device": "cpu", "compile": "never"}))
+        lost = bench.lost_graphs(here.summary["replayed"], method == "auto")
+        return judged(gap < 1e-6 and not lost, lost or f"differs from the CPU by {gap:.1e}", difference=gap)
 
-    return {f"method {method}": partial(compare, method) for method in ("auto", "I", "II", "III")}
+    cases: Cases = {f"method {method}": partial(compare, "hjb-2a", method) for method in ("auto", "I", "II", "III")}
+    return cases | {
+        "targets for ∇u": partial(compare, "unlike-lq", "auto"),
+        "jumps": partial(compare, "merton", "auto"),
+    }
 
 
 def resume(bench: Bench) -> Cases:
@@ -115,10 +78,10 @@ def resume(bench: Bench) -> Cases:
                 time.sleep(0.005)
             process.kill()
         if (bench.folder / "run" / "summary.json").exists():
-            return _judged(False, "the run ended before it could be killed")
+            return judged(False, "the run ended before it could be killed")
         subprocess.run(command, check=True)
-        gap = _difference(load(bench.folder / "run").to(bench.keys["device"]), bench.solve("hjb-3a", keys))
-        return _judged(gap == 0, f"differs from an unbroken run by {gap:g}", difference=gap)
+        gap = difference(load(bench.folder / "run").to(bench.keys["device"]), bench.solve("hjb-3a", keys))
+        return judged(gap == 0, f"differs from an unbroken run by {gap:g}", difference=gap)
 
     return {"SIGKILL": kill_and_resume}
 
@@ -138,9 +101,9 @@ def ranks(bench: Bench) -> Cases:
         tasks = [subprocess.Popen(["env", *meeting, f"RANK={r}", f"LOCAL_RANK={r}", *command]) for r in range(size)]
         alone = bench.solve("hjb-2a", keys)
         if any(codes := [task.wait() for task in tasks]):
-            return _judged(False, f"the ranks ended with codes {codes}")
-        gap = _difference(load(bench.folder / out), alone)
-        return _judged(gap < 1e-3, f"differs from one process by {gap:.1e}", difference=gap)
+            return judged(False, f"the ranks ended with codes {codes}")
+        gap = difference(load(bench.folder / out), alone)
+        return judged(gap < 1e-3, f"differs from one process by {gap:.1e}", difference=gap)
 
     size = 1 if gpus == 1 else 2
     cases: Cases = {f"DDP, 2 ranks, {'NCCL' if gpus > 1 else 'gloo'}": partial(compare, 2, {})}
@@ -154,15 +117,35 @@ def ranks(bench: Bench) -> Cases:
 
 def steps(bench: Bench) -> Cases:
     def measure(what: str, keys: dict[str, Any]) -> Outcome:
-        job = bench.job(what, keys | (SMALL | {"compile": "never"} if bench.is_rehearsal else {}))
-        cost = step_cost(
-            job.case.problem, job.settings, 22 if bench.is_rehearsal or what == FIRST_PRESET else 220, launches=True
-        )
+        job = bench.job(what, keys | (SMALL | {"steps": SHORT} if bench.is_rehearsal else {}))
+        count = 22 if bench.is_rehearsal or what == FIRST_PRESET else 220
+        cost = step_cost(job.case.problem, job.settings, count, launches=True)
         text = f"{cost['ms per step']:.1f} ms and {cost['launches']:.0f} launches a step, {cost['paths']} paths"
-        return "measured", text, cost
+        lost = bench.lost_graphs(cost["replayed"], what != FIRST_PRESET)
+        return judged(not lost, lost or f"{text}, after {cost['seconds to record']:.1f} s to record", **cost)
 
-    cases: Cases = {f"default, d = {dim:,}": partial(measure, "hjb-2a", {"problem.dim": dim}) for dim in _dims(bench)}
+    small, large = _dims(bench)
+    runs = [("hjb-2a", small), ("unlike-lq", small), ("hjb-2a", large)]
+    cases: Cases = {f"{what}, d = {dim:,}": partial(measure, what, {"problem.dim": dim}) for what, dim in runs}
     return cases | {FIRST_PRESET: partial(measure, FIRST_PRESET, {})}
+
+
+def memory(bench: Bench) -> Cases:
+    """The prediction of `ismart check` against a run, each in a process of its own. Both count the graphs' pools."""
+
+    def compare(dim: int) -> Outcome:
+        keys = {"problem.dim": dim, "steps": 2 * SHORT, "memory_gb": 12}  # as on a card of 24 GB
+        solve = bench.command("hjb-2a", keys, "memory")
+        check = [*solve[:3], "check", solve[4], *solve[7:]]
+        told = subprocess.run(check, check=True, capture_output=True, text=True).stdout
+        subprocess.run(solve, check=True)
+        predicted = float(told.partition("\nmemory")[2].split()[1])
+        peak = json.loads((bench.folder / "memory" / "summary.json").read_text())["peak_memory_gb"]
+        passed = abs(predicted - peak) < FORECAST_SLACK * peak and peak < 24e9 / 2**30
+        return judged(passed, f"{peak:.3g} GiB, and {predicted:.3g} were predicted", peak=peak, predicted=predicted)
+
+    dim = 1000 if bench.is_rehearsal else 1_000_000
+    return {f"d = {dim:,}": partial(compare, dim)}
 
 
 def _dims(bench: Bench) -> tuple[int, int]:
@@ -196,7 +179,7 @@ def preset(bench: Bench) -> Cases:
         figures = {"errors": errors, "published": published, "summary": solution.summary}
         if bench.is_rehearsal:
             return "measured", text, figures
-        return _judged(all(e <= PRESET_FACTOR * p for e, p in zip(errors, published)), text, **figures)
+        return judged(all(e <= PRESET_FACTOR * p for e, p in zip(errors, published)), text, **figures)
 
     return {bench.preset: measure}
 
@@ -208,10 +191,12 @@ class Check(NamedTuple):
 
 
 CHECKS = {
-    "agreement": Check(agreement, 60),
+    "agreement": Check(agreement, 90),
+    "graphs": Check(graphs, 150),
+    "steps": Check(steps, 90),
     "resume": Check(resume, 90),
     "ranks": Check(ranks, 120),
-    "steps": Check(steps, 60),
+    "memory": Check(memory, 150),
     "convergence": Check(convergence, 150),
     "preset": Check(preset, 300),
 }
@@ -222,7 +207,8 @@ def main(name: str, keys: dict[str, Any], folder: Path) -> None:
     chosen = keys.pop("preset", FIRST_PRESET)
     for case, work in CHECKS[name].cases(Bench(keys, folder, chosen)).items():
         try:
-            status, text, figures = work()
+            with patch.object(trainer, "FEWEST_REPLAYED", 0):  # a rehearsal's few steps are staged, as a GPU's are
+                status, text, figures = work()
         except Exception as error:
             text = f"{type(error).__name__}: {error}".partition("\n")[0]
             status, figures = "FAILED", {"traceback": traceback.format_exc()}

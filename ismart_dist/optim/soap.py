@@ -1,13 +1,13 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of each weight matrix's gradient covariances."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..runtime import Replayer, World
+from ..runtime import Stager, World, private
 
 LONGEST_SIDE = 512
 """A longer side of a matrix is left unrotated, which keeps the cost linear in d."""
@@ -25,16 +25,13 @@ class Soap(torch.optim.Optimizer):
     """
 
     def __init__(
-        self, parameters: Iterable[nn.Parameter], world: World | None = None, replayer: Replayer | None = None
+        self, parameters: Iterable[nn.Parameter], world: World | None = None, stager: Stager | None = None
     ) -> None:
         super().__init__(parameters, {"lr": 0.0})
         self.world = world
-        self._move: Callable[..., None]
-        self._turn: Callable[..., None]
-        self._move, self._turn = (
-            function if replayer is None else replayer.fuse(name, function, writes=True)
-            for name, function in (("optimiser", self._move_all), ("change of basis", self._turn_all))
-        )
+        stager = stager or Stager(enabled=False)
+        self._move = stager.stage("optimiser", self._move_all, compiles=False)
+        self._turn = stager.stage("change of basis", self._turn_all, compiles=False)
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
@@ -45,7 +42,7 @@ class Soap(torch.optim.Optimizer):
             if not self.state[parameter]:
                 _start(self.state[parameter], parameter)
         states = [self.state[parameter] for parameter in moving]
-        torch._foreach_add_([state["step"] for state in states], 1)
+        private.add_to_all([state["step"] for state in states], 1)
         step = int(states[0]["step"])
         rate = group["lr"] * (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
         self._move(moving[0].new_full((), rate), gradients, step % 2 == 0)

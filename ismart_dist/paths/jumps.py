@@ -23,7 +23,7 @@ def take_jumps(problem: Problem, law: JumpLaw, t: Tensor, x: Tensor, h: Tensor, 
 
     def block(t: Tensor, x: Tensor, happens: Tensor, generator: Generator | None) -> Tensor:
         for now in happens.unbind(1):
-            if x.device.type == "cpu" and not now.any():
+            if x.is_cpu and not streams.is_pure and not now.any():
                 break
             if problem.absorbing is not None:
                 now = now & (problem.absorbing.distance(x) < 0)

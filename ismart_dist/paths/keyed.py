@@ -4,6 +4,7 @@ So a round of paths is a pure function of its rows' keys, and a GPU can replay i
 (Steele, Lea and Flood, 2014). A CPU draws faster from the generators of streams.py.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,17 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.regions import Region
+from ..problem import Problem
+from ..runtime import devices
+from ..runtime.private import DispatchMode
 from .streams import Key, Streams
 
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64))
 BITS = 23
 """Of a uniform number: the most whose midpoints float32 holds. Normals then lie within ±5.3."""
+PROBED_ROWS = 7
+"""A prime, so that a draw with one row for each path is told from any other."""
 
 
 def is_used_on(device: torch.device) -> bool:
-    return device.type != "cpu"
+    return devices.is_gpu(device) or device.type == "meta"
 
 
 def _mixed(state: Tensor) -> Tensor:
@@ -36,16 +41,22 @@ def row_keys(key: Key, rows: Tensor) -> Tensor:
     return rows + int(np.random.SeedSequence([len(key), *key]).generate_state(1, np.uint64)[0] >> 2)
 
 
-def can_sample(region: Any) -> bool:
-    """Whether `region` is made of our own. The `draw` of a user's expects one of torch's generators."""
-    if isinstance(region, list):
-        return all(map(can_sample, region))
-    if not isinstance(region, Region):
-        return True
-    return type(region).draw.__module__.startswith("ismart_dist.") and can_sample(list(vars(region).values()))
+def can_serve(problem: Problem) -> bool:
+    """Whether keyed numbers can stand in for all that the problem's region and jumps draw from their generator."""
+    template = torch.empty(0, dtype=torch.float64)
+    streams = KeyedStreams(torch.arange(PROBED_ROWS), template)
+    try:
+        x = streams.each(problem.region.draw, streams.blank(problem.dim))
+        if problem.jumps is not None:
+            streams.each(problem.jumps.draw, x.new_zeros(len(x)), x)
+    except NotImplementedError:
+        return False
+    return True
 
 
 class KeyedStreams(Streams):
+    is_pure = True
+
     def __init__(self, keys: Tensor, template: Tensor) -> None:
         self.template, self.sizes = template, [len(keys)]
         self._keys, self._drawn = _mixed(keys * _GOLDEN), 0
@@ -54,8 +65,10 @@ class KeyedStreams(Streams):
         return KeyedStreams(self._keys + (purpose + 1), self.template)
 
     def each(self, draw: Callable[..., Tensor], *rows: Tensor) -> Tensor:
-        """Only for a region that `can_sample` allows, which takes these streams in place of a generator."""
-        return draw(*rows, self)
+        """`draw` gets a generator, but its numbers come from these streams. See `can_serve`."""
+        device = self.template.device
+        with _Serving(self):
+            return draw(*rows, None if device.type == "meta" else torch.Generator(device))
 
     def uniform(self, columns: int) -> Tensor:
         counts = torch.arange(self._drawn + 1, self._drawn + 1 + columns, device=self._keys.device)
@@ -65,3 +78,54 @@ class KeyedStreams(Streams):
 
     def normal(self, columns: int) -> Tensor:
         return torch.erfinv(2 * self.uniform(columns) - 1) * 2**0.5
+
+
+class _Serving(DispatchMode):
+    """Inside, torch's common random operators take their numbers from keyed streams, by the inverse of their laws."""
+
+    def __init__(self, streams: KeyedStreams) -> None:
+        super().__init__()
+        self.streams = streams
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if torch.Tag.nondeterministic_seeded not in func.tags:
+            return func(*args, **kwargs)
+        name = func.overloadpacket.__name__
+        if name in ("rand", "randn", "randint"):  # these take a shape
+            shape, numbers = args[-1], args[:-1]
+            dtype = kwargs.get("dtype") or (torch.int64 if name == "randint" else torch.get_default_dtype())
+        elif name == "normal":
+            numbers = (*args, 1.0)[:2]
+            tensors = [part for part in numbers if isinstance(part, Tensor)]
+            shape = torch.broadcast_shapes(*(part.shape for part in tensors)) if tensors else args[2]
+            dtype = tensors[0].dtype if tensors else kwargs.get("dtype") or torch.get_default_dtype()
+        else:  # these take a tensor, which only `bernoulli` reads
+            shape, numbers, dtype = args[0].shape, args[name != "bernoulli" :], kwargs.get("dtype") or args[0].dtype
+        rows, law = self.streams.sizes[0], _LAWS.get(name.removesuffix("_like").rstrip("_"))
+        if law is None or not shape or shape[0] % rows:
+            raise NotImplementedError(f"{name} of shape {tuple(shape)} has no keyed form")
+        drawn = law(self.streams.uniform(math.prod(shape) // rows).view(shape), *numbers)
+        return args[0].copy_(drawn) if name.endswith("_") else drawn.to(dtype)
+
+
+def _normal(uniform: Tensor, mean: Any = 0.0, std: Any = 1.0) -> Tensor:
+    return mean + torch.erfinv(2 * uniform - 1) * (2**0.5 * std)
+
+
+def _integer(uniform: Tensor, first: int, second: int | None = None) -> Tensor:
+    low, high = (0, first) if second is None else (first, second)
+    return low + (uniform.double() * (high - low)).floor()
+
+
+_LAWS: dict[str, Callable[..., Tensor]] = {
+    "rand": lambda uniform: uniform,
+    "uniform": lambda uniform, low=0.0, high=1.0: low + (high - low) * uniform,
+    "randn": _normal,
+    "normal": _normal,
+    "log_normal": lambda uniform, mean=1.0, std=2.0: _normal(uniform, mean, std).exp(),
+    "exponential": lambda uniform, rate=1.0: -uniform.log() / rate,
+    "bernoulli": lambda uniform, chance=0.5: uniform < chance,
+    "randint": _integer,
+}
+"""By the name of an operator, with its defaults."""

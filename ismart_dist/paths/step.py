@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from ..problem import Problem
 from ..problem.constants import GAP
 from ..problem.diffusion import Action
+from ..runtime.private import tree_map_only
 from .bend import bend_along_slope
 from .conditions import Outcome, Segment, conditions_of
 from .conditions.absorbing import clearance

@@ -34,6 +34,9 @@ class Streams:
     makes results independent of ranks and chunk sizes.
     """
 
+    is_pure = False
+    """Whether a draw is a function of tensors alone, so that it can be part of a graph."""
+
     def __init__(self, key: Key, blocks: Sequence[tuple[int, int]], template: Tensor) -> None:
         """`blocks` holds (index, rows) pairs; `template` gives the dtype and device."""
         self._seeds = [np.random.SeedSequence([len(key), *key, index]) for index, _ in blocks]

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..errors import ProblemError
+from ..runtime.private import is_transformed, writes_to
 
 GAP = 4e-6
 """The least gap between two times that are told apart, as a share of the horizon: some sixty roundings in float32."""
@@ -52,12 +53,12 @@ def like(value: Tensor, other: Tensor, dtype: torch.dtype | None = None) -> Tens
     if value.device == other.device and value.dtype == dtype:
         return value
     follows_input = value.requires_grad and not isinstance(value, torch.nn.Parameter)
-    if follows_input or torch._C._are_functorch_transforms_active():
+    if follows_input or is_transformed():
         return value.to(other.device, dtype)
     copies = _copies.setdefault(value, {})
     version, copy = copies.get((other.device, dtype), (None, None))
-    if version != value._version:
+    if version != writes_to(value):
         with torch.inference_mode(False):
             copy = value.detach().to(other.device, dtype)
-        copies[other.device, dtype] = value._version, copy
+        copies[other.device, dtype] = writes_to(value), copy
     return copy

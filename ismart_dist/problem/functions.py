@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ProblemError
+from ..runtime.private import writes_to
 from .constants import check_vector, constant, like
 from .harmonise import Harmonised, Refusals
 
@@ -197,7 +198,7 @@ class Coefficient:
         arguments = self._gathered(x, others)
         copies = {name: value.clone() for name, value in arguments.items() if isinstance(value, Tensor)}
         raw = self._try(arguments | copies, x)
-        self._writes = self._writes or any(copy._version or copy.requires_grad for copy in copies.values())
+        self._writes = self._writes or any(writes_to(copy) or copy.requires_grad for copy in copies.values())
         if not isinstance(raw, Tensor | np.ndarray | int | float):
             hint = " Write x.amax(-1) for x.max(-1), and y.clamp(min=0) for max(y, 0)." * isinstance(raw, tuple)
             raise ProblemError(f"`{self.name}` returned {type(raw).__name__}. Return a tensor.{hint}")

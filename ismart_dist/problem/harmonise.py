@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
+from ..runtime.private import tree_leaves, tree_map, tree_map_only
 from .constants import like
 
 Refusals = set[tuple[Any, ...]]

@@ -23,8 +23,12 @@ def plain_modes() -> Iterator[None]:
     """No inference mode, no autocast, no half precision by default, and new tensors on the CPU.
 
     A default dtype of float64 stays, since a user's function may rely on it. So does the choice of `no_grad`.
+
+    Backward passes run on the calling thread. For a GPU torch would take another, which sees no ContextVar, and which
+    numbers its nodes apart, so that the order of sums in a second derivative would depend on what ran before.
     """
     with ExitStack() as stack:
+        stack.enter_context(torch.autograd.set_multithreading_enabled(False))
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())

@@ -12,15 +12,10 @@ from .constants import check_vector, constant, like
 
 
 def uniform(blank: Tensor, columns: int, generator: Generator | None) -> Tensor:
-    """In place of a generator, this and `normal` also take the streams of paths/keyed.py."""
-    if generator is not None and hasattr(generator, "uniform"):
-        return generator.uniform(columns)
     return blank.new_empty(len(blank), columns).uniform_(generator=generator)
 
 
 def normal(blank: Tensor, generator: Generator | None) -> Tensor:
-    if generator is not None and hasattr(generator, "normal"):
-        return generator.normal(blank.shape[1])
     return torch.empty_like(blank).normal_(generator=generator)
 
 
@@ -139,10 +134,7 @@ class Points(Region):
             raise ProblemError(f"Points has shape {tuple(self.points.shape)}. Give one row a point: (n, {dim}).")
 
     def draw(self, blank: Tensor, generator: Generator | None) -> Tensor:
-        if hasattr(generator, "uniform"):
-            rows = (uniform(blank, 1, generator)[:, 0].double() * len(self.points)).long()
-        else:
-            rows = torch.randint(len(self.points), (len(blank),), generator=generator, device=blank.device)
+        rows = torch.randint(len(self.points), (len(blank),), generator=generator, device=blank.device)
         return like(self.points, blank)[rows]
 
 

@@ -1,30 +1,28 @@
-"""Ranks, shards and engines. The only importer of torch.distributed, deepspeed and mpi4py."""
+"""Ranks, shards, engines and staging. The only importer of torch.distributed, deepspeed and mpi4py."""
 
-from .compiler import Compiler
 from .engines import Engine, MakeOptimizer, make_engine
-from .fused import Fused
 from .launchers import is_leader
 from .precision import tensor_cores
-from .regression import Samples, field_with
-from .replay import Replayer, copy_all
+from .private import copy_all
+from .regression import Samples
 from .sharding import Block, Grid
+from .staging import Stager
+from .stopwatch import Stopwatch
 from .threads import Threads
 from .world import World, connect, leaving_no_trace, naming_lost_ranks
 
 __all__ = [
     "Block",
-    "Compiler",
     "Engine",
-    "Fused",
     "Grid",
     "MakeOptimizer",
-    "Replayer",
     "Samples",
+    "Stager",
+    "Stopwatch",
     "Threads",
     "World",
     "connect",
     "copy_all",
-    "field_with",
     "is_leader",
     "leaving_no_trace",
     "make_engine",

@@ -29,6 +29,10 @@ class Seat:
     """Why it has no device."""
 
 
+def is_gpu(device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
 def _why_no_gpu() -> str:
     if torch.version.cuda is None:
         return f"torch {torch.__version__} is built without CUDA. Install a CUDA build"

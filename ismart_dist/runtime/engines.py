@@ -10,9 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .compiler import Compiler
 from .regression import Regression, Samples
-from .replay import Replayer
+from .staging import Stager
 from .world import World
 
 MakeOptimizer = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
@@ -74,31 +73,24 @@ def whole_state(optimizer: torch.optim.Optimizer, network: nn.Module) -> dict[st
 class TorchEngine(Engine):
     """DistributedDataParallel on several ranks, and the bare network on one."""
 
-    def __init__(
-        self,
-        network: nn.Module,
-        world: World,
-        make_optimizer: MakeOptimizer,
-        compiler: Compiler | None,
-        replayer: Replayer | None = None,
-    ) -> None:
+    def __init__(self, network: nn.Module, world: World, make_optimizer: MakeOptimizer, stager: Stager) -> None:
         super().__init__(network, world)
         self.optimizer = make_optimizer(network.parameters())
-        self.regression, self.parallel = Regression(network, compiler, replayer), None
+        self.regression, self.parallel = Regression(network, stager), None
         if world.size > 1:
             renamed = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters
             fixed_buffers: dict[str, Any] = {"forward_sync_buffers" if renamed else "broadcast_buffers": False}
             self.parallel = DistributedDataParallel(self.regression, **fixed_buffers)
 
     def _accumulate(self, samples: Samples, last: bool) -> Tensor:
-        if self.parallel is None and self.regression.fused is not None:  # no hook waits for autograd
-            loss, gradients = self.regression.fused(samples.columns())
+        if self.parallel is None:  # no hook waits for autograd
+            loss, gradients = self.regression.loss_and_gradients(samples.columns())
             for parameter, gradient in zip(self.optimizer.param_groups[0]["params"], gradients):
                 if gradient is not None:
                     parameter.grad = gradient.contiguous() if parameter.grad is None else parameter.grad + gradient
             return loss
-        with nullcontext() if last or self.parallel is None else self.parallel.no_sync():
-            loss = (self.parallel or self.regression)(*samples.columns())
+        with nullcontext() if last else self.parallel.no_sync():
+            loss = self.parallel(*samples.columns())
             (loss * self.world.size).backward()
         return loss.detach()
 
@@ -116,17 +108,11 @@ class TorchEngine(Engine):
 
 
 def make_engine(
-    name: str,
-    zero_stage: int,
-    network: nn.Module,
-    world: World,
-    optimizer: MakeOptimizer,
-    compiler: Compiler | None,
-    replayer: Replayer | None = None,
+    name: str, zero_stage: int, network: nn.Module, world: World, optimizer: MakeOptimizer, stager: Stager
 ) -> Engine:
-    """DeepSpeed follows the network's modules with hooks, so its regression is never compiled or replayed."""
+    """DeepSpeed follows the network's modules with hooks, so its regression is never staged."""
     if name == "ddp":
-        return TorchEngine(network, world, optimizer, compiler, replayer)
+        return TorchEngine(network, world, optimizer, stager)
     from .zero import DeepSpeedEngine
 
     return DeepSpeedEngine(network, world, optimizer, zero_stage)

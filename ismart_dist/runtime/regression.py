@@ -1,16 +1,14 @@
 """The regression loss, as a module that an engine can wrap."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
-from .compiler import Compiler
-from .replay import Replayer
+from .staging import Stager
 
 Found = tuple[Tensor, tuple[Tensor | None, ...]]
 """A loss, and its gradient in each parameter."""
@@ -46,46 +44,22 @@ def squared_error(
     return weight @ (u - target).square() + slope_weight @ ((du - slope).square() @ metric)
 
 
-def field_with(network: nn.Module, weights: dict[str, Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
-    """The network with other tensors in place of its own, as a compiled function needs it."""
-
-    def field(t: Tensor, x: Tensor) -> Tensor:
-        return functional_call(network, weights, (t, x))
-
-    field.scale = weights["normalisation.scale"]  # type: ignore[attr-defined]
-    return field
-
-
 class Regression(nn.Module):
-    """One fused function can give the loss and its gradients. `backward` then hands them over."""
+    """One staged function gives the loss and its gradients. `backward` then hands them over."""
 
-    def __init__(self, network: nn.Module, compiler: Compiler | None, replayer: Replayer | None = None) -> None:
+    def __init__(self, network: nn.Module, stager: Stager) -> None:
         super().__init__()
-        self.network = network
-        self._own, fixed = dict(network.named_parameters()), dict(network.named_buffers())
-        self.fused: Callable[[Sequence[Tensor]], Found] | None = None
-        if compiler is not None:
-            self.fused = partial(compiler.fuse("regression", partial(_as_pure_function, network)), self._own, fixed)
-        elif replayer is not None:
-            self.fused = replayer.fuse("regression", partial(_loss_and_gradients, network, self._own))
+        self.network, self._own = network, list(network.parameters())
+        self.loss_and_gradients = stager.stage("regression", partial(_loss_and_gradients, network, self._own))
 
     def forward(self, *columns: Tensor) -> Tensor:
-        if self.fused is None:
-            return squared_error(self.network, *columns)
-        return _Known.apply(self.fused(columns), *self._own.values())
+        return _Known.apply(self.loss_and_gradients(columns), *self._own)
 
 
-def _loss_and_gradients(field: Callable[..., Tensor], leaves: Mapping[str, Tensor], columns: Sequence[Tensor]) -> Found:
+def _loss_and_gradients(network: nn.Module, parameters: Sequence[Tensor], columns: Sequence[Tensor]) -> Found:
     with torch.enable_grad():
-        loss = squared_error(field, *columns)
-    return loss.detach(), torch.autograd.grad(loss, list(leaves.values()), allow_unused=True)
-
-
-def _as_pure_function(
-    network: nn.Module, parameters: dict[str, Tensor], buffers: dict[str, Tensor], columns: Sequence[Tensor]
-) -> Found:
-    leaves = {name: value.detach().requires_grad_() for name, value in parameters.items()}
-    return _loss_and_gradients(field_with(network, leaves | buffers), leaves, columns)
+        loss = squared_error(network, *columns)
+    return loss.detach(), torch.autograd.grad(loss, parameters, allow_unused=True)
 
 
 class _Known(torch.autograd.Function):

@@ -17,7 +17,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..errors import InputError, IsmartError, RankLost
-from . import interfaces
+from . import devices, interfaces, private
 from .devices import Seat, check_seats, choose_backend, gpu_identity, pick_device
 from .launchers import Launch, discover, exchange, open_store
 from .lifeline import LOST, Lifeline
@@ -104,7 +104,8 @@ class World:
 
     def free_memory(self) -> int:
         """Bytes that this rank can expect to get."""
-        if self.device.type == "cuda":
+        if devices.is_gpu(self.device):
+            torch.cuda.empty_cache()  # what an earlier solve has left with torch's allocator
             return torch.cuda.mem_get_info(self.device)[0]
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**33]
         if os.environ.get("SLURM_MEM_PER_NODE", "0") != "0":
@@ -165,7 +166,7 @@ def _disconnect() -> None:
     if not dist.is_initialized():
         return
     if dist.get_backend() == "nccl" and (dist.group.WORLD in _lost or hasattr(sys, "last_value")):
-        dist.distributed_c10d._abort_process_group()
+        private.abort_process_group()
     else:
         dist.destroy_process_group()
 

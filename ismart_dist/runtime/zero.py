@@ -32,7 +32,8 @@ def _import_deepspeed(device: torch.device) -> Any:
         ) from error
     logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", ".*(all_gather_into|reduce_scatter)_tensor", FutureWarning)  # its own calls
-    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False  # would compile for minutes at first start
+    # Its shared-memory operator would compile for minutes at first start, and reading this table would probe them all.
+    deepspeed.ops.__compatible_ops__ = vars(deepspeed.ops).get("__compatible_ops__", {}) | {"deepspeed_shm_comm": False}
     return deepspeed
 
 
@@ -61,6 +62,7 @@ class DeepSpeedEngine(Engine):
         config = {
             "train_micro_batch_size_per_gpu": 1,
             "gradient_clipping": 0.0,  # its default of 1.0 would part from DDP
+            "timers": {"throughput": {"enabled": False}},  # it would wait for the GPU twice a step
             "zero_allow_untested_optimizer": True,
             "zero_optimization": {
                 "stage": stage,

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor, fx
-from torch._decomp import get_decompositions
 
 from ..errors import InputError
+from ..runtime.private import decompositions_of
 
 aten = torch.ops.aten
 Runner = Callable[..., Sequence[Tensor]]
@@ -99,7 +99,7 @@ _LAYERS = ("silu", "mish", "elu", "softplus", "log_sigmoid", "hardtanh", "leaky_
 
 class Onnx:
     decompositions: dict[Any, Any] = {
-        **get_decompositions([getattr(aten, f"{name}_backward").default for name in _LAYERS]),
+        **decompositions_of([getattr(aten, f"{name}_backward").default for name in _LAYERS]),
         **{op: partial(_in_float32, op) for op in (getattr(aten, name).default for name in _FLOAT32_ONLY)},
         aten.nan_to_num.default: _finite,
         aten.slice_backward.default: _slice_backward,

@@ -17,10 +17,10 @@ from ..paths.policy import choose
 from ..problem import Problem
 from ..problem.functions import RAISED_IN
 from ..problem.probing import scattered
-from ..runtime.compiler import quiet_torch
+from ..runtime.staging.inductor import quiet_torch
+from ..runtime.staging.pointwise import ROWS, Pointwise, Untraceable, trace
 from .containers import CONTAINERS, Container, Onnx
 from .sizing import rows_at_once
-from .tracing import ROWS, Pointwise, Untraceable, trace
 from .value import Value
 
 CHECKED_POINTS = 256
@@ -150,8 +150,6 @@ def _reason(error: BaseException) -> str:
         return f"ONNX lacks the operator {operator}"
     error = _root(error)
     text = f"{type(error).__name__}: {error}"
-    if any(sign in text for sign in ("DataDependent", "DynamicOutputShape", "data-dependent", "numpy")):
-        return "it branches on a tensor's values, selects rows by them, or leaves torch"
     return (str(error) if isinstance(error, Untraceable) else text).partition("\n")[0][:300].rstrip(".")
 
 

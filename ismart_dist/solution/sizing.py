@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import torch
 from torch import nn
 
 from ..paths.stencil import stencil_size
 from ..paths.stepping import Stepping
 from ..problem import Problem
+from ..runtime import devices
+
+CARD_SHARE = 0.25
+"""Of a GPU's memory, for one batch outside training. Its CUDA graph takes as much again."""
 
 
 def row_bytes(problem: Problem, network: nn.Module) -> int:
@@ -40,12 +45,13 @@ def copies(problem: Problem, stepping: Stepping | None) -> int:
 
 
 def rows_at_once(problem: Problem, network: nn.Module, stepping: Stepping | None = None, gradient: bool = False) -> int:
-    """Points, or paths with `stepping`, per batch outside training: a CPU's cache, or 2 GiB of a GPU."""
-    on_cpu = next(network.parameters()).device.type == "cpu"
-    rows = min(2048 if on_cpu else 2**16, (2**26 if on_cpu else 2**31) // row_bytes(problem, network))
+    """Points, or paths with `stepping`, per batch outside training: a CPU's cache, or a share of a GPU."""
+    weight = next(network.parameters())
+    on_cpu, size = not devices.is_gpu(weight.device), 2**26
+    if not on_cpu:
+        size = int(CARD_SHARE * torch.cuda.get_device_properties(weight.device).total_memory)
+    rows = min(2048 if on_cpu else 2**16, size // row_bytes(problem, network))
     if gradient and stepping is not None:  # a graph does not fit the cache in any case
-        rows = min(
-            rows,
-            (2**26 if on_cpu else 2**29) * copies(problem, stepping) // graph_numbers(problem, stepping.refined(2)),
-        )
+        numbers = size if on_cpu else size // weight.itemsize
+        rows = min(rows, numbers * copies(problem, stepping) // graph_numbers(problem, stepping.refined(2)))
     return max(1, rows // copies(problem, stepping))

@@ -18,7 +18,8 @@ from ..problem import Problem
 from ..problem.functions import show_point
 from ..problem.modes import plain_modes
 from ..problem.snapshot import ANSATZ, Snapshot
-from ..runtime import is_leader, tensor_cores
+from ..runtime import Stager, is_leader, tensor_cores
+from ..runtime.private import is_transformed
 from ..storage import solutions
 from .bounds import Bounds, find_bounds
 from .curvature import hessian
@@ -35,11 +36,6 @@ REASONS = {
     "far": "lie far outside the trained region",
     "outside_parameters": "have a parameter outside its range",
 }
-
-
-def _is_transformed() -> bool:
-    """Whether the call is within a transform of `torch.func`, under which nothing may branch on a value."""
-    return torch._C._are_functorch_transforms_active()
 
 
 def _check_count(name: str, count: Any, least: int = 2) -> None:
@@ -90,7 +86,7 @@ class Solution:
         graph = torch.is_grad_enabled() and (query.t.requires_grad or query.x.requires_grad)
 
         def batch(t: Tensor, x: Tensor) -> Tensor:
-            if _is_transformed():
+            if is_transformed():
                 return torch.func.grad(lambda x: self.value(t, x).sum())(x)
             with torch.enable_grad():
                 leaf = x if graph and x.requires_grad else x.detach().clone().requires_grad_()
@@ -196,8 +192,8 @@ class Solution:
             return Verification(
                 empty, empty, empty, empty, answer(query.t > 0), 0, *[answer(query.x[:, :dim])] * (2 * gradient)
             )
-        with self._fresh_paths(query) as at:
-            tally, (t, x) = Tally(*at, dim * gradient), at[3:]
+        with self._fresh_paths(query) as at, Stager() as stager:
+            tally, (t, x) = Tally(*at, stager, dim * gradient), at[3:]
             follow_until_clear(tally, (seed, Purpose.VERIFY), paths)
             flags = self._flags(t, x)
             reliable = tally.reliable() & ~(flags["outside_time"] | flags["outside_domain"]).cpu()
@@ -286,7 +282,7 @@ class Solution:
         query = read_query(self.problem, next(self.network.parameters()), t, x, parameters)
         with tensor_cores(False):
             self._snapshot.check(ANSATZ)
-        if not _is_transformed():
+        if not is_transformed():
             self._check_points(query.t, query.x, warn)
         return query
 

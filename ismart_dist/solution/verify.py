@@ -8,12 +8,13 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..paths.linearise import hamiltonian, linearise
+from ..paths.staged import Staged
 from ..paths.stepping import Stepping
 from ..paths.streams import Key, Streams
 from ..problem import Problem
 from ..problem.continuity import has_pathwise_gradient
 from ..problem.probing import fixed_normals
-from ..runtime import Block, Fused, Grid, Replayer, Threads
+from ..runtime import Block, Grid, Stager, Threads
 from ..targets.newton import newton_gradient, newton_step
 from .sizing import copies, rows_at_once
 from .value import stopping_gain
@@ -69,9 +70,9 @@ class Tally:
         stepping: Stepping,
         t: Tensor,
         x: Tensor,
+        stager: Stager | Staged,
         columns: int = 0,
         jitter: bool = True,
-        fused: Fused | None = None,
     ) -> None:
         """With `columns`, it also sums the error of ∇u: whole if that is d, and else `folded`.
 
@@ -81,7 +82,7 @@ class Tally:
             stepping = replace(stepping, pathwise=_pathwise_near(problem, network))
         self.jitter = jitter
         self.problem, self.network, self.stepping, self.t, self.x = problem, network, stepping, t, x
-        self._fused = fused or Fused(problem, network, lambda: stepping, None, Replayer(exact=True))
+        self._staged = stager if isinstance(stager, Staged) else Staged(problem, network, lambda: stepping, stager)
         self.sums = torch.zeros(7, len(t), dtype=torch.float64)
         self.slopes = torch.zeros(2, len(t), columns, dtype=torch.float64)
 
@@ -89,7 +90,7 @@ class Tally:
         """Without `gradient`, the paths add to the sums for u alone, at a third of the cost."""
         points = slice(block.first_start, block.first_start + block.starts)
         t, x = (whole[points].repeat_interleave(block.paths, 0) for whole in (self.t, self.x))
-        problem, field, step, stepping = self.problem, self._fused.field, self._fused.step, self.stepping
+        problem, field, step, stepping = self.problem, self._staged.field, self._staged.step, self.stepping
         streams = Streams(key, [(block.index, block.rows)], x)
         if width := gradient * self.slopes.shape[2]:
             fine, left, slope = newton_gradient(problem, field, stepping.refined(2), t, x, streams, self._scale, step)

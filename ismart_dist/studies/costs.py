@@ -9,26 +9,38 @@ from ..benchmarks import build
 from ..problem import Problem
 from ..training import Settings
 from ..training.process import peak_memory_gb, prepared_process, status_gb
+from ..training.trainer import Trainer
 from .runs import fresh_trainer
 from .work import count_launches
 
+WARM_ROUNDS = 4
+"""By then every function has been recorded, and its first replay checked."""
+
+
+def _seconds_of(trainer: Trainer, steps: int) -> float:
+    began = time.perf_counter()
+    for _ in range(steps):
+        trainer.step(0.0)
+    trainer.end_round()  # waits for a GPU
+    return time.perf_counter() - began
+
 
 def step_cost(problem: Problem, settings: Settings, steps: int, launches: bool = False) -> dict[str, Any]:
-    """More than 20 `steps` are timed after a round of warming up. Every rank must call this."""
+    """More than 20 `steps` are timed after the functions have been recorded. Every rank must call this."""
     with prepared_process():
         trainer = fresh_trainer(problem, settings)
-        for _ in range(trainer.recipe.period * (steps > 20)):
-            trainer.step(0.0)
-        began = time.perf_counter()
-        for _ in range(steps):
-            trainer.step(0.0)
-        trainer.end_round()  # waits for a GPU
-        seconds, world, grid = (time.perf_counter() - began) / steps, trainer.world, trainer.plan.grid
-        counted = {"launches": count_launches(trainer)} if launches else {}
+        try:
+            warm_up = _seconds_of(trainer, WARM_ROUNDS * trainer.recipe.period * (steps > 20))
+            seconds, world, grid = _seconds_of(trainer, steps) / steps, trainer.world, trainer.plan.grid
+            counted = {"launches": count_launches(trainer)} if launches else {}
+        finally:
+            trainer.release()
     return counted | {
         "paths": grid.starts * grid.paths,
         "weights": sum(parameter.numel() for parameter in trainer.frozen.parameters()),
         "ms per step": 1e3 * seconds,
+        "seconds to record": warm_up,
+        "replayed": trainer.stager.account(),
         "peak GiB": max(world.gather(peak_memory_gb(world.device))),
         "held GiB": status_gb("VmRSS"),
     }

@@ -81,7 +81,7 @@ def roofline(problem: Problem, settings: Settings, rounds: int = 6) -> Iterator[
         yield {
             "d": problem.dim,
             "pooled": trainer.spec.get("pooled", False),
-            "compiled": trainer.compiler is not None and trainer.compiler.graphs > 0,
+            "compiled": bool(trainer.stager.compiled),
             **{f"ms for {name}": 1e3 * seconds for name, seconds in times.items()},
             "ms per step": 1e3 * step,
             "share": sum(times.values()) / step,

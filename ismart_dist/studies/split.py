@@ -10,7 +10,7 @@ from ..benchmarks.case import Case, Reference
 from ..benchmarks.scoring import scoring_points
 from ..optim.soap import Soap
 from ..paths.streams import Streams
-from ..runtime import Grid
+from ..runtime import Grid, Stager
 from ..solution import Solution
 from ..solution.sizing import rows_at_once
 from ..solution.verify import Tally
@@ -53,7 +53,7 @@ def split_error(case: Case, reference: Reference, solutions: list[Solution]) -> 
 def _bias(solution: Solution, x: Tensor, scale: float) -> float:
     """The part of it that stands out of the Monte Carlo noise."""
     problem, network, stepping = solution.problem, solution.network, solution.stepping
-    tally = Tally(problem, network, stepping, torch.zeros_like(x[:, 0]), x, jitter=False)
+    tally = Tally(problem, network, stepping, torch.zeros_like(x[:, 0]), x, Stager(), jitter=False)
     for block in Grid(len(x), BIAS_PATHS, rows_at_once(problem, network, stepping)).blocks:
         tally.add(block, (988,))
     return 4 / 3 * Size.of(*tally.bias(), scale).lower

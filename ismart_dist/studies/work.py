@@ -6,11 +6,10 @@ from unittest.mock import patch
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import flop_registry
 
 from ..paths.streams import Streams
+from ..runtime.private import DispatchMode, tree_leaves
 from ..training.trainer import Trainer
 
 _ALLOCATIONS = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view")
@@ -18,7 +17,7 @@ _LAUNCHES = ("cudaLaunch", "cuLaunch", "cudaGraphLaunch", "cudaMemcpy", "cudaMem
 _FUSABLE = ("_to_copy", "copy_", "cat", "stack", "roll", "sum", "mean", "linalg_vector_norm", "constant_pad_nd")
 
 
-class Tally(TorchDispatchMode):
+class Tally(DispatchMode):
     """Counts `operations`, the `flops` of matrix products, and the `bytes` that all read and write.
 
     `unfusable bytes` leaves out what a perfect compiler need not store: it counts only the operands and

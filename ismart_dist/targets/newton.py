@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from ..paths.field import Field, value_and_gradient
 from ..paths.jet import Jet
@@ -14,6 +13,7 @@ from ..paths.stepping import NODES, Stepping
 from ..paths.streams import Streams
 from ..paths.walker import TakeStep, Walker
 from ..problem import Problem
+from ..runtime.private import tree_map_only
 
 STIFF_GROWTH = 1.6
 """Where errors grow by more than this in a step, as in a shock, a target looks less far ahead. The product of such

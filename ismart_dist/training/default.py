@@ -4,20 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..paths import keyed
+from ..paths.staged import Staged
 from ..paths.stepping import Stepping
 from ..paths.streams import Purpose
 from ..problem import Problem
-from ..runtime import Block, Fused, Samples
+from ..runtime import Block, Samples, devices
 from ..solution.sizing import graph_numbers
 from ..targets.newton import draw_starts
 from .controllers import CONTROLLERS, Controller, Round, Setting, Statistics
-from .controllers.batch import first_starts, first_starts_of, make_grid, scaling_ranks
+from .controllers.batch import Doubling, first_starts, first_starts_of, make_grid, scaling_ranks
 from .controllers.clipping import MOST_UNITS
 from .controllers.continuation import Continuation
 from .controllers.rate import learning_rate
@@ -91,7 +91,7 @@ class DefaultRecipe(Recipe[Table]):
 
     @property
     def kept_vectors(self) -> int:
-        return (3 if self.learns_gradient else 1) * self.plan.stepping.count + 4
+        return (1 + self.learns_gradient) * (self.plan.stepping.count + (self.problem.absorbing is not None))
 
     @property
     def learns_gradient(self) -> bool:
@@ -141,9 +141,12 @@ class DefaultRecipe(Recipe[Table]):
         for controller in self.controllers:
             controller.after_survey(self.plan, progress, survey)
 
+    def anticipate(self, steps: int) -> None:
+        Doubling(self.setting).after_round(self.plan, Round(steps, 0, 0.0), None)
+
     def _chunk_rows(self, most: int) -> int:
-        """A graph is compiled for one shape, so a batch that has doubled goes in chunks of the first size."""
-        if self.compiler is None:
+        """Kernels are compiled for one shape, so on a CPU a batch that has doubled goes in chunks of the first size."""
+        if not self.stager.compiles or devices.is_gpu(self.world.device):
             return most
         starts = first_starts_of(self.setting, self.plan)
         rows = math.ceil(starts * self.plan.grid.paths / self.world.size)
@@ -152,12 +155,12 @@ class DefaultRecipe(Recipe[Table]):
         return rows
 
     @cached_property
-    def fused(self) -> Fused:
-        return Fused(self.problem, self.frozen, lambda: self.plan.stepping, self.compiler, self.replayer)
+    def staged(self) -> Staged:
+        return Staged(self.problem, self.frozen, lambda: self.plan.stepping, self.stager)
 
     @cached_property
     def _metric(self) -> Tensor:
-        return self.fused.scale.square()
+        return self.staged.scale.square()
 
     def _dials(self) -> Dials:
         plan, round = self.plan, self.round
@@ -168,39 +171,42 @@ class DefaultRecipe(Recipe[Table]):
         numbers += [plan.slope_noise, weight, weight * preference * noises**2]
         return Dials(*(self.template.new_full((), number) for number in numbers))
 
-    def _replayed(self, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        """A recording cannot see into compiled kernels."""
-        return function if self.replayer is None or self.compiler is not None else self.replayer.fuse(name, function)
-
     @cached_property
     def _keyed_starts(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        return self._replayed("starts", lambda keys: draw_starts(self.problem, keyed.KeyedStreams(keys, self.template)))
+        def starts(keys: Tensor) -> tuple[Tensor, Tensor]:
+            return draw_starts(self.problem, keyed.KeyedStreams(keys, self.template))
+
+        return self.stager.stage("starts", starts, compiles=False)
 
     @cached_property
     def _keyed_table(self) -> Callable[..., Table]:
         def table(t: Tensor, x: Tensor, keys: Tensor, dials: Dials, stepping: Stepping) -> Table:
             streams = keyed.KeyedStreams(keys, self.template)
-            return tabulate(self.fused, stepping, self.learns_gradient, t, x, streams, dials)
+            return tabulate(self.staged, stepping, self.learns_gradient, t, x, streams, dials)
 
-        return self._replayed("paths of a round", table)
+        return self.stager.stage("paths of a round", table, compiles=False)
+
+    @cached_property
+    def _is_keyed(self) -> bool:
+        return keyed.is_used_on(self.template.device) and keyed.can_serve(self.problem)
 
     def _draw(self, blocks: list[Block]) -> Table:
-        """With keyed numbers a round is a pure function. A user's own sampler of starts or jumps needs generators."""
+        """With keyed numbers a round is a pure function, and a GPU runs it as one graph."""
         problem, grid, device = self.problem, self.plan.grid, self.template.device
         stepping = replace(self.plan.stepping, continuation=float(self.plan.continuation == 1))
-        pure, key = keyed.is_used_on(device) and problem.jumps is None, (self.settings.seed, self._first_step)
+        pure, key = self._is_keyed, (self.settings.seed, self._first_step)
         rows = torch.arange(blocks[0].first_row, blocks[-1].first_row + blocks[-1].rows, device=device)
-        if pure and keyed.can_sample(problem.region) and not self.plan.seeks:
+        if pure and not self.plan.seeks:
             t, x = self._keyed_starts(keyed.row_keys((*key, Purpose.STARTS), rows // grid.paths))
         else:
             draw = partial(draw_starts, problem)
-            seek = partial(where_residual_is_large, self.fused, self.plan.stepping, draw)
+            seek = partial(where_residual_is_large, self.staged, self.plan.stepping, draw)
             t, x = self._starts(blocks, seek if self.plan.seeks else draw)
         if pure:
             table = self._keyed_table(t, x, keyed.row_keys((*key, Purpose.PATHS), rows), self._dials(), stepping)
         else:
             table = tabulate(
-                self.fused, stepping, self.learns_gradient, t, x, self._path_streams(blocks), self._dials()
+                self.staged, stepping, self.learns_gradient, t, x, self._path_streams(blocks), self._dials()
             )
         self._sums[blocks[0].index] = table.sums
         return table

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..paths.field import value_and_gradient
+from ..paths.staged import Staged
 from ..paths.streams import Key
 from ..problem.regions import Point
-from ..runtime import Fused, Grid, World
+from ..runtime import Grid, World
 from ..solution.simulation import simulate
 from ..solution.sizing import rows_at_once
 from ..solution.value import Value
@@ -70,7 +71,7 @@ class Survey:
 
     def __init__(
         self,
-        fused: Fused,
+        staged: Staged,
         plan: Plan,
         world: World,
         key: Key,
@@ -78,10 +79,11 @@ class Survey:
         jitter: bool,
         effort: float,
         rounds_left: float,
+        ranks: int,
     ) -> None:
-        """`effort` scales the paths of a batch. `rounds_left` is of the cycle, for a controller."""
+        """`effort` scales the paths of a batch, and `ranks` share it. `rounds_left` is of the cycle."""
         self.rounds_left = rounds_left
-        problem, network, stepping = fused.problem, fused.network, plan.stepping
+        problem, network, stepping = staged.problem, staged.network, plan.stepping
         self._bias_share = 1.0
         if jitter and stepping.graded >= FINE_ENOUGH:  # the finer path then has the training's steps
             stepping, self._bias_share = stepping.coarsened(), 0.5
@@ -89,9 +91,9 @@ class Survey:
         block = max(2, min(plan.grid.starts * plan.grid.paths, 2 * at_once))
         block = max(2, block // (1 + gradient) // (1 + stepping.stencil))  # each makes a path far dearer
         size = max(2, min(MOST_POINTS, block // 2))
-        paths, rows = max(2, int(effort * (1 + jitter) * block) // size), block
-        if gradient:  # each rank's share in one piece, since a small piece costs as much as a large one
-            rows = min(-(-size // world.size) * paths, rows_at_once(problem, network, stepping, gradient))
+        paths = max(2, int(effort * (1 + jitter) * block) // size)
+        # Each rank's share in one piece, since a small piece costs as much as a large one.
+        rows = min(-(-size // ranks) * paths, rows_at_once(problem, network, stepping, gradient) if gradient else block)
         self.world, self.key, self.batches, self._groups = world, key, 0, MOST_POINTS // size
         self.grid, points = Grid(size, paths, rows), size * self._groups
         wide = max(self.grid.paths, min(WIDE * self.grid.paths, at_once * world.size // size))
@@ -106,10 +108,10 @@ class Survey:
         self._weights, self.concentration = torch.ones(points, dtype=torch.float64), 0.0
         if screens:
             x, self._weights, self.concentration = screened(
-                fused, stepping, t, x.view(CANDIDATES, points, -1), world, key
+                staged, stepping, t, x.view(CANDIDATES, points, -1), world, key
             )
         self._own = Tally(
-            problem, network, stepping, t, x, gradient * min(problem.moving, FOLDED_COLUMNS), jitter, fused
+            problem, network, stepping, t, x, staged, gradient * min(problem.moving, FOLDED_COLUMNS), jitter
         )
         self.tally = copy.copy(self._own)  # `extend` gives it the sums of all ranks
         self._values = self._slopes = torch.zeros(0, dtype=torch.float64)

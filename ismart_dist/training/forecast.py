@@ -1,47 +1,67 @@
-"""The memory and time of a step, predicted from one chunk on a network that is then thrown away."""
+"""The time of a step and the peak memory of a run, from a rehearsal of each of its phases."""
 
 import time
 from dataclasses import dataclass, replace
 
+import torch
+
 from ..problem import Problem
 from ..runtime import Grid, World
-from .memory import memory_budget
-from .process import prepared_process
+from .memory import memory_budget, naming_lack_of_memory
+from .process import peak_memory_gb, prepared_process
 from .settings import Settings
-from .trainer import Trainer, first_checkpoint
+from .trainer import FEWEST_REPLAYED, Trainer, first_checkpoint
+
+ROUNDS = 3
+"""In the first a function is recorded, and in the second its replay is checked. The last is as all later ones."""
 
 
 @dataclass(frozen=True)
 class Forecast:
     grid: Grid
+    largest: Grid
+    """The batch at the end of the run."""
     weights: int
     budget_gb: float
-    path_gb: float
-    network_gb: float
-    replica_gb: float
+    peak_gb: float
+    """Of the rank that takes most: all of its process on a CPU, and all that torch reserves on a GPU."""
     step_seconds: float
 
 
 def forecast(problem: Problem, settings: Settings, world: World) -> Forecast:
-    with prepared_process():
+    with prepared_process(), naming_lack_of_memory():
         budget = memory_budget(settings, world)
         start = world.lead(lambda: first_checkpoint(problem, settings, world.device, budget, world.size))
-        trainer = Trainer(problem, replace(settings, compile="never"), world, start)
-        recipe, seconds = trainer.recipe, []
-        for offset in (0, 0, 1, 1):  # the first of each pair warms up
-            if offset == 0:
-                recipe.begin(0, 0.0)
-            began = time.perf_counter()
-            float(trainer.engine.step([next(recipe.samples(min(offset, recipe.period - 1)))], 1, 0.0))
-            seconds.append(time.perf_counter() - began)
-    step = (seconds[1] + (recipe.period - 1) * seconds[3]) / recipe.period * len(recipe.chunks)
-    rows = [sum(block.rows for block in chunk) for chunk in recipe.chunks]
-    (work, kept), stage = recipe.row_bytes(), settings.parallel.zero_stage
-    paths: float = work * max(rows) + kept * (sum(rows) if recipe.keeps_paths else max(rows))
+        # A run of steps stages each function at once, and a short one does not compile.
+        staged = replace(settings, steps=FEWEST_REPLAYED, compile="never" if settings.compile == "never" else "auto")
+        trainer, first = Trainer(problem, staged, world, start), start.plan.grid
+        trainer.recipe.settings = settings
+        del start
+        try:
+            step = max(world.gather(_rehearse_rounds(trainer)))
+            trainer.recipe.anticipate(int(min(settings.steps or 1e9, (settings.time_limit or 1e9) / step)))
+            if trainer.plan.grid != first:
+                _rehearse_rounds(trainer)
+            trainer.survey(closing=True).extend()
+        finally:
+            trainer.release()
     weights = sum(parameter.numel() for parameter in trainer.frozen.parameters())
-    copy = weights * recipe.template.itemsize / 2**30
-    # Two moments, the gradient and the weights, each sharded from one stage of ZeRO on.
-    copies = sum(count / (world.size if stage >= first else 1) for count, first in ((2, 1), (1, 2), (1, 3)))
-    replicas = 2 if settings.method == "III" else 1
-    paths, step = (max(world.gather(value)) for value in (paths / 2**30, step))
-    return Forecast(trainer.plan.grid, weights, recipe.budget / 2**30, paths, copies * copy, replicas * copy, step)
+    return Forecast(
+        first, trainer.plan.grid, weights, budget / 2**30, max(world.gather(peak_memory_gb(world.device))), step
+    )
+
+
+def _rehearse_rounds(trainer: Trainer) -> float:
+    """The seconds of a step, from one chunk of the batch. Ballast takes the place of the other chunks' paths."""
+    recipe, seconds = trainer.recipe, []
+    recipe.begin(0, 0.0)
+    others = sum(block.rows for chunk in recipe.chunks[1:] for block in chunk) * recipe.keeps_paths
+    ballast = torch.ones(others * recipe.row_bytes()[1], dtype=torch.uint8, device=trainer.world.device)
+    for offset in (0, min(1, recipe.period - 1)) * ROUNDS:
+        if offset == 0:
+            recipe.forget_paths()
+        began = time.perf_counter()
+        float(trainer.engine.step([next(recipe.samples(offset))], 1, 0.0))
+        seconds.append(time.perf_counter() - began)
+    del ballast
+    return (seconds[-2] + (recipe.period - 1) * seconds[-1]) / recipe.period * len(recipe.chunks)

@@ -62,6 +62,7 @@ def train(problem: Problem, settings: Settings, out: Path | None = None, options
 
             start = world.lead(starting_point)
             trainer = Trainer(problem, settings, world, start, options)
+            stack.callback(trainer.release)
             run = Run(problem, trainer, folder, requests, threads, began, start.estimate)
             del start
             return run.complete()
@@ -206,7 +207,7 @@ class Run:
 
     def _close_round(self, progress: float, rate: float) -> None:
         loss, position = self.trainer.end_round(), self.position
-        with self.trainer.timing("estimates"):
+        with self.trainer.stopwatch.timing("estimates"):
             survey = self.trainer.inspect(progress)
         if self._monitor is not None:
             self._monitor.show(position.step, loss, position.budget_used(self.settings))
@@ -230,7 +231,7 @@ class Run:
         trainer, position, settings = self.trainer, self.position, self.settings
         loss = trainer.end_round()
         position.stop_training(settings, self._reserve)
-        with trainer.timing("estimates"):
+        with trainer.stopwatch.timing("estimates"):
             survey = trainer.survey(closing=True)
             batches = ESTIMATE_SHARE * (position.step - position.cycle_step) / trainer.recipe.period / 3
             while True:
@@ -248,6 +249,7 @@ class Run:
             if not error.upper < 1e30:
                 trainer.explain_failure()
             self.estimate = survey.summary()
+        trainer.release()
         position.cycle_finished = True
         if self._is_over():
             self._stop = None
@@ -259,7 +261,7 @@ class Run:
         return self.folder is not None and (by_steps or position.seconds - self._saved_at >= output.checkpoint_seconds)
 
     def _save(self) -> None:
-        with self.trainer.timing("checkpoints"):
+        with self.trainer.stopwatch.timing("checkpoints"):
             checkpoint, folder = self.trainer.checkpoint(), self.folder
             checkpoint.estimate, self._saved_at = self.estimate, self.position.seconds
             if folder is not None:
@@ -269,6 +271,7 @@ class Run:
         trainer, position, folder = self.trainer, self.position, self.folder
         trainer.engine.align()
         trainer.freeze()
+        trainer.stopwatch.settle()
         spent = dict(position.spent)
         spent["regression"] = spent.pop("steps", 0.0) - spent.get("targets", 0.0)
         summary = {
@@ -281,10 +284,8 @@ class Run:
             "device": self.world.device.type,
             "peak_memory_gb": max(self.world.gather(peak_memory_gb(self.world.device))),
             "time": spent | {"set-up and other": max(0.0, position.seconds - sum(spent.values()))},
-            "compiled_graphs": 0 if trainer.compiler is None else trainer.compiler.graphs,
-            "replayed": None
-            if (replayer := trainer.replayer) is None
-            else {"recorded": dict(replayer.recorded), "refused": replayer.refused},
+            "compiled_graphs": trainer.stager.compiled.total(),
+            "replayed": trainer.stager.account() if trainer.stager.enabled else None,
             "optimizer": self.settings.optimizer_name,
             "network": trainer.spec,
             "plan": trainer.plan.facts(),

@@ -12,6 +12,8 @@ from .settings import Settings
 
 VECTORS_PER_TRIAL_PATH = 125
 """The vectors of length d that a trial path takes at the peak, as measured at d = 1,000,000."""
+KEPT_SHARE = 0.6
+"""Of the budget, for the paths of a round. The rest is for the work on one chunk of them."""
 ALWAYS_ALLOWED = 2**27
 """Trial paths may take this many numbers under any budget, so that `memory_gb` changes no result below d = 100,000."""
 

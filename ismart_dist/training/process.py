@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import torch
 
 from ..problem.modes import plain_modes
-from ..runtime import tensor_cores
+from ..runtime import devices, tensor_cores
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _TUNABLES = ("MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_", "GLIBC_TUNABLES")
@@ -56,8 +56,8 @@ def status_gb(field: str) -> float | None:
 
 def peak_memory_gb(device: torch.device) -> float:
     """The most memory that this process has held on `device`; zero where the system does not say."""
-    if device.type == "cuda":
-        return torch.cuda.max_memory_allocated(device) / 2**30
+    if devices.is_gpu(device):
+        return torch.cuda.max_memory_reserved(device) / 2**30  # `allocated` would leave out the graphs' pools
     if (peak := status_gb("VmHWM")) is not None:  # Linux's getrusage would start from the parent's peak
         return peak
     if sys.platform == "win32":

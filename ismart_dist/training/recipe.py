@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from ..errors import InputError
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
-from ..runtime import Block, Compiler, Replayer, Samples, World
+from ..runtime import Block, Samples, Stager, World, devices
 from ..solution.sizing import copies, row_bytes
 from .estimate import Survey
-from .memory import memory_budget
+from .memory import KEPT_SHARE, memory_budget
 from .options import Options
 from .settings import Settings
 from .state import Plan
@@ -31,18 +31,18 @@ class Recipe(ABC, Generic[T]):
         plan: Plan,
         world: World,
         frozen: nn.Module,
-        compiler: Compiler | None,
+        stager: Stager,
         options: Options,
-        replayer: Replayer | None = None,
     ) -> None:
         self.problem, self.settings, self.plan, self.world, self.frozen = (problem, settings, plan, world, frozen)
-        self.compiler, self.replayer, self.options = compiler, replayer, options
+        self.stager, self.options = stager, options
         self.template = next(frozen.parameters()).new_empty(0)
         self.budget = memory_budget(settings, world)
         self.chunks: list[list[Block]] = []
         self.keeps_paths = True
         self._kept: dict[int, T] = {}
         self._first_step, self._progress = 0, 0.0
+        self._shapes = plan.grid, plan.stepping
 
     @staticmethod
     @abstractmethod
@@ -98,17 +98,29 @@ class Recipe(ABC, Generic[T]):
         grid, world = self.plan.grid, self.world
         self._first_step, self._progress, self._kept = first_step, progress, {}
         work, kept = self.row_bytes()
+        if devices.is_gpu(world.device) and self.stager.enabled:
+            work = 2 * (work + kept)  # the pool keeps a chunk's peak, and the check of a graph needs as much beside it
         if (least := (work + kept) * grid.blocks[0].rows) > self.budget:
             raise InputError(
                 f"One block of paths needs about {least / 2**30:.3g} GiB, and the budget is "
                 f"{self.budget / 2**30:.3g} GiB. Raise `memory_gb`, or lower the dimension."
             )
         stored = kept * -(-len(grid.blocks) // world.size) * grid.block_rows
-        self.keeps_paths = stored <= 0.6 * self.budget
+        self.keeps_paths = stored <= KEPT_SHARE * self.budget
         rows = (self.budget - stored) // work if self.keeps_paths else self.budget // (work + kept)
-        if world.device.type == "cpu":  # beyond this a chunk falls out of the processor's cache
+        if not devices.is_gpu(world.device):  # beyond this a chunk falls out of the processor's cache
             rows = min(rows, max(min(2**19 // self.problem.dim, 4096) // copies(self.problem, self.plan.stepping), 1))
         self.chunks = grid.chunks(world.rank, world.size, self._chunk_rows(rows))
+        if self._shapes != (shapes := (grid, self.plan.stepping)):
+            self._shapes = shapes
+            self.stager.release()  # the graphs of the old shapes would keep their memory
+
+    def anticipate(self, steps: int) -> None:
+        """Make the batch as large as it will be after so many steps."""
+
+    def forget_paths(self) -> None:
+        """Free the round's paths. If they are needed again, they are drawn again."""
+        self._kept = {}
 
     def _chunk_rows(self, most: int) -> int:
         return most

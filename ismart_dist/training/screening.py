@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..paths.staged import Staged
 from ..paths.stepping import Stepping
 from ..paths.streams import Key, Streams
 from ..paths.walker import Walker
-from ..runtime import Fused, World
+from ..runtime import World
 from ..targets.newton import newton_step
 
 CANDIDATES = 16
@@ -38,26 +39,26 @@ def _choose(scores: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def where_residual_is_large(
-    fused: Fused, stepping: Stepping, draw: Callable[[Streams], tuple[Tensor, Tensor]], streams: Streams
+    staged: Staged, stepping: Stepping, draw: Callable[[Streams], tuple[Tensor, Tensor]], streams: Streams
 ) -> tuple[Tensor, Tensor]:
     """Starts, each chosen among TRIALS by one step from each. They need no weights: a target is right anywhere."""
     wide = streams.widened(TRIALS)
     t, x = draw(wide)
-    walker = Walker(fused.problem, fused.field, stepping, t, x, wide.fork(0), step=fused.step)
+    walker = Walker(staged.problem, staged.field, stepping, t, x, wide.fork(0), step=staged.step)
     scores = walker.advance()[0].square() / (walker.here.t - t)
     chosen = _choose(scores.view(-1, TRIALS).T, streams.fork(9).uniform(1)[:, 0])[0]
     rows = chosen + TRIALS * torch.arange(len(chosen), device=chosen.device)
     return t[rows], x[rows]
 
 
-def screened(fused: Fused, stepping: Stepping, t: Tensor, x: Tensor, world: World, key: Key) -> Screened:
+def screened(staged: Staged, stepping: Stepping, t: Tensor, x: Tensor, world: World, key: Key) -> Screened:
     """One of the candidates `x` (CANDIDATES, n, d) for each time `t`, the same on all ranks.
 
     One path from each candidate hints at its error. The chance of being chosen grows with the square of that.
     """
     starts = t.repeat(CANDIDATES), x.flatten(0, 1)
     streams = Streams((*key, CANDIDATES), [(0, len(starts[0]))], x)
-    hints = newton_step(fused.problem, fused.field, stepping, *starts, streams, jitter=False, step=fused.step)[0]
+    hints = newton_step(staged.problem, staged.field, stepping, *starts, streams, jitter=False, step=staged.step)[0]
     squares = hints.cpu().double().nan_to_num(0, 0, 0).square()
     chosen, chances = _choose(squares.view(CANDIDATES, -1), streams.fork(9).uniform(1)[: len(t), 0].cpu())
     share = float(squares.topk(int(WORST_SHARE * len(squares))).values.sum() / (squares.sum() + 1e-300))

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..paths.jet import Jet
+from ..paths.staged import Staged
 from ..paths.stepping import Stepping
 from ..paths.streams import Streams
-from ..runtime import Fused, Samples
+from ..runtime import Samples
 from ..targets.newton import Sweep, sweep
 
 START_WEIGHT = 0.35
@@ -59,11 +60,11 @@ def rows_of_step(paths: int, later: int, shift: int, parity: int, exits: bool, d
 
 
 def tabulate(
-    fused: Fused, stepping: Stepping, gradients: bool, t: Tensor, x: Tensor, streams: Streams, dials: Dials
+    staged: Staged, stepping: Stepping, gradients: bool, t: Tensor, x: Tensor, streams: Streams, dials: Dials
 ) -> Table:
-    problem, metric = fused.problem, fused.scale.square()
+    problem, metric = staged.problem, staged.scale.square()
     field, step = (
-        (Jet.for_targets(problem, fused.gradient, fused.scale), None) if gradients else (fused.field, fused.step)
+        (Jet.for_targets(problem, staged.gradient, staged.scale), None) if gradients else (staged.field, staged.step)
     )
     paths = sweep(problem, field, stepping, t, x, streams, dials.decay, step, dials.growth_power, dials.continuation)
     likelihood = torch.ones_like(dials.release) if paths.likelihood is None else paths.likelihood

@@ -4,7 +4,6 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 
 import torch
@@ -13,11 +12,13 @@ from torch import Tensor
 from ..errors import DivergenceError, IsmartWarning
 from ..networks import restore_network
 from ..optim.soap import Soap
+from ..paths.staged import Staged
 from ..paths.streams import Purpose
 from ..problem import Problem
 from ..problem.functions import watch_values
-from ..runtime import Compiler, Fused, MakeOptimizer, Replayer, Samples, World, copy_all, make_engine, tensor_cores
+from ..runtime import MakeOptimizer, Samples, Stager, Stopwatch, World, copy_all, devices, make_engine, tensor_cores
 from ..solution.sizing import graph_numbers
+from .controllers.batch import scaling_ranks
 from .default import DefaultRecipe
 from .digits import needs_double
 from .estimate import FINE_ENOUGH, Survey
@@ -81,30 +82,23 @@ class Trainer:
         compiles = settings.compiles(
             problem.dim, self.position.step, self.position.seconds, bool(self.plan.slope_noise)
         )
-        self.compiler = Compiler(self.notify) if compiles else None
-        short = world.device.type == "cpu" and (settings.steps or math.inf) < FEWEST_REPLAYED
-        self.replayer = None if settings.compile == "never" or short else Replayer(exact=settings.steps is not None)
-        self.recipe = recipe_for(settings)(
-            problem, settings, self.plan, world, self.frozen, self.compiler, options, self.replayer
-        )
-        self._surveyed = Fused(problem, self.frozen, lambda: self.plan.stepping, None, self.replayer)
+        short = not devices.is_gpu(world.device) and (settings.steps or math.inf) < FEWEST_REPLAYED
+        stages, repeatable = compiles or not (settings.compile == "never" or short), settings.steps is not None
+        self.stager = Stager(stages, compiles, repeatable, self.notify)
+        self.recipe = recipe_for(settings)(problem, settings, self.plan, world, self.frozen, self.stager, options)
+        # The estimates have shapes of their own, and too few calls of each to pay for compiling.
+        self._surveyed = Staged(problem, self.frozen, lambda: self.plan.stepping, Stager(stages, False, repeatable))
         network = restore_network(problem, start.spec, start.weights, options.core).to(world.device)
         for copy in (network, self.frozen):
             vars(copy)["first_order"] = True
-        soap = partial(Soap, world=world, replayer=self.replayer if settings.parallel.engine == "ddp" else None)
+        soap = partial(Soap, world=world, stager=self.stager if settings.parallel.engine == "ddp" else None)
         optimizer: MakeOptimizer = soap if settings.optimizer_name == "soap" else torch.optim.Adam
         self.engine = make_engine(
-            settings.parallel.engine,
-            settings.parallel.zero_stage,
-            network,
-            world,
-            optimizer,
-            self.compiler,
-            self.replayer,
+            settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer, self.stager
         )
+        self.stopwatch = Stopwatch(world.device, self.position.spent, lambda: self.stager.compile_seconds)
         self._batch_seconds = self._round_seconds = 0.0
         self._targets_before = self.position.spent.get("targets", 0.0)
-        self._compiled_before = self.position.spent.get("compiling", 0.0)
         self._loss: Tensor | float = self.position.loss_sum * (world.rank == 0)
         if start.optimizer and start.optimizer_name == settings.optimizer_name:
             self.engine.load_optimizer_state(start.optimizer, self.recipe.blank())
@@ -127,17 +121,10 @@ class Trainer:
         if self.world.rank == 0:
             warnings.warn(message, IsmartWarning, stacklevel=2)
 
-    @contextmanager
-    def timing(self, name: str) -> Iterator[None]:
-        """Add the time inside to `name`, apart from what went on compiling."""
-        began, spent = self._clock(), self.position.spent
-        yield
-        spent[name] = spent.get(name, 0.0) + self._clock() - began
-        if self.compiler is not None:
-            spent["compiling"] = self._compiled_before + self.compiler.seconds
-
-    def _clock(self) -> float:
-        return time.perf_counter() - (0.0 if self.compiler is None else self.compiler.seconds)
+    def release(self) -> None:
+        """Close the CUDA graphs, which gives their memory back."""
+        self.stager.release()
+        self._surveyed.stager.release()
 
     def step(self, progress: float) -> float:
         """Take one optimiser step, and return its learning rate."""
@@ -149,7 +136,10 @@ class Trainer:
             recipe.begin(position.step, progress)
         recipe.refresh(self.engine.weights)
         rate = recipe.rate(progress, position.step - position.warm_from)
-        with self.timing("steps"), tensor_cores(self.settings.allows_tf32 and self.world.device.type == "cuda"):
+        with (
+            self.stopwatch.timing("steps"),
+            tensor_cores(self.settings.allows_tf32 and self.world.device.type == "cuda"),
+        ):
             self._loss = self._loss + self.engine.step(self._timed_samples(), len(recipe.chunks), rate).double()
         position.step += 1
         if position.step % ALIGN_STEPS == 0:
@@ -159,7 +149,7 @@ class Trainer:
     def _timed_samples(self) -> Iterator[Samples]:
         chunks = self.recipe.samples(self.position.step - self.position.round_start)
         for _ in self.recipe.chunks:
-            with self.timing("targets"):
+            with self.stopwatch.timing("targets"):
                 samples = next(chunks)
             yield samples
 
@@ -173,6 +163,7 @@ class Trainer:
         loss = self._summed_loss() / max(1, position.step - position.round_start)
         if position.step == position.round_end:
             self.recipe.review()
+        self.stopwatch.settle()
         targets = position.spent.get("targets", 0.0)
         self._round_seconds += (targets - self._targets_before - self._round_seconds) / 4
         self._targets_before = targets
@@ -199,6 +190,7 @@ class Trainer:
         began, survey = time.perf_counter(), self.survey(rounds_left=left)
         for _ in range(max(1, int(rounds / 200))):
             survey.extend()
+        self.release()
         self._batch_seconds = (time.perf_counter() - began) / survey.batches
         count = self.plan.stepping.count
         recipe.inspect(progress, survey)
@@ -208,7 +200,7 @@ class Trainer:
     def estimate_seconds(self) -> float:
         """About how long the shortest estimate would take. Recent rounds count too, since the batch grows."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
-        rounds = ESTIMATE_ROUNDS * (1 if self.compiler is None else 2)  # the estimate is not compiled
+        rounds = ESTIMATE_ROUNDS * (1 + self.stager.compiles)  # the estimate is not compiled
         rounds *= 1 + (self.problem.horizon is None)  # stationary paths are followed for several lookaheads
         rounds *= max(0.5, self._effort) / (1 + (self.plan.stepping.graded >= FINE_ENOUGH))
         return max(
@@ -226,11 +218,14 @@ class Trainer:
     def survey(self, closing: bool = False, rounds_left: float = 0.0) -> Survey:
         """The `closing` one covers ∇u too, unless the graph of one path does not fit the memory."""
         self.freeze()
+        self.release()
+        self.recipe.forget_paths()
         key = (self.settings.seed, Purpose.VERIFY, self.position.step)
         graph = graph_numbers(self.problem, self.plan.stepping.refined(2))
         fits = graph <= numbers_allowed(self.recipe.budget, self.recipe.template.itemsize)
         effort = self._effort if closing else 1.0
-        return Survey(self._surveyed, self.plan, self.world, key, closing and fits, closing, effort, rounds_left)
+        ranks = self.world.size if closing else scaling_ranks(self.settings, self.world.size)
+        return Survey(self._surveyed, self.plan, self.world, key, closing and fits, closing, effort, rounds_left, ranks)
 
     def checkpoint(self) -> Checkpoint:
         """The present state, which is known to be finite. Every rank must call this."""
@@ -257,7 +252,7 @@ class Trainer:
 
         def replay() -> None:
             self.recipe.begin(self.position.round_start, self.position.round_progress)
-            with watch_values():
+            with watch_values(), self.stager.suspended():
                 for _ in self.recipe.samples(0):
                     pass
 

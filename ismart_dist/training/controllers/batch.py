@@ -7,14 +7,15 @@ import torch
 
 from ...paths.stepping import NODES
 from ...problem import Problem
-from ...runtime import Grid
+from ...runtime import Grid, devices
 from ..settings import Settings
 from ..state import Plan
 from .controller import Controller, Round, Setting, Statistics
 
 DOUBLINGS = (500, 1800)
 """Steps at which the batch doubles: early on more steps help most, and later less noise does."""
-GPU_FACTOR = 16
+GPU_FACTOR, GPU_NUMBERS = 16, 2**23
+"""A GPU's first batch is this many times a CPU's, as far as it takes to give one kernel so many numbers."""
 FEWEST_BLOCKS = 16
 MOST_STENCIL_AXES = 2
 """With more sources of noise, a stencil's 2q + 1 points gain less than a larger batch does."""
@@ -26,7 +27,7 @@ LATEST_STENCIL = 0.7
 
 def make_grid(dim: int, starts: int, paths: int, device: torch.device, ranks: int = 1) -> Grid:
     """Enough blocks for the ranks to share, and none too large to work on at once."""
-    most = (2**18 if device.type == "cpu" else 2**22) // dim
+    most = (2**22 if devices.is_gpu(device) else 2**18) // dim
     return Grid(starts, paths, max(1, min(starts * paths // max(FEWEST_BLOCKS, ranks), most, 256)))
 
 
@@ -43,9 +44,9 @@ def first_starts(problem: Problem, settings: Settings, device: torch.device, gra
     most, dim, power = (192, 60, 0.62) if gradients else (384, 300, 0.55)
     starts = most * min(1.0, (dim / problem.dim) ** power)
     starts = int(starts) // 16 * 16 or 2 ** max(2 - gradients, round(math.log2(starts)))
-    return settings.batch.starts or starts * (GPU_FACTOR if device.type == "cuda" else 1) * scaling_ranks(
-        settings, ranks
-    )
+    if devices.is_gpu(device):
+        starts *= 2 ** int(math.log2(max(1, min(GPU_FACTOR, GPU_NUMBERS / (starts * problem.dim)))))
+    return settings.batch.starts or starts * scaling_ranks(settings, ranks)
 
 
 def first_starts_of(setting: Setting, plan: Plan) -> int:
@@ -80,7 +81,7 @@ class Stencil(Controller):
 
 
 class Doubling(Controller):
-    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
+    def after_round(self, plan: Plan, round: Round, statistics: Statistics | None) -> None:
         if _doublings(round) and not plan.stepping.stencil and self.setting.settings.batch.starts is None:
             # Shorter steps have lowered the noise already, at the same cost.
             done = max(0, int(math.log2(plan.stepping.graded / (2 * NODES))))

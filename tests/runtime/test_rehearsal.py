@@ -3,12 +3,15 @@
 import json
 import os
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import ROOT, run
+from helpers import ROOT, long, run
 
 from ismart_dist.cli import gpu, gpu_checks, main
+from ismart_dist.runtime import Stager
+from ismart_dist.runtime.staging import graphs
 
 REHEARSAL = ["--set", "device=cpu"]
 
@@ -26,14 +29,42 @@ metadata.distribution = lambda name: found(name.replace("ismart", "absent"))
     rows = json.loads((tmp_path / "found.json").read_text())["gpu"]
     assert list(dict.fromkeys(row["check"] for row in rows)) == list(gpu_checks.CHECKS)
     assert all(row["result"] in done.stdout for row in rows)
-    assert [row["status"] for row in rows[:6]] == ["ok"] * 6 and rows[-1]["figures"]["published"] == [1.62e-3, 1.5e-3]
+    assert {row["status"] for row in rows} == {"ok", "measured", "skipped"} and rows[-1]["figures"]["published"] == [
+        1.62e-3,
+        1.5e-3,
+    ]
     assert all(row["figures"]["launches"] > 50 for row in rows if row["check"] == "steps")
 
 
-def test_the_check_of_agreement_passes(tmp_path):
-    (tmp_path / "log").touch()
-    gpu_checks.main("agreement", {"device": "cpu"}, tmp_path)
-    assert [json.loads(line)["status"] for line in (tmp_path / "rows").read_text().splitlines()] == ["ok"] * 4
+def statuses(check, folder):
+    (folder / "log").touch()
+    gpu_checks.main(check, {"device": "cpu"}, folder)
+    return {row["case"]: row["status"] for row in map(json.loads, (folder / "rows").read_text().splitlines())}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("check", ["agreement", "graphs"])
+def test_the_checks_pass_on_a_simulated_gpu(check, card, tmp_path):
+    assert {status for case, status in statuses(check, tmp_path).items() if "device" not in case} == {"ok"}
+
+
+def fails_to_capture(*_):
+    raise graphs.NotCaptured("it is told to fail")
+
+
+@pytest.mark.parametrize(
+    ("check", "case", "broken"),
+    [
+        ("agreement", "targets for ∇u", (graphs.Pool, "capture", fails_to_capture)),
+        long("graphs", "two solves", (Stager, "release", lambda self: None)),
+        long("graphs", "a function that waits", (Stager, "lose", lambda *_: None)),
+    ],
+)
+def test_a_check_fails_if_graphs_are_lost_or_left_open(check, case, broken, card, tmp_path, monkeypatch):
+    cases = gpu_checks.CHECKS[check].cases
+    monkeypatch.setitem(gpu_checks.CHECKS, check, gpu_checks.Check(lambda bench: {case: cases(bench)[case]}, 0))
+    monkeypatch.setattr(*broken)
+    assert statuses(check, tmp_path) == {case: "FAILED"}
 
 
 def test_it_goes_on_past_a_crash_and_a_hang_and_reports_both(tmp_path, monkeypatch, capsys):
@@ -56,13 +87,13 @@ def test_it_goes_on_past_a_crash_and_a_hang_and_reports_both(tmp_path, monkeypat
 
 
 def test_a_case_that_differs_or_raises_fails_and_the_next_is_run(tmp_path, monkeypatch):
-    gaps = iter([1e-3, None, 0.0, 0.0])
-    monkeypatch.setattr(gpu_checks.Bench, "solve", lambda *_: None)
-    monkeypatch.setattr(gpu_checks, "_difference", lambda *_: next(gaps))
+    gaps, staged = iter([1e-3, None, 0.0, 0.0, 0.0, 0.0]), {"refused": {}, "recorded": {"regression": 1}}
+    monkeypatch.setattr(gpu_checks.Bench, "solve", lambda *_: SimpleNamespace(summary={"replayed": staged}))
+    monkeypatch.setattr(gpu_checks, "difference", lambda *_: next(gaps))
     (tmp_path / "log").touch()
     gpu_checks.main("agreement", {"device": "cpu"}, tmp_path)
     rows = [json.loads(line) for line in (tmp_path / "rows").read_text().splitlines()]
-    assert [row["status"] for row in rows] == ["FAILED", "FAILED", "ok", "ok"] and "TypeError" in rows[1]["result"]
+    assert [row["status"] for row in rows] == ["FAILED"] * 2 + ["ok"] * 4 and "TypeError" in rows[1]["result"]
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a usable GPU")

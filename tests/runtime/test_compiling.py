@@ -3,22 +3,22 @@
 import os
 import sys
 
-import numpy as np
 import pytest
 import torch
 from helpers import quick, relative, run, small_problem, solve_words, summary_of, torchrun, values_of
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ismart_dist import IsmartWarning, Problem
 from ismart_dist.cli import main
-from ismart_dist.runtime import Compiler, compiler
+from ismart_dist.paths.field import value_and_gradient
+from ismart_dist.runtime import Stager, private
+from ismart_dist.runtime.staging import inductor
 from ismart_dist.training import Settings
 
 
 def test_the_steps_of_a_solve_trace_whole_and_match_plain_ones(monkeypatch):
     """Without the C++ compiler, whose minute the next test spends."""
-    monkeypatch.setattr("torch._inductor.compile", lambda graph, *_, **__: graph)
+    monkeypatch.setattr(private, "inductor", lambda graph, *_: graph)
     plain, fused = (quick(small_problem(), steps=20, compile=way) for way in ("never", "always"))
     x = small_problem().region.sample(50, 3)
     assert fused.summary["compiled_graphs"] == 2 and relative(fused(0.1, x), plain(0.1, x)) < 1e-3
@@ -54,50 +54,31 @@ def test_without_a_compiler_the_run_says_so_and_is_the_plain_one(tmp_path):
     assert torch.equal(values_of(tmp_path / "tried"), values_of(tmp_path / "plain"))
 
 
-UNTRACEABLE = {
-    "branch": lambda x: x[:, 0] if x.max() > 0 else x[:, 1],
-    "numpy": lambda x: torch.from_numpy(np.sin(x.numpy()[:, 0])),
-    "random": lambda x: x[:, 0] + 0 * torch.rand(len(x)),
-}
-
-
-@pytest.mark.parametrize("name", UNTRACEABLE)
-def test_a_function_that_cannot_be_traced_is_never_frozen(name):
-    said, (first, second) = [], small_problem().region.sample(8, 3).chunk(2)
-    fused = Compiler(said.append).fuse(name, UNTRACEABLE[name])
-    for x in (first, -second.abs()):
-        assert torch.equal(fused(x), UNTRACEABLE[name](x))
-    assert len(said) == 1 and ("random numbers" if name == "random" else "leaves torch") in said[0]
-
-
-def test_a_solve_goes_on_when_the_problem_cannot_be_traced():
-    problem = Problem(3, 1.0, UNTRACEABLE["branch"], diffusion=1.0)
-    x = problem.region.sample(9, 3)
-    with pytest.warns(IsmartWarning, match="could not be compiled"):
-        tried = quick(problem, steps=5, compile="always")
-    torch.testing.assert_close(tried(0.0, x), quick(problem, steps=5)(0.0, x))
-
-
-def test_a_graph_that_computes_something_else_is_dropped(monkeypatch):
-    monkeypatch.setattr(compiler, "_build", lambda *_: lambda leaves: leaves[0].cos())
-    said, x = [], torch.linspace(0, 3, 9)
-    assert torch.equal(Compiler(said.append).fuse("sine", torch.sin)(x), x.sin()) and "differ" in said[0]
-
-
-def test_a_small_output_is_not_judged_by_a_large_one(monkeypatch):
-    def step(x):
-        return x + 1, 1e-3 * x.sin()
-
-    monkeypatch.setattr(compiler, "_build", lambda *_: lambda leaves: (leaves[0] + 1, 2e-3 * leaves[0].sin()))
+@pytest.mark.parametrize(
+    "wrong", [lambda x: (x.cos(), 1e-3 * x.sin()), lambda x: (x + 1, 2e-3 * x.sin())], ids=["large", "small"]
+)
+def test_kernels_with_a_wrong_output_are_dropped(wrong, monkeypatch):
+    monkeypatch.setattr(private, "inductor", lambda *_: wrong)
     said, x = [], torch.linspace(95, 105, 9)
-    assert torch.equal(Compiler(said.append).fuse("step", step)(x)[1], step(x)[1]) and "differ" in said[0]
+    staged = Stager(compiles=True, report=said.append).stage("step", lambda x: (x + 1, 1e-3 * x.sin()))
+    assert all(torch.equal(torch.stack(staged(x)), torch.stack([x + 1, 1e-3 * x.sin()])) for _ in range(2))
+    assert len(said) == 1 and "differ" in said[0]
+
+
+def test_inductor_compiles_a_gradient_that_reads_live_weights():
+    weight, stager = torch.ones(3), Stager(compiles=True)
+    staged = stager.stage("slope", lambda x: value_and_gradient(lambda t, x: x.roll(1, 1).sin() @ weight, x, x)[1])
+    for x in torch.randn(3, 5, 3, generator=torch.Generator().manual_seed(0)):
+        weight += x[0]
+        torch.testing.assert_close(staged(x), x.cos() * weight.roll(-1))
+    assert stager.compiled["slope"] == 1
 
 
 @given(st.integers(1, 6), st.integers(-9, 9), st.sampled_from([None, 0, 1, -1]))
 def test_our_roll_is_torchs(length, shift, dim):
     x = torch.arange(3 * length).view(3, length)
     assert torch.equal(
-        compiler._roll(x, [shift], None if dim is None else [dim]),
+        inductor._roll(x, [shift], None if dim is None else [dim]),
         x.roll(shift, dim or 0) if dim is not None else x.roll(shift),
     )
 

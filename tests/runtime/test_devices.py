@@ -19,7 +19,7 @@ from ismart_dist.networks.features import Histogram, on_fixed_point
 from ismart_dist.optim.soap import Soap
 from ismart_dist.paths.stencil import spread_over_stencil
 from ismart_dist.paths.streams import Streams
-from ismart_dist.runtime import World, field_with, tensor_cores
+from ismart_dist.runtime import World, tensor_cores
 from ismart_dist.runtime.devices import Seat, check_seats, choose_backend, pick_device
 from ismart_dist.runtime.launchers import Launch
 from ismart_dist.targets.method2 import MethodII
@@ -79,13 +79,14 @@ def test_the_check_catches_mistakes(mistake):
 
 
 def warmed_up(problem, method, device):
-    """A trainer whose next step begins a round. Captured tensors have been found and moved."""
+    """A trainer whose next step begins a round, with all its functions recorded and their first replays checked."""
     settings = Settings.from_keys({"method": method, "batch.starts": 2, "batch.paths": 1, "scheme.nodes": 2})
     trainer = Trainer(
         problem, settings, World(Launch(), device), first_checkpoint(problem, settings, torch.device("cpu"))
     )
-    trainer.step(0.0)
-    trainer.position.round_end = 0
+    for _ in range(1 if device.type == "meta" else 4):  # the optimiser has two kinds of step
+        trainer.step(0.0)
+        trainer.position.round_end = 0
     return trainer
 
 
@@ -118,7 +119,8 @@ def test_paths_and_networks_on_fake_cuda_tensors(method, name, monkeypatch):
     monkeypatch.setattr(Streams, "generators", [None])
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         tensors = dict(network.named_parameters()) | dict(network.named_buffers())
-        field = field_with(network, {key: torch.empty(value.shape, device="cuda") for key, value in tensors.items()})
+        tensors = {key: torch.empty(value.shape, device="cuda") for key, value in tensors.items()}
+        field = lambda t, x: torch.func.functional_call(network, tensors, (t, x))
         draws = Streams((0,), [(0, 4)], torch.empty(0, device="cuda"))
         scheme = MethodII(problem, 0.2, 0.1)
         targets = scheme.targets(field, scheme.paths(field, *draw_starts(problem, draws), draws))
@@ -203,6 +205,12 @@ def test_rounded_products_are_off_in_a_solve_and_a_query_and_then_back_on(switch
         solution = quick(problem, steps=2)
         solution.gradient(0.0, [[0.0, 0.0]])
         assert seen == {("ieee", "ieee")} and chosen == (CUDA.fp32_precision, CPU.fp32_precision) and "tf32" in chosen
+
+
+def test_convolutions_are_not_rounded_either():
+    with tensor_cores(False):
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert torch.backends.cudnn.conv.fp32_precision == "tf32" and torch.backends.cudnn.allow_tf32
 
 
 @without_gpu

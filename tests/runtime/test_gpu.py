@@ -1,4 +1,4 @@
-"""What only a GPU can show. launch/gpu.sh runs these; test_devices.py has what a CPU can."""
+"""What only a GPU can show. launch/gpu.sh runs these; test_devices.py and test_graphs.py have what a CPU can."""
 
 import signal
 import subprocess
@@ -49,16 +49,24 @@ def test_a_step_never_waits_for_the_gpu(method, name):
         trainer.step(0.1)
     finally:
         torch.cuda.set_sync_debug_mode("default")
-    assert 0 < trainer.end_round() < 1e30
+    assert 0 < trainer.end_round() < 1e30 and trainer.stager.graph_launches and not trainer.stager.refused
+    trainer.release()
 
 
-@pytest.mark.parametrize("compile", ["never", "always"])
-def test_a_run_with_a_histogram_repeats_bit_for_bit(compile):
+def test_a_run_with_a_histogram_repeats_bit_for_bit():
     problem = benchmarks.build("hjb-3a", dim=300)
-    first, second = (quick(problem, steps=30, device="cuda", compile=compile) for _ in range(2))
+    first, second = (quick(problem, steps=30, device="cuda") for _ in range(2))
     x = problem.region.sample(20, 300)
     assert torch.equal(first(0.0, x), second(0.0, x))
-    assert first.summary["compiled_graphs"] == 2 * (compile == "always")
+
+
+def test_a_convolution_is_not_rounded():
+    x, kernel = (
+        torch.randn(shape, generator=torch.Generator().manual_seed(0)) for shape in ((64, 64, 256), (64, 64, 3))
+    )
+    with tensor_cores(False):
+        found = torch.conv1d(x.cuda(), kernel.cuda()).cpu()
+    assert relative(found.double(), torch.conv1d(x.double(), kernel.double())) < 1e-5
 
 
 def test_tf32_that_the_process_has_chosen_is_off_inside():

@@ -1,0 +1,47 @@
+"""A frozen network's part in a path, staged."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..problem import Problem
+from ..runtime import Stager
+from .field import Prepared, value_and_gradient
+from .jet import ValueAndGradient
+from .step import Step
+from .stepping import MOST_SUBSTEPS, Stepping
+from .walker import TakeStep
+
+
+class Staged:
+    """A step reads nothing of `stepping` that changes in a run, but what changes the shapes of its arguments too."""
+
+    def __init__(self, problem: Problem, network: nn.Module, stepping: Callable[[], Stepping], stager: Stager) -> None:
+        self.problem, self.network, self.stepping, self.stager = problem, network, stepping, stager
+
+    @cached_property
+    def step(self) -> TakeStep | None:
+        """Jumps draw their own random numbers, and many substeps would take long to compile."""
+        if self.problem.jumps is not None:
+            return None
+
+        def step(*arguments: Any) -> Any:
+            return Step(self.problem, self.network, self.stepping())(*arguments)
+
+        return self.stager.stage("step of the paths", step, self.stepping().substeps <= MOST_SUBSTEPS)
+
+    @cached_property
+    def gradient(self) -> ValueAndGradient:
+        return self.stager.stage("gradient of the network", partial(value_and_gradient, self.network))
+
+    @cached_property
+    def field(self) -> Prepared:
+        """For paths whose whole step is not staged."""
+        gradient = self.stager.stage("gradient of the network", partial(value_and_gradient, self.network), False)
+        return Prepared(self.network, gradient, self.scale)
+
+    @property
+    def scale(self) -> Tensor:
+        return self.network.get_buffer("normalisation.scale")
