@@ -22,7 +22,7 @@ from .gpu_checks import CHECKS
 from .sources import presets
 
 MOST_SECONDS = 525
-"""For all checks but the further presets, unless `seconds` is given. It leaves a start-up's time within nine minutes."""
+"""For all checks but the further presets, unless `seconds` is given. With a start-up, that is nine minutes."""
 
 
 def check_keys(keys: dict[str, Any]) -> None:
