@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 from ismart_dist import Problem, benchmarks, regions
 from ismart_dist.errors import ProblemError
+from ismart_dist.paths.staged import Staged
 from ismart_dist.paths.stepping import Stepping
 from ismart_dist.paths.tilt import SPREAD, Tilt, tilted
-from ismart_dist.runtime import Fused, connect
+from ismart_dist.runtime import Stager, connect
 from ismart_dist.studies import calibration
 from ismart_dist.targets.newton import draw_starts, newton_step
 from ismart_dist.training import Settings, screening
@@ -69,7 +70,7 @@ def spike():
 
     field.get_buffer = lambda name: torch.ones(1)
     problem = Problem(1, 1.0, lambda x: x[:, 0], diffusion=0.0, region=regions.Box(-1, 1))
-    return Fused(problem, field, lambda: Stepping(4), None, None)
+    return Staged(problem, field, lambda: Stepping(4), Stager(enabled=False))
 
 
 def test_screening_finds_a_thin_error_and_its_weights_keep_the_mean(spike):

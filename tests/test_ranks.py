@@ -111,3 +111,14 @@ def test_a_missing_extra_names_its_install_command(module, extra, env, keys, tmp
     code = f"import sys; sys.modules[{module!r}] = None; from ismart_dist.cli import main; sys.exit(main())"
     done = run([sys.executable, "-c", code, *solve_words(tmp_path, **keys)], 2, env=os.environ | env)
     assert f"pip install '.[{extra}]'" in done.stderr
+
+
+def test_deepspeed_neither_times_a_step_nor_probes_its_operators():
+    pytest.importorskip("deepspeed")
+    code = """
+import deepspeed
+from helpers import quick, small_problem
+deepspeed.ops._probe_compatible_ops = deepspeed.utils.timer.ThroughputTimer._synchronize = None
+quick(small_problem(), steps=4, parallel={"engine": "deepspeed"})
+"""
+    run([sys.executable, "-c", code], cwd=ROOT / "tests")
