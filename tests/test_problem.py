@@ -92,7 +92,7 @@ def test_a_nan_in_part_of_space_names_the_function_and_the_point():
 
 
 def test_a_stationary_problem_whose_paths_never_end_is_refused():
-    with pytest.raises(ProblemError, match="neither left the domain nor were discounted"):
+    with pytest.raises(ProblemError, match="did not end by"):
         quick(make(horizon=None, terminal=None, source=lambda u: -u), steps=5)
 
 

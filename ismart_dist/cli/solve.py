@@ -39,7 +39,8 @@ def run(arguments: argparse.Namespace) -> int:
             shown = (f"{error:.2e}" + f" at {time}" * (problem.horizon is not None) for time, error in errors.items())
             over = f", over the ranges of {', '.join(problem.parameters)}" * bool(problem.parameters)
             print(f"  relative L{job.case.norm} error against the reference{over}: {', '.join(shown)}")
-            write_json(out / "summary.json", summary | {"reference_error": errors})
+            if summary["status"] == "finished":  # else the folder's summary may be that of an earlier solution
+                write_json(out / "summary.json", summary | {"reference_error": errors})
         assert problem.origin is not None
         own = [] if problem.origin.name in CATALOGUE else ["--problem", arguments.what]
         own += [word for text in arguments.set if own and text.startswith("problem.") for word in ("--set", text)]

@@ -55,6 +55,8 @@ def find_bounds(
     if problem.obstacle is None or problem.control is not None:
         other = "verify()" if problem.control is None else "simulate()"
         raise InputError(f"bounds() is for a problem with `stopping` and no `control`. Use {other} for this one.")
+    if not len(x):
+        return x.new_empty(4, 0), 0
     check_linear(problem, t, x, stepping.value_scale, "bounds")
     steps = ANY_TIME_STEPS if problem.obstacle.always else STEPS[has_second_order(problem)]
     steps = max(steps, stepping.nodes * stepping.substeps)

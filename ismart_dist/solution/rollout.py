@@ -25,6 +25,7 @@ def timetable(problem: Problem, stepping: Stepping, start: float, steps: int) ->
         return np.linspace(0, SPANS * stepping.span, SPANS * steps + 1).tolist()
     horizon, dates = problem.horizon, () if problem.calendar is None else problem.calendar.dates
     approaches = set() if problem.calendar is None else set(problem.calendar.knots) - set(dates)
+    start = min(start, horizon)
     marks = [
         start,
         *(k for k in sorted({*stepping.knots, *dates} - approaches) if k > start + GAP / 4 * horizon),

@@ -35,6 +35,8 @@ def simulate(
     problem: Problem, network: Any, stepping: Stepping, t: Tensor, x: Tensor, paths: int, steps: int | None, key: Key
 ) -> tuple[Tensor, Tensor]:
     """The mean over `paths` from each point, and its standard error."""
+    if not len(x):
+        return t, t
     check_linear(problem, t, x, stepping.value_scale, "simulate")
     steps = steps or max(FEWEST_STEPS, REFINEMENT * stepping.graded, stepping.graded * stepping.substeps)
     samples = x.new_empty(len(x) * paths)

@@ -1,5 +1,6 @@
 """A trained network, with all that is needed to query it."""
 
+import numbers
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ from ..errors import InputError, IsmartWarning
 from ..paths.field import slopes, value_and_gradient
 from ..paths.policy import choose
 from ..paths.stepping import Stepping
-from ..paths.streams import Purpose
+from ..paths.streams import Key, Purpose
 from ..problem import Problem
 from ..problem.functions import show_point
 from ..problem.modes import plain_modes
@@ -23,6 +24,7 @@ from ..runtime.private import is_transformed
 from ..storage import solutions
 from .bounds import Bounds, find_bounds
 from .curvature import hessian
+from .nesting import following_paths, is_nested
 from .query import Query, check_names, read_query
 from .simulation import Simulation, simulate
 from .sizing import rows_at_once
@@ -38,9 +40,22 @@ REASONS = {
 }
 
 
-def _check_count(name: str, count: Any, least: int = 2) -> None:
-    if count is not None and (not isinstance(count, int) or count < least):
-        raise InputError(f"`{name}` must be a whole number of {least} or more, not {count!r}.")
+MOST_PATHS, MOST_STEPS, MOST_SEED = 10**8, 10**6, 2**62
+"""More paths from a point, or more steps in a path, would take days."""
+
+
+def _whole(name: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"`{name}` must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def _paths(paths: Any) -> int | None:
+    return None if paths is None else _whole("paths", paths, 2, MOST_PATHS)
+
+
+def _key(seed: Any) -> Key:
+    return _whole("seed", seed, 0, MOST_SEED), Purpose.VERIFY
 
 
 class Solution:
@@ -121,8 +136,11 @@ class Solution:
         if self.problem.obstacle is None:
             raise InputError("This problem has no early exercise. Give it stopping=Stopping(payoff).")
         query = self._query(t, x, parameters)
-        continuation = self._in_batches(self.network, query.t, query.x)
-        return query.answer(stopping_gain(self.problem.solved, query.t, query.x, continuation) > 0)
+
+        def batch(t: Tensor, x: Tensor) -> Tensor:
+            return stopping_gain(self.problem.solved, t, x, self.network(t, x)) > 0
+
+        return query.answer(self._in_batches(batch, query.t, query.x))
 
     @plain_modes()
     @torch.no_grad()
@@ -143,10 +161,9 @@ class Solution:
         self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0, **parameters: Any
     ) -> Bounds:
         """Bounds on the value of optimal stopping, from fresh paths. Without `paths`, it takes about a minute."""
-        _check_count("paths", paths)
-        query = self._query(t, x, parameters)
+        paths, key, query = _paths(paths), _key(seed), self._query(t, x, parameters)
         with self._fresh_paths(query) as at:
-            found, paths = find_bounds(*at, paths, (seed, Purpose.VERIFY))
+            found, paths = find_bounds(*at, paths, key)
         lower, upper, lower_stderr, upper_stderr = map(query.answer, found)
         return Bounds(lower, upper, lower_stderr, upper_stderr, paths)
 
@@ -162,11 +179,11 @@ class Solution:
         **parameters: Any,
     ) -> Simulation:
         """The cost of following the learned feedback and stopping rule, on fresh paths of `steps` to the horizon."""
-        _check_count("paths", paths or 0)
-        _check_count("steps", steps, 1)
+        paths, key = _whole("paths", paths, 2, MOST_PATHS), _key(seed)
+        steps = None if steps is None else _whole("steps", steps, 1, MOST_STEPS)
         query = self._query(t, x, parameters)
         with self._fresh_paths(query) as at:
-            value, stderr = simulate(*at, paths, steps, (seed, Purpose.VERIFY))
+            value, stderr = simulate(*at, paths, steps, key)
         return Simulation(query.answer(value), query.answer(stderr), paths)
 
     @plain_modes()
@@ -184,7 +201,7 @@ class Solution:
 
         With `gradient`, it also corrects ∇u.
         """
-        _check_count("paths", paths)
+        paths, key = _paths(paths), _key(seed)
         query, dim = self._query(t, x, parameters), self.problem.dim
         answer = query.answer
         if not len(query.x):
@@ -194,7 +211,7 @@ class Solution:
             )
         with self._fresh_paths(query) as at, Stager() as stager:
             tally, (t, x) = Tally(*at, stager, dim * gradient), at[3:]
-            follow_until_clear(tally, (seed, Purpose.VERIFY), paths)
+            follow_until_clear(tally, key, paths)
             flags = self._flags(t, x)
             reliable = tally.reliable() & ~(flags["outside_time"] | flags["outside_domain"]).cpu()
             (error, stderr), u = tally.error(), self._in_batches(self.value, t, x).cpu()
@@ -214,7 +231,7 @@ class Solution:
     def _fresh_paths(self, query: Query) -> Iterator[tuple[Problem, nn.Module, Stepping, Tensor, Tensor]]:
         """What simulating from the points of `query` needs. It calls all of the problem's functions."""
         self._snapshot.check()
-        with torch.no_grad(), tensor_cores(False):
+        with torch.no_grad(), tensor_cores(False), following_paths():
             yield self.problem.solved, self.network, self.stepping, query.t.detach().clone(), query.x.detach().clone()
 
     @plain_modes()
@@ -280,6 +297,8 @@ class Solution:
 
     def _query(self, t: Any, x: Any, parameters: Mapping[str, Any], warn: bool = True) -> Query:
         query = read_query(self.problem, next(self.network.parameters()), t, x, parameters)
+        if is_nested():
+            return query
         with tensor_cores(False):
             self._snapshot.check(ANSATZ)
         if not is_transformed():

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..problem import Problem
 from .verify import FEWEST_POINTS
 
 USELESS = 0.5
@@ -55,6 +56,16 @@ def _advice(estimate: dict[str, Any]) -> str:
     return "Training limits it: a larger budget or more ranks will lower it, and verify() corrects single points."
 
 
+def what_to_check(problem: Problem) -> str:
+    """The causes of a divergence that this problem can have."""
+    checks = ["the sign of `source`, which stands on the right"] * problem.source.uses("u", "du")
+    checks += ["that `drift` does not carry paths to infinity"] * problem.drift.uses("x", "u", "du")
+    checks += ["that `diffusion` does not grow faster than x"] * problem.diffusion.uses("x", "u")
+    checks += ["that the cost of `control` has an optimum"] * (problem.control is not None)
+    remedy = "lower `optimizer.rate`, or raise `scheme.nodes`."
+    return f"Check {'; and '.join(checks)}. Else {remedy}" if checks else remedy.capitalize()
+
+
 def failure(summary: dict[str, Any]) -> str | None:
     """Why the solution should not be used as it is, if there is a reason."""
     estimate = summary.get("estimate")
@@ -66,8 +77,7 @@ def failure(summary: dict[str, Any]) -> str | None:
     if estimate.get("blown_up"):
         return (
             "This run seems to have blown up: u has grown far beyond what the data and the first trial paths gave, and "
-            "does not fit the equation. Do not use its values. Check the sign of `source` (it stands on the right), "
-            "or lower optimizer.rate."
+            "does not fit the equation. Do not use its values. Give it a larger budget, or lower `optimizer.rate`."
         )
     if _is_useless(estimate):
         return (

@@ -6,14 +6,17 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import filelock
 import tomli_w
+from torch import nn
 
 from ..errors import InputError, IsmartWarning, StorageError
-from ..files import check_format, write_atomically, write_json
+from ..files import NewerFormat, check_format, read_tensors, write_atomically, write_json
+from ..paths.stepping import Stepping
 from ..problem import Problem
 from ..problem.identity import Fingerprint, changed_parts
 from . import checkpoints, solutions
@@ -27,6 +30,8 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path, self.checkpoints, self.metrics = path, path / "checkpoints", path / "metrics.jsonl"
         self._lock = filelock.FileLock(path / ".lock")
+        self.finished_step: int | None = None
+        """That of the finished solution in the folder, whose checkpoint is kept for as long as it is."""
 
     def open(
         self, problem: Problem, dotted: dict[str, Any], tables: dict[str, Any], conflict: Conflict
@@ -52,11 +57,47 @@ class RunFolder:
         checkpoint, fingerprint = None, problem.fingerprint()
         if checkpoints.newest_first(self.checkpoints) or (self.path / solutions.NAME).exists():
             self._check_same(fingerprint, conflict)
-            checkpoint = checkpoints.read_latest(self.checkpoints)
+            self.finished_step = self._finished_step()
+            checkpoint = self._to_go_on_from()
         self._describe(problem, fingerprint, dotted, tables)
         with open(self.metrics, "ab") as file:  # lines after the checkpoint will be written again
             file.truncate(min(file.tell(), checkpoint.facts["metrics_bytes"] if checkpoint else 0))
         return checkpoint
+
+    def _finished_step(self) -> int | None:
+        try:
+            summary = read_tensors(self.path / solutions.NAME, FORMAT)[1].get("summary") or {}
+        except NewerFormat:
+            raise
+        except StorageError:  # absent or damaged: the checkpoints will give another
+            return None
+        return summary["steps"] if summary.get("status") == "finished" else None
+
+    def _to_go_on_from(self) -> checkpoints.Record:
+        """The latest checkpoint. After an extension that came out worse, only its spent budget is taken from it."""
+        latest = checkpoints.read_latest(self.checkpoints)
+        if self.finished_step is not None and (latest.facts["estimate"] or {}).get("worse"):
+            with suppress(StorageError):
+                groups, facts = checkpoints.read(checkpoints.path_of(self.checkpoints, self.finished_step))
+                return checkpoints.Record(
+                    groups, latest.facts | {key: facts[key] for key in ("plan", "optimizer_name")}
+                )
+        return latest
+
+    def publish(self, problem: Problem, network: nn.Module, stepping: Stepping, summary: dict[str, Any]) -> None:
+        """Make this the folder's solution. Its checkpoint is already written."""
+        solutions.save(self.path, problem, network, stepping, summary, own=True)
+        write_json(self.path / "summary.json", summary)
+        if summary["status"] == "finished":
+            self.finished_step = summary["steps"]
+            checkpoints.rotate(self.checkpoints, self.finished_step)
+
+    def forget_extension(self) -> None:
+        """Go back to the checkpoint of the finished solution."""
+        if self.finished_step and (kept := checkpoints.path_of(self.checkpoints, self.finished_step)).exists():
+            for path in checkpoints.newest_first(self.checkpoints):
+                if path > kept:
+                    path.unlink()
 
     def close(self) -> None:
         self._lock.release()
@@ -101,7 +142,7 @@ class RunFolder:
         with open(self.metrics, "ab") as file:
             os.fsync(file.fileno())
             record.facts["metrics_bytes"] = file.tell()
-        checkpoints.write(self.checkpoints, record)
+        checkpoints.write(self.checkpoints, record, self.finished_step)
 
 
 def _can_lock(folder: Path) -> bool:
@@ -130,11 +171,7 @@ def read_description(folder: Path) -> dict[str, Any]:
         raise StorageError(f"Could not read {path} ({error}). Restore it, or choose a new folder.") from error
     if isinstance(stored.get("format"), int):
         check_format(path, stored["format"], FORMAT)
-    for key, kind in (("format", int), ("settings", dict), ("fingerprint", dict)):
-        if not isinstance(stored.get(key), kind):
-            raise StorageError(
-                f"{path} is damaged or is not ours: it has no `{key}`. Restore it, or choose a new folder."
-            )
+    checkpoints.check_keys(path, stored, {"format": int, "settings": dict, "fingerprint": dict})
     return stored
 
 

@@ -16,9 +16,11 @@ from ..paths.stepping import Stepping
 from ..problem import Origin, Problem
 from ..problem.identity import changed_parts
 from ..problem.timeline import scan_time
+from .checkpoints import check_keys
 from .formats import FORMAT, ORIGIN, STEPPING, attributes, restored_weights, stored, stored_weights
 
 NAME = "solution.safetensors"
+FACTS = {"network": dict, "stepping": dict, "fingerprint": dict, "origin": dict | None, "summary": dict}
 
 
 def save(
@@ -58,6 +60,8 @@ def read(
         remedy = "Run the same solve again to finish it." if (folder / "run.json").exists() else "Check the path."
         raise StorageError(f"There is no solution in {folder}. {remedy}")
     weights, facts = read_tensors(path, FORMAT)
+    check_keys(path, facts, FACTS)
+    check_keys(path, facts["summary"], {"steps": int, "seconds": int | float, "estimate": dict | None})
     if problem is None and facts["origin"] is not None:
         problem = built_in(Origin(**attributes(facts["origin"], ORIGIN)))
     if not isinstance(problem, Problem):

@@ -209,6 +209,15 @@ class Survey:
         squares = self.weights * _squares(*self.tally.gradient_error())[0].sum(1)
         return Size.from_square(float(squares.mean()), float(squares.std()) / self.points**0.5, scale)
 
+    @torch.no_grad()
+    def compared(self, other: Value, factor: float) -> tuple[float, bool]:
+        """The relative distance to `other`; and whether its error is less by `factor`, beyond the paths' noise."""
+        tally, (mean, stderr) = self.tally, self.tally.error()
+        gap = (Value(tally.problem, tally.network)(tally.t, tally.x) - other(tally.t, tally.x)).cpu()
+        excess = -float((self.weights * gap * (gap + 2 * mean)).mean())
+        noise = float((2 * self.weights * gap * stderr).norm()) / self.points
+        return self._norm(gap) / self.scale, excess - noise > (1 - factor**-2) * (self.error.lower * self.scale) ** 2
+
     def size_of(self, quantity: str) -> Size:
         """The error that a tolerance on `quantity` is for. One that cannot be estimated is infinite."""
         size = self.error if quantity == "value" else self.shape if quantity == "shape" else self.gradient

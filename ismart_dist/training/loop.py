@@ -1,5 +1,6 @@
 """The training loop: budget, signals, checkpoints and the closing estimate."""
 
+import math
 import tempfile
 import time
 from contextlib import ExitStack, suppress
@@ -8,17 +9,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, Interrupted, IsmartError, StorageError
-from ..files import write_json
+import numpy as np
+import torch
+
+from ..errors import DivergenceError, InputError, Interrupted, IsmartError, StorageError
 from ..problem import Problem
 from ..problem.identity import changed_parts
 from ..problem.snapshot import Snapshot
 from ..runtime import Threads, World, connect, leaving_no_trace, naming_lost_ranks
 from ..solution import Solution
+from ..solution.nesting import following_paths
 from ..solution.verdict import failure
 from ..solution.verify import FEWEST_POINTS
-from ..storage import solutions
 from ..storage.folder import RunFolder
+from .extension import Earlier
 from .memory import memory_budget, naming_lack_of_memory, trial_paths
 from .monitor import Monitor
 from .options import Options, Progress
@@ -42,6 +46,7 @@ def train(problem: Problem, settings: Settings, out: Path | None = None, options
         requests = stack.enter_context(StopRequests())
         for context in (prepared_process(), naming_lost_ranks(), naming_lack_of_memory(), leaving_no_trace()):
             stack.enter_context(context)
+        stack.enter_context(following_paths())
         if folder is not None:
             stack.callback(folder.close)
         world = connect(settings.device, settings.parallel.timeout, settings.parallel.engine == "deepspeed")
@@ -80,6 +85,13 @@ def _check_ranks_agree(problem: Problem, world: World) -> None:
             )
 
 
+def _says_stop(answer: Any) -> bool:
+    """True as Python, NumPy or torch give it. Other results, such as the count that `write` returns, mean nothing."""
+    if isinstance(answer, np.generic | np.ndarray | torch.Tensor) and math.prod(answer.shape) == 1:
+        answer = answer.item()
+    return answer is True
+
+
 class Run:
     def __init__(
         self,
@@ -99,6 +111,8 @@ class Run:
         self._stop: str | None = None
         self._saved_at = self.position.seconds
         self._agreed, self._pace, self._reserve = (self.position.step, self.position.seconds), 0.0, 0.0
+        earlier = folder and Earlier(folder, problem, trainer.recipe.options.core, self.world)
+        self._earlier = earlier if earlier and earlier.steps is not None else None
         self._monitor = self.world.together(lambda: None if self.world.rank else Monitor(self.settings.output, folder))
 
     def complete(self) -> Solution:
@@ -108,6 +122,11 @@ class Run:
                 if position.cycle_finished:
                     position.start_cycle()
                 self._train_cycle()
+        except DivergenceError as error:
+            if (earlier := self._earlier) is None:
+                raise
+            self.world.lead(earlier.folder.forget_extension)
+            raise DivergenceError(f"{error} {earlier.stays()}") from None
         except Exception as error:
             if not isinstance(error, IsmartError):  # ours are raised with the folder in order
                 self._save_last()
@@ -218,7 +237,8 @@ class Run:
         if (callback := self._callback) is not None:
             used = position.budget_used(self.settings)
             told = Progress(position.step, position.seconds, used, loss, rate, self.trainer.frozen)
-            self._enough = any(self.world.gather(self.world.together(lambda: callback(told) is True)))
+            with following_paths(False):
+                self._enough = any(self.world.gather(self.world.together(lambda: _says_stop(callback(told)))))
 
     def _record(self, loss: float, rate: float, estimate: float | None) -> None:
         position, monitor = self.position, self._monitor
@@ -249,6 +269,8 @@ class Run:
             if not error.upper < 1e30:
                 trainer.explain_failure()
             self.estimate = survey.summary()
+            if (earlier := self._earlier) is not None and earlier.steps != position.step and not self._tolerance_met():
+                self.estimate["worse"] = earlier.is_better_than(survey, self.estimate)
         trainer.release()
         position.cycle_finished = True
         if self._is_over():
@@ -268,7 +290,15 @@ class Run:
                 self.world.lead(lambda: folder.save(checkpoint.record()))
 
     def _solution(self) -> Solution:
-        trainer, position, folder = self.trainer, self.position, self.folder
+        """That of this call, or the earlier one if that is better. The folder never gives up a better one."""
+        trainer, position, folder, earlier = self.trainer, self.position, self.folder, self._earlier
+        if earlier is not None and self._stop is None and self.estimate.get("worse"):
+            trainer.notify(
+                f"Extending the run to {position.step:,} steps gave a worse solution, with an estimated error of "
+                f"{self.estimate['relative']:.1e}. {earlier.stays()} It is the one returned, and a larger budget goes "
+                "on from it."
+            )
+            return earlier.solution(trainer.frozen)
         trainer.engine.align()
         trainer.freeze()
         trainer.stopwatch.settle()
@@ -292,11 +322,9 @@ class Run:
             "settings": self.settings.dotted(),
         }
         solution = Solution(self.problem, trainer.frozen, trainer.plan.stepping, self.world.broadcast(summary))
-        if folder is not None:
-            self.world.lead(lambda: _write(folder.path, solution))
+        if earlier is not None and self._stop is not None:
+            trainer.notify(f"The extension was stopped, and is kept as a checkpoint. {earlier.stays()}")
+        elif folder is not None:
+            parts = solution.problem, solution.network, solution.stepping, solution.summary
+            self.world.lead(lambda: folder.publish(*parts))
         return solution
-
-
-def _write(folder: Path, solution: Solution) -> None:
-    solutions.save(folder, solution.problem, solution.network, solution.stepping, solution.summary, own=True)
-    write_json(folder / "summary.json", solution.summary)

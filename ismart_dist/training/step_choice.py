@@ -137,11 +137,26 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
         if trial * lipschitz > 3000:
             break
         trial *= 4
-    raise ProblemError(
-        "Trial paths of this stationary problem neither left the domain nor were discounted. Either they never do, "
-        "and its solution is not unique; or they do so too rarely for a method that follows paths, as over a high "
-        "barrier. Let the noise or the drift reach a boundary, or give a `source` that grows with u, "
-        "such as 0.1 * u - cost (mind the sign: f stands on the right)."
+    raise ProblemError(_why_paths_do_not_end(pilot, paths))
+
+
+def _why_paths_do_not_end(pilot: Pilot, paths: Sweep) -> str:
+    """Of the ways in which a path can end, only those that the problem has are blamed."""
+    problem, here, causes = pilot.problem, paths.walker.here, []
+    if problem.absorbing is not None:
+        steered = ", without the control," * (problem.control is not None)
+        causes.append(f"they reach the boundary{steered} too rarely, as over a high barrier or with too little noise")
+    if problem.source.uses("u"):
+        rate = -float(here.growth.nanmean())
+        slow = f"the discount of {rate:.3g} is too slow beside their steps"
+        causes.append(slow if rate > 0 else "`source` does not grow with u (mind the sign: f stands on the right)")
+    if problem.reflection is not None and not problem.reflection.rate.is_zero:
+        causes.append("the `rate` of the boundary takes too little of them")
+    if problem.obstacle is not None:
+        causes.append("the holder does not stop, and nothing makes waiting costly")
+    return (
+        f"Trial paths of this stationary problem did not end by t = {float(here.t.mean()):.3g}: "
+        f"{'; and '.join(causes)}. If they never do, its solution is not unique. If they do, give it a `horizon`."
     )
 
 

@@ -18,6 +18,7 @@ from ..problem import Problem
 from ..problem.functions import watch_values
 from ..runtime import MakeOptimizer, Samples, Stager, Stopwatch, World, copy_all, devices, make_engine, tensor_cores
 from ..solution.sizing import graph_numbers
+from ..solution.verdict import what_to_check
 from .controllers.batch import scaling_ranks
 from .default import DefaultRecipe
 from .digits import needs_double
@@ -258,6 +259,6 @@ class Trainer:
 
         self.world.together(replay)
         raise DivergenceError(
-            f"Training diverged by step {self.position.step}, and no solution was saved from it. Check the sign of "
-            "`source` (it stands on the right) and that u stays finite up to the horizon; or lower optimizer.rate."
+            f"Training diverged by step {self.position.step}, and no solution was saved from it. "
+            + what_to_check(self.problem)
         )

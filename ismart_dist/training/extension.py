@@ -1,0 +1,61 @@
+"""Extending a finished run. Its solution stays until a better finished one replaces it."""
+
+from typing import Any
+
+from torch import nn
+
+from ..networks import MakeCore
+from ..paths.stepping import Stepping
+from ..problem import Problem
+from ..runtime import World
+from ..solution import Solution
+from ..solution.value import Value
+from ..storage import solutions
+from ..storage.folder import RunFolder
+from .estimate import Survey
+
+WORSE = 1.1
+"""An error is larger than another if it exceeds it by this factor. Within it, the longer run is preferred."""
+
+
+class Earlier:
+    """The finished solution that the run folder held when this call began. Only rank 0 reads it."""
+
+    def __init__(self, folder: RunFolder, problem: Problem, core: MakeCore | None, world: World) -> None:
+        self.folder, self.problem, self.core, self.world = folder, problem, core, world
+        self.steps = world.broadcast(folder.finished_step)
+        """None if there is no such solution."""
+
+    def _read(self) -> tuple[nn.Module, Stepping, dict[str, Any]]:
+        return solutions.read(self.folder.path, self.problem, lambda origin: None, self.core)[1:]
+
+    def is_better_than(self, survey: Survey, estimate: dict[str, Any]) -> bool:
+        """Whether it beats the network of `survey`, whose summary is `estimate`.
+
+        Two estimates of their own would mostly compare their noise. So both networks are held against the same
+        corrected values, unless the new one is too poor for those to hold.
+        """
+
+        def judge() -> bool:
+            network, _, summary = self._read()
+            distance, is_closer = survey.compared(Value(self.problem.solved, network.to(self.world.device)), WORSE)
+            # The earlier bound counts only if the networks lie as far apart as it implies.
+            return is_closer or (
+                not estimate["reliable"] and 0 < survey.error.lower - summary["estimate"]["upper"] < distance
+            )
+
+        return self.world.lead(judge)
+
+    def solution(self, network: nn.Module) -> Solution:
+        """On every rank, with `network` taking its weights."""
+
+        def stored() -> tuple[dict[str, Any], Stepping, dict[str, Any]]:
+            kept, stepping, summary = self._read()
+            return kept.state_dict(), stepping, summary
+
+        weights, stepping, summary = self.world.lead(stored)
+        network.load_state_dict(weights)
+        return Solution(self.problem, network, stepping, summary)
+
+    def stays(self) -> str:
+        return f"The finished solution of {self.steps:,} steps stays in {self.folder.path}."
