@@ -1,29 +1,48 @@
 """Jumps along a path, and the jump term of the equation."""
 
+import itertools
+
 import torch
 from torch import Generator, Tensor
 
+from ..errors import ProblemError
 from ..problem import Problem
+from ..problem.functions import show_point
 from ..problem.jumps import JumpLaw
 from .conditions import conditions_of
 from .field import Field
 from .linearise import Local
 from .streams import Streams
 
-MOST_JUMPS = 8
-"""Jumps in one step. With rate·Δt ≤ 1, more happen once in a million steps."""
+MOST_EXPECTED = 10_000
+"""Jumps in one step, which are drawn one after the other. A rate that asks for more is refused."""
+MOST_KEYED = 10
+"""At a mean of one, more jumps are less likely than the least uniform number that keyed streams draw."""
 SAMPLES = 4
 
 
 def take_jumps(problem: Problem, law: JumpLaw, t: Tensor, x: Tensor, h: Tensor, streams: Streams) -> Tensor:
-    """x after a Poisson(rate·h) number of jumps, each from where the last landed, until one leaves the domain."""
-    mean, conditions = law.rate(t, x) * h, conditions_of(problem)
-    orders = torch.arange(1, MOST_JUMPS + 1, dtype=x.dtype, device=x.device)
-    happens = streams.uniform(1) < torch.special.gammainc(orders, mean[:, None])  # P(N ≥ k)
+    """x after a Poisson(rate·h) number of jumps, each from where the last landed, until one leaves the domain.
 
-    def block(t: Tensor, x: Tensor, happens: Tensor, generator: Generator | None) -> Tensor:
-        for now in happens.unbind(1):
-            if x.is_cpu and not streams.is_pure and not now.any():
+    A graph cannot loop until no jump is left. Its paths, those of training on a GPU, take steps with rate·h ≤ 1 at
+    their start, and keep to that mean. Where the rate rises within a step, that changes how errors travel along the
+    path, but not the solution: δ holds the jump term itself.
+    """
+    mean, conditions = law.rate(t, x) * h, conditions_of(problem)
+    finite = mean.detach().nan_to_num(0, 0, 0)
+    if streams.is_pure:
+        finite = finite.clamp(max=1)
+    elif finite.max() > MOST_EXPECTED:
+        row = int(finite.argmax())
+        raise ProblemError(
+            f"`jumps.rate` asks for {finite[row]:.3g} jumps in one step at {show_point({'t': t, 'x': x}, row)}, and "
+            f"the most is {MOST_EXPECTED:,}. State such frequent jumps as a drift and a diffusion, or take more steps."
+        )
+
+    def block(t: Tensor, x: Tensor, mean: Tensor, uniform: Tensor, generator: Generator | None) -> Tensor:
+        for order in range(1, MOST_KEYED + 1) if streams.is_pure else itertools.count(1):
+            now = uniform < torch.special.gammainc(torch.full_like(mean, order), mean)  # P(N ≥ order)
+            if not streams.is_pure and not now.any():
                 break
             if problem.absorbing is not None:
                 now = now & (problem.absorbing.distance(x) < 0)
@@ -31,7 +50,7 @@ def take_jumps(problem: Problem, law: JumpLaw, t: Tensor, x: Tensor, h: Tensor, 
             x = (landing if problem.reflection is None else conditions.land(t, landing)[0]).where(now[:, None], x)
         return x
 
-    return streams.each(block, t, x, happens) + 0 * mean[:, None]  # carries a bad rate's NaN along
+    return streams.each(block, t, x, finite, streams.uniform(1)[:, 0]) + 0 * mean[:, None]  # carries a NaN along
 
 
 def jump_term(problem: Problem, law: JumpLaw, field: Field, at: Local, streams: Streams) -> Tensor:

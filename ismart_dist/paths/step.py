@@ -24,6 +24,7 @@ from ..runtime.private import tree_map_only
 from .bend import bend_along_slope
 from .conditions import Outcome, Segment, conditions_of
 from .conditions.absorbing import clearance
+from .conditions.exercise import waiting_cost
 from .field import Field, dot, value_and_gradient
 from .linearise import Local, hamiltonian, has_free_drift, linearise
 from .policy import trusted_share
@@ -62,7 +63,7 @@ class Draws(NamedTuple):
     noises: list[Tensor]
     """ΔB/√h for each substep."""
     probe: Tensor | None
-    """Independent normals, to measure a change in σ."""
+    """Independent normals, to measure a change in σ, or the curvature of a payoff."""
     moment: Tensor | None = None
     """A uniform share of the step, at which to look at the coefficients between its ends."""
 
@@ -126,7 +127,7 @@ class Step:
         first, last = self._source(start, drift, action), self._source(end, drift, action)
         if action is not None:
             last = last + self._regret(start, end, action, h, plan.continuation)
-        if draws.probe is not None:
+        if draws.probe is not None and not problem.diffusion.is_constant:
             change, growth = self._diffusion_change(sigma, end, action, h, draws.probe)
             change = change / len(noises) if self._follows_diffusion else change  # each substep misses its share
             last, end = last - change, end._replace(growth=growth)
@@ -157,7 +158,11 @@ class Step:
             delta, discount = delta * ratio, discount * ratio
         if not conditions:
             return after, delta, discount
-        outcome = conditions.apply(Segment(start.t, start.x, t, free_x, end.x, gap, dated), end.u, self.field)
+        segment = Segment(start.t, start.x, t, free_x, end.x, gap, dated)
+        if problem.obstacle is not None and problem.obstacle.always and draws.probe is not None:
+            moves = free_x - start.x - sigma_db, sigma(draws.probe) * h.sqrt()[:, None]
+            segment = segment._replace(waiting=waiting_cost(problem.obstacle, segment, *moves, h * (first + last) / 2))
+        outcome = conditions.apply(segment, end.u, self.field)
         delta, running = delta + discount * outcome.change, state.alive > 0
         return _after_exits(start, after, outcome), delta.where(running, 0.0), discount * outcome.weight * running
 

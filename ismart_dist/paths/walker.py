@@ -104,7 +104,7 @@ class Walker:
             noises, weights = spread_over_stencil(noises, self.side)
             copies = len(weights)
         probe = None
-        if not problem.diffusion.is_constant:
+        if not problem.diffusion.is_constant or self._even is not None:
             probe = self.side.normal(copies * problem.diffusion.noise_dim)
             probe = probe.view(len(probe), copies, -1).transpose(0, 1).flatten(0, 1)
         moment = self._moments.uniform(1)[:, 0].repeat(copies) if self._moments is not None else None

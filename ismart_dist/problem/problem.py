@@ -343,7 +343,8 @@ class Problem(HoldsFunctions):
     @property
     def timed_coefficients(self) -> list[Coefficient]:
         """Those that act at all times, and depend on t."""
-        return [coefficient for coefficient in self._along_paths if coefficient.uses("t")]
+        payoffs = [self.obstacle.coefficient] if self.obstacle is not None and self.obstacle.always else []
+        return [coefficient for coefficient in (*self._along_paths, *payoffs) if coefficient.uses("t")]
 
     @property
     def uses_gradient(self) -> bool:

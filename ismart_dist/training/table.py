@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..paths.conditions.absorbing import exit_value
 from ..paths.jet import Jet
 from ..paths.staged import Staged
 from ..paths.stepping import Stepping
@@ -81,7 +82,9 @@ def tabulate(
     sums = _sums(paths, likelihood, dials.error_limit, slope_squares)
     if (exits := paths.walker.state.last_exit) is not None and not problem.exact_faces(x[:1]):
         t, x, chance = exits
-        data = torch.stack([t, problem.b(t, x).where(chance > 0, 0.0), chance * dials.weight, torch.zeros_like(t)])
+        data = torch.stack(
+            [t, exit_value(problem, t, x).where(chance > 0, 0.0), chance * dials.weight, torch.zeros_like(t)]
+        )
         numbers, points = torch.cat([numbers, data[:, None]], 1), torch.cat([points, x[None]])
         slope = None if slope is None else torch.cat([slope, torch.zeros_like(x)[None]])
     return Table(numbers.flatten(1), points.flatten(0, 1), None if slope is None else slope.flatten(0, 1), sums)

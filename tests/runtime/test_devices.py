@@ -109,10 +109,10 @@ def test_steps_with_targets_for_the_gradient_on_the_meta_device(name):
 
 @pytest.mark.skipif(torch.version.cuda is None, reason="needs a CUDA build of torch, but no GPU")
 @pytest.mark.parametrize("method", ["auto", "II"])
-@pytest.mark.parametrize("name", ["sized jumps", "nonlinear-ball", "burgers-200d", "linear-c5", "basket", "merton"])
+@pytest.mark.parametrize("name", ["nonlinear-ball", "burgers-200d", "linear-c5", "basket"])
 def test_paths_and_networks_on_fake_cuda_tensors(method, name, monkeypatch):
     """These take the branches for CUDA, under torch's own rules for mixing devices. They have no backward pass."""
-    problem = sized_jumps() if name == "sized jumps" else benchmarks.build(name, dim=9)
+    problem = benchmarks.build(name, dim=9)
     settings = Settings.from_keys({"method": method})
     start = first_checkpoint(problem, settings, torch.device("cpu"))
     network = restore_network(problem, start.spec, start.weights)

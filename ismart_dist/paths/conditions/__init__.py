@@ -16,8 +16,11 @@ def conditions_of(problem: Problem, exercise: bool = True) -> Conditions:
     if problem.walls is not None:
         wall = problem.reflection
         parts.append(Absorbing(problem, problem.walls) if wall is None else Mirror(problem.walls, wall))
+    dates = None
     if (calendar := problem.calendar) is not None:
-        parts.append(Dates(calendar, calendar.rules if exercise else calendar.events[::-1]))
+        dates = Dates(calendar, calendar.rules if exercise else calendar.events[::-1])
     if exercise and problem.obstacle is not None and problem.obstacle.always:
-        parts.append(Exercise(problem.obstacle))
+        parts.append(Exercise(problem, dates))
+    elif dates is not None:
+        parts.append(dates)
     return Conditions(parts)

@@ -44,6 +44,12 @@ def exit_point(walls: Bounded, start: Tensor, end: Tensor) -> Tensor:
     return point + move - (move * outward).sum(-1, keepdim=True) * outward
 
 
+def exit_value(problem: Problem, t: Tensor, x: Tensor) -> Tensor:
+    """What reaching the wall is worth. A holder who may stop at any time can do so an instant before."""
+    data, obstacle = problem.b(t, x), problem.obstacle
+    return data if obstacle is None or not obstacle.always else obstacle.better.per_row(x, t=t, u=data)
+
+
 @dataclass(frozen=True)
 class Absorbing(Condition):
     problem: Problem
@@ -59,7 +65,7 @@ class Absorbing(Condition):
         t, x = (segment.start_t + segment.t) / 2, exit_point(self.walls, segment.start_x, segment.x)
         if field is not None:
             u = field(t, x) if segment.dated is None else u.where(segment.dated, field(t, x))
-        return Outcome((1 - stays) * (self.problem.b(t, x) - u), stays, stays, (t, x))
+        return Outcome((1 - stays) * (exit_value(self.problem, t, x) - u), stays, stays, (t, x))
 
     def land(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The data hold outside the domain too. They are never asked for at an inner point."""

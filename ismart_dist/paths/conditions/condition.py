@@ -28,6 +28,8 @@ class Segment(NamedTuple):
     """If there are walls: how far inside the start is, and the variance per unit time of its motion towards them."""
     dated: Tensor | None = None
     """If there are dates: which steps end on one."""
+    waiting: Tensor | None = None
+    """If the holder may stop at any time: the `waiting_cost` of the step."""
 
 
 class Outcome(NamedTuple):

@@ -1,25 +1,68 @@
 """Exercise at any time. The network holds the value C of going on for one more step, and u = max(C, payoff).
 
-Taking that maximum at the end of each step would give a Bermudan option, whose error is of first order in the step h.
-Instead C is mirrored in the payoff: arriving is worth payoff + |C − payoff|. Near a smooth free boundary, at a distance
-z in units of the noise and for a unit cost of waiting, u − payoff is z² on one side and zero on the other. For that
-problem the maximum falls short of z² by h/4 at every z far from the boundary, and the mirror image by nothing.
+Taking that maximum at the end of each step gives a Bermudan option, whose error is of first order in the step: a path
+that is found in the region of exercise should have stopped a little earlier. So it is paid back a share of what waiting
+cost it over that step. That cost is taken from the payoff, and never from C. So it stays of the order of the step
+where u or the payoff jumps, and errors of C where the holder stops reach no other point.
+
+Where the payoff steps in time, or an event happens, the holder may also stop an instant before.
 """
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
+from ...problem import Problem
+from ...problem.constants import GAP
+from ...problem.functions import watch_values
 from ...problem.stopping import Obstacle
-from ..field import Field
+from ..field import Field, dot, value_and_gradient
 from .condition import Condition, Outcome, Segment
+from .dates import Dates
+
+REFUND = 1 / 3
+"""Of the cost of waiting. With this share, the term of first order vanishes at a smooth free boundary: on a fine grid,
+puts with 32 steps then have a mean error below 1e-4, against 2e-3 to 7e-3 for the plain maximum."""
+INSTANT = 2 * GAP
+"""As a share of the horizon. It reaches across the pair of knots at a step in time."""
+
+
+@torch.no_grad()
+def waiting_cost(obstacle: Obstacle, segment: Segment, shift: Tensor, kick: Tensor, source: Tensor) -> Tensor:
+    """What the holder loses by taking the payoff at the end of a step that leads to `segment.x`, and not at its start.
+
+    `shift` is the step's drift, `source` its integral of the source, and `kick` a fresh sample of its noise. The
+    curvature of the payoff is taken from its slopes, so a jump in x, at which every path would stop, adds nothing.
+    """
+    t, x = segment.t, segment.x.detach()
+    with watch_values(False):  # paths need never go to these points
+        up, down = value_and_gradient(obstacle.payoff, t.repeat(2), torch.cat([x + kick, x - kick]))[1].chunk(2)
+        loss = obstacle.payoff(segment.start_t, x - shift) - obstacle.payoff(t, x) - dot(up - down, kick) / 4
+    return (obstacle.sign * (loss + source)).nan_to_num(0, 0, 0).clamp(min=0)
 
 
 @dataclass(frozen=True)
 class Exercise(Condition):
-    obstacle: Obstacle
+    problem: Problem
+    dates: Dates | None
+    """They act between the choice just before the end of a step and the choice at it."""
 
     def apply(self, segment: Segment, u: Tensor, field: Field | None) -> Outcome:
-        gain = self.obstacle.gain(segment.t, segment.x, u)
-        stops = ((gain > 0) & (segment.t > segment.start_t)).to(u.dtype)
-        return Outcome(2 * self.obstacle.sign * gain * stops, 1 - 2 * stops)
+        obstacle, horizon, moves = self.problem.obstacle, self.problem.horizon, segment.t > segment.start_t
+        assert obstacle is not None
+        payoff = obstacle.payoff(segment.t, segment.x)
+        stops = (obstacle.sign * (payoff - u) > 0) & moves
+        if segment.waiting is not None:
+            plain = moves if horizon is None else segment.t < horizon
+            plain = plain if segment.dated is None else plain & ~segment.dated
+            payoff = payoff + obstacle.sign * REFUND * segment.waiting * plain
+        worth, weight = payoff.where(stops, u), (~stops).to(u.dtype)
+        if self.dates is not None:
+            event = self.dates.apply(segment, worth, field)
+            worth, weight = worth + event.change, weight * event.weight
+        if horizon is not None and (self.dates is not None or obstacle.coefficient.uses("t")):
+            before = obstacle.payoff((segment.t - INSTANT * horizon).maximum(segment.start_t), segment.x)
+            stops = (obstacle.sign * (before - worth) > 0) & moves
+            worth, weight = before.where(stops, worth), weight * ~stops
+        return Outcome(worth - u, weight)
