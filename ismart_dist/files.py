@@ -14,28 +14,19 @@ from torch import Tensor
 from .errors import StorageError
 
 ENCODING_SAMPLE = 2**24  # bytes; a table of any length is streamed, so its start must decide
+# One code page only: a file that is mostly digits holds too few letters to tell them apart.
+ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252")
 
 
 def open_text(file: IO[bytes], encoding: str | None = None) -> io.TextIOWrapper:
-    """A seekable file as text, with its line ends and byte-order mark kept. Bytes that do not decode become U+FFFD.
-
-    UnicodeDammit takes the first encoding that fits. Statistical detectors go wrong on files that are mostly digits.
-    """
+    """A seekable file as text, whose lines all end in "\\n". Bytes that do not decode become U+FFFD."""
     if encoding is None:
-        from bs4 import UnicodeDammit
+        from chardet import detect
 
-        head = _whole_characters(file)
-        encoding = UnicodeDammit(head, user_encodings=[json.detect_encoding(head), "cp1252"]).original_encoding
-    return io.TextIOWrapper(file, encoding, errors="replace", newline="")
-
-
-def _whole_characters(file: IO[bytes]) -> bytes:
-    """The start of `file`, which is then rewound. Four aligned bytes below 128 end a character in every encoding."""
-    head = bytearray(file.read(ENCODING_SAMPLE))
-    while not head[-4:].isascii() and (more := file.read(4)):
-        head += more
-    file.seek(0)
-    return bytes(head)
+        found = detect(file.read(ENCODING_SAMPLE), max_bytes=ENCODING_SAMPLE, include_encodings=ENCODINGS)
+        encoding = found["encoding"]
+        file.seek(0)
+    return io.TextIOWrapper(file, encoding, errors="replace")
 
 
 def write_atomically(path: Path, data: bytes) -> None:

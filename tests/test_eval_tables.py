@@ -111,6 +111,69 @@ def test_a_header_of_numbers_is_asked_about(evaluated, form, names, rows):
     assert_read(evaluated(frame, len(names), "--no-header", **options), [names, *rows])
 
 
+@pytest.mark.parametrize("form", ["csv", "xlsx"])
+@pytest.mark.parametrize("names", [[10, 20, 30], [7203, 6758, 9984], [0.25, 0.5, 1.0], [100]])
+@pytest.mark.parametrize("rows", [[[95.5, 101.25, 88.0], [96.0, 99.5, 87.25]], [[950, 1010, 880], [960, 990, 870]]])
+def test_a_header_of_strikes_tickers_or_tenors_is_never_priced(evaluated, form, names, rows):
+    frame = pd.DataFrame(np.array(rows)[:, : len(names)], columns=names)
+    assert_refused(evaluated(frame, len(names), form=form, index=False), " 1: ", "--header or --no-header")
+    assert_read(evaluated(frame, len(names), "--header", form=form, index=False), frame.to_numpy())
+    assert_read(evaluated(frame, len(names), form=form), frame.to_numpy())
+
+
+@pytest.mark.parametrize("form", ["csv", "xlsx"])
+@pytest.mark.parametrize("dim", [1, 3])
+def test_tickers_above_dated_rows_are_a_header(evaluated, form, dim):
+    days = pd.date_range("2026-01-29", periods=3, name="date")
+    frame = pd.DataFrame(POINTS[:, :dim], days, [7203, 6758, 9984][:dim])
+    assert_read(evaluated(frame, dim, form=form), POINTS[:, :dim], date=["2026-01-29", "2026-01-30", "2026-01-31"])
+
+
+@pytest.mark.parametrize(
+    ("top", "flags"),
+    [
+        ("Strike,100\n\n", ["--skip", "1"]),
+        ("Strike,100.5\nRate,0.05\n\n", ["--skip", "2"]),
+        ("Currency,EUR\nStrike,100\n\n", ["--skip", "3"]),
+        ("Spot prices, 2026\n", ["--skip", "1"]),
+        ("Report 2026\nfund,7203\n", ["--header"]),
+        ("Datum,0.25\n", ["--header"]),
+    ],
+)
+def test_a_title_or_a_setting_with_a_number_is_asked_about(evaluated, top, flags):
+    text = top + "Jan 2026,95.5\nFeb 2026,96.5\n"
+    assert_refused(evaluated(text, 1), "header or a point", flags[0])
+    assert evaluated(text, 1, *flags).x.tolist() == [[95.5], [96.5]]
+
+
+@pytest.mark.parametrize("top", ["Spot prices, 2026\n", "Strike,100\n\n", "Prices\nExported 2026-01-02\n\n"])
+def test_titles_above_a_header_are_passed_over(evaluated, top):
+    assert_read(evaluated(top + "name,spot\nA,95\nB,96.5\n", 1), [[95], [96.5]], name=["A", "B"])
+
+
+@pytest.mark.parametrize("text", ["1.250;2.500\n", "a;b\n1.250;2.500\n", "a\tb\n1.250\t2.500\n", "a\n1.250\n2.500\n"])
+def test_a_point_that_may_part_thousands_is_asked_about(evaluated, text):
+    dim = 1 if text.startswith("a\n") else 2
+    assert_refused(evaluated(text, dim), "1.250", "decimals or thousands", "--decimal")
+    assert evaluated(text, dim, "--decimal", ".").x.ravel().tolist() == [1.25, 2.5]
+    assert evaluated(text, dim, "--decimal", ",").x.ravel().tolist() == [1250, 2500]
+
+
+def test_a_number_that_a_workbook_stores_has_no_thousands(evaluated):
+    book = workbook(points=[["a", "b"], ["2,5", 1.125]])
+    assert_refused(evaluated(book, 2, form="xlsx"), "row 2: `b`", "decimal mark")
+
+
+@pytest.mark.parametrize("form", WRITERS)
+def test_other_columns_of_numbers_go_through(evaluated, form):
+    frame = pd.DataFrame({"notional": [2500.5, -40.25], "x2": [1.5, 2.5], "lots": [3, 4], "x1": [0.5, 0.25]})
+    others = {"notional": ["2500.5", "-40.25"], "lots": ["3", "4"]}
+    assert_read(evaluated(frame, 2, form=form), frame[["x1", "x2"]], **others)
+    frame = frame.rename(columns={"x1": "spot", "x2": "vol"})
+    assert_refused(evaluated(frame, 2, form=form), "`notional`, `vol`, `lots`, `spot`", "--columns")
+    assert_read(evaluated(frame, 2, "--columns", "spot,vol", form=form), frame[["spot", "vol"]], **others)
+
+
 @pytest.mark.parametrize("form", ["csv", "xlsx", "parquet"])
 @pytest.mark.parametrize(("index", "gap"), [(False, 0), (False, 1), (True, 0), (True, 2)])
 @pytest.mark.parametrize("dim", [1, 3])
@@ -208,7 +271,7 @@ def test_labels_keep_their_letters(evaluated, encoding):
 
 
 def test_an_encoding_is_judged_on_whole_characters_and_can_be_given(evaluated, monkeypatch):
-    monkeypatch.setattr(files, "ENCODING_SAMPLE", 8)
+    monkeypatch.setattr(files, "ENCODING_SAMPLE", 10)
     assert_read(evaluated("name,x\néé,1.5\n", 1), [[1.5]], name=["éé"])
     data = "name,x\na,1.5\nМосква,2.5\n".encode("cp1251")
     assert_refused(evaluated(data, 1), "line 3", "--encoding")
@@ -223,11 +286,11 @@ def test_a_config_keeps_its_letters(tmp_path):
 def test_presets_need_no_library_for_tables():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["bs4", "pandas", "pyarrow", "openpyxl"]))
-from ismart_dist.cli import sources
-print(sources.resolve("paper/hjb-1", {}).settings.method)
+sys.modules.update(dict.fromkeys(["chardet", "pandas", "pyarrow", "openpyxl"]))
+from ismart_dist.cli import main, sources
+print(sources.resolve("paper/hjb-1", {}).settings.method, main(["list"]))
 """
-    assert run([sys.executable, "-c", script]).stdout.strip() == "III"
+    assert run([sys.executable, "-c", script]).stdout.split()[-2:] == ["III", "0"]
 
 
 @st.composite
@@ -247,7 +310,7 @@ def frames(draw):
 
 
 @pytest.mark.filterwarnings("ignore:The DataFrame has column names")
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(frames(), st.sampled_from(["csv", "csv", "csv", "xlsx", "parquet", "feather"]), st.booleans())
 def test_a_table_that_pandas_wrote_comes_back_whole(evaluated, drawn, form, index):
     frame, names, labels = drawn

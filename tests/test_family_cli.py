@@ -105,3 +105,12 @@ def test_one_estimate_is_not_drawn_as_a_curve():
     lines = [{"seconds": 1, "loss": 2.0}, {"seconds": 2, "loss": 1.0, "estimate": 0.1}]
     assert len(charts.convergence({"a": lines}).axes) == 1 and charts.convergence({"a": lines[1:]}) is None
     assert len(charts.convergence({"a": [*lines, {"seconds": 3, "loss": 1.0, "estimate": 0.05}]}).axes) == 2
+
+
+def test_the_report_takes_the_flags_that_its_questions_name(folder, capsys):
+    (path := folder / "points.csv").write_text("7203\n0.8\n0.9\n")
+    words = ["report", str(folder), *PUT, "--points", str(path), "--parameter", "strike=1"]
+    assert main(words) == 2 and "--header" in capsys.readouterr().err
+    assert main([*words, "--header"]) == 0
+    page, solution = (folder / "report.html").read_text(encoding="utf-8"), load(folder, put_family())
+    assert float(re.search("<td>u</td><td>(.*?)<", page)[1]) == pytest.approx(solution(0, 0.8, strike=1)[0], rel=1e-5)

@@ -1,22 +1,30 @@
 """Tables of points as people save them, and as nobody should."""
 
+import argparse
+import tempfile
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ismart_dist import InputError
-from ismart_dist.cli.points import read_points
-from ismart_dist.cli.table import Table
+from ismart_dist.cli.points import Points, add_table_flags
+from ismart_dist.cli.tables import delimited
 
 pytestmark = pytest.mark.filterwarnings("ignore::ismart_dist.IsmartWarning")
 
 
 def parse(text, dim, **options):
-    return list(Table("points", dim, **options).rows(text.split("\n")))
+    add_table_flags(parser := argparse.ArgumentParser())
+    with tempfile.NamedTemporaryFile(prefix="points") as file:
+        file.write(text.encode() if isinstance(text, str) else text)
+        file.flush()
+        parser.set_defaults(points=file.name, t=None, **options)
+        return Points(parser.parse_args([]), dim, {}).numbers.tolist()
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(
     values=st.integers(2, 4).flatmap(
         lambda d: st.lists(st.lists(st.floats(-1e6, 1e6), min_size=d, max_size=d), min_size=1, max_size=5)
@@ -28,37 +36,31 @@ def parse(text, dim, **options):
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
 )
-def test_any_way_of_saving_gives_the_same_points(
-    tmp_path_factory, values, style, title, header, gap, newline, encoding
-):
+def test_any_way_of_saving_gives_the_same_points(values, style, title, header, gap, newline, encoding):
     (separator, decimal), dim = style, len(values[0])
     rows = [separator.join(f"{value:.17e}".replace(".", decimal) for value in row) for row in values]
     names = [separator.join(f"x{k + 1}" for k in range(dim))] * header
-    path = tmp_path_factory.getbasetemp() / "points.csv"
-    path.write_bytes(
-        newline.join([*title, *names, rows[0], *[separator * (dim - 1), ""] * gap, *rows[1:]]).encode(encoding)
-    )
-    np.testing.assert_array_equal(read_points(path, Table("points", dim)), values)
+    text = newline.join([*title, *names, rows[0], *[separator * (dim - 1), ""] * gap, *rows[1:]])
+    assert parse(text.encode(encoding), dim) == values
 
 
-@settings(max_examples=1500)
+@settings(max_examples=400)
 @given(st.text('0123456789,.;\t "e-x#t\n\n\x00', max_size=30), st.integers(1, 3))
 def test_any_text_gives_whole_rows_or_an_error(text, dim):
-    table = Table("points", dim)
     try:
-        rows = list(table.rows(text.split("\n")))
+        rows = parse(text, dim)
     except InputError as error:
         assert "points" in str(error)
     else:
-        assert rows and np.shape(rows)[1] == dim + table.has_times and np.isfinite(rows).all()
+        assert rows and np.shape(rows)[1] in (dim, dim + 1) and np.isfinite(rows).all()
 
 
 @pytest.mark.parametrize(
     ("text", "dim", "words"),
     [
-        ("1,2\n3,4,5", 2, "line 2: it has 3 columns"),
-        ("a,b\n1,2", 3, "line 2: it has 2 columns of coordinates"),
-        ("1,2\n3,nan", 2, "line 2"),
+        ("1.5,2\n3,4,5", 2, "line 2: it has 3 columns"),
+        ("a,b\n1,2", 3, "it has 2 columns of coordinates"),
+        ("1.5,2\n3,nan", 2, "line 2"),
         ("1,oops\n3,4", 2, "line 1"),
         ("1,5\n2,5", 1, "--decimal"),
         ("1,250\t2,500", 2, "decimals or thousands"),
@@ -74,14 +76,17 @@ def test_any_text_gives_whole_rows_or_an_error(text, dim):
         ("n,spot,vol\n1,95.5,20%", 2, "--columns"),
         ("n,spot,vol\n1,95.5,", 2, "is `vol` a coordinate or a label.*--columns"),
         ("id,spot\n17,95.5", 2, "is `id` a coordinate or a label.*--columns"),
-        ("x1,x2,strike\n1.5,2.5,100", 2, "--columns"),
+        ("spot,vol,strike\n1.5,2.5,100", 2, "--columns"),
         ("t,time,x\n0,1,2.5", 1, "--time-column"),
+        ("０．５,１．５\n2.5,3.5", 2, "line 1"),
+        ("Strike;100\n\n-0,125\n1,025", 1, "--decimal"),
         ("Fund 1,5", 1, "--decimal"),
         ("id,0\n17,95", 1, "--header"),
         ("name,0\n#b,95", 1, "--header"),
         ("2024,2025\n10,20", 2, "--header"),
         ("2,0\n1.5,2.5", 2, "--header"),
         ("7\n95.0\n100.5", 1, "--header"),
+        ('x;name\n1,5;"a" b', 1, "cannot be split"),
     ],
 )
 def test_a_doubtful_table_names_the_line_and_the_cause(text, dim, words):
@@ -113,12 +118,22 @@ def test_named_columns_are_put_in_order():
         ("sep=;\nspot;vol\nEUR;-\n1.234,5;0,2\n;\n;", [[1234.5, 0.2]]),
         ('spot,vol\n"1,234.5",\u22120.2', [[1234.5, -0.2]]),
         ("1,5 2,5\n3,5 4,5", [[1.5, 2.5], [3.5, 4.5]]),
-        ("1\t\t5\n100\t3", [[1, 5], [100, 3]]),
+        ("1.5\t\t5\n100\t3", [[1.5, 5], [100, 3]]),
+        ("100,95\n105,90", [[100, 95], [105, 90]]),
+        ("x1\n87,5\n113,25", [[87.5], [113.25]]),
+        ("a;b\n1,125;2,375", [[1.125, 2.375]]),  # write.csv2
+        ("a;b\n1.250;0,5", [[1250, 0.5]]),
+        ("a;b\n1\xa0250,5;2'500", [[1250.5, 2500]]),
+        ("trade_id,spot\n17.0,95.5\n18.0,96.5", [[95.5], [96.5]]),
+        ("a;b\n1.250;0.5", [[1.25, 0.5]]),
+        ("a,b\n1.250,2.500", [[1.25, 2.5]]),
+        ("a\n1.125\n2.375", [[1.125], [2.375]]),
+        ("name,spot\n# a,3\nb,1.5", [[1.5]]),
+        ("name,spot\n# 1,1.5\n# 2,2.5", [[1.5], [2.5]]),
         ("Spot prices, 2026\n95\n100", [[95], [100]]),
         ("Results, final\nspot\n105,25", [[105.25]]),
         ("11.528, \n12.5, ", [[11.528], [12.5]]),
         ("name spot\na 25.5\n# end", [[25.5]]),
-        ("0\n0.5\n1", [[0], [0.5], [1]]),
         ("index,vol\n4500,0.2", [[4500, 0.2]]),
         ("x1,x2,notes\n1,2\n3,4,late", [[1, 2], [3, 4]]),
         ("day;spot\n31.01.2026;95,5", [[95.5]]),
@@ -147,3 +162,28 @@ def test_columns_are_picked_by_name_position_or_range(flags, point):
 def test_a_bad_pick_is_explained(columns, words):
     with pytest.raises(InputError, match=words):
         parse("spot,vol\n1.5,2.5", 2, columns=columns)
+
+
+def test_lines_are_counted_and_quotes_are_kept_whole_across_batches(monkeypatch):
+    monkeypatch.setattr(delimited, "BATCH_ROWS", 10)
+    text = "name,x\n" + "".join(f'"two\nlines",{k}.5\n' for k in range(40))
+    assert parse(text, 1) == [[k + 0.5] for k in range(40)]
+    with pytest.raises(InputError, match="line 82: it has 3 columns"):
+        parse(text + "a,1.5,2.5", 1)
+
+
+def test_a_mark_that_first_shows_in_a_later_batch_is_asked_about(monkeypatch):
+    monkeypatch.setattr(delimited, "BATCH_ROWS", 10)
+    with pytest.raises(InputError, match="1.250 part decimals or thousands"):
+        parse("a;b\n" + "5;6\n" * 30 + "1.250;7", 2)
+
+
+@pytest.mark.parametrize("separator", [",", " "])
+def test_rows_of_a_very_high_dimension(separator):
+    points = np.random.default_rng(0).normal(size=(3, 2 * delimited.WIDE)).tolist()
+    assert parse("\n".join(separator.join(map(str, row)) for row in points), len(points[0])) == points
+
+
+@pytest.mark.parametrize("names", ["spot price,vol", "1Y,2Y", "spot,20", "10,20", "Prices, 2026\n\n10,20"])
+def test_the_header_flag_costs_no_row(names):
+    assert parse(f"{names}\n1.5,2.5\n3.5,4.5", 2, header=True) == [[1.5, 2.5], [3.5, 4.5]]

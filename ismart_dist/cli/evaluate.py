@@ -1,6 +1,7 @@
 """Write values, gradients and error bars at the points of a file, as CSV on standard output."""
 
 import argparse
+import csv
 import io
 import sys
 import tempfile
@@ -17,10 +18,9 @@ from ..problem import Problem
 from ..solution import Solution
 from ..solution.query import check_names
 from ..solution.solution import REASONS
-from .points import read_points, split_points
+from .points import Points, add_table_flags
 from .sources import add_parameter_flag, add_problem_flag, flagged_parameters, flagged_problem
-from .table import Table
-from .tables.output import Labels
+from .tables.output import labelled
 
 FEW_POINTS = 1024
 
@@ -46,41 +46,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--verify-gradient", action="store_true", help="as --verify, and add gradient_k and gradient_stderr_k"
     )
     parser.add_argument("--paths", type=int, help="paths per point for --verify")
-    parser.add_argument("--columns", metavar="A,B,C:F", help="the coordinates, by name or by position from 1")
-    parser.add_argument("--time-column", metavar="NAME", help="the column of times (default: `t` or `time`)")
-    parser.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook, if several hold numbers")
-    parser.add_argument("--encoding", type=_encoding, help="needed for code pages other than cp1252, such as cp932")
-    parser.add_argument("--decimal", choices=[".", ","], help="the decimal mark, if the table leaves it open")
-    parser.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a first row of numbers is one")
+    add_table_flags(parser)
     add_parameter_flag(parser, "the table's column of that name")
     add_problem_flag(parser)
-
-
-def _encoding(name: str) -> str:
-    try:
-        io.TextIOWrapper(io.BytesIO(), name)
-    except LookupError as error:
-        raise argparse.ArgumentTypeError(f"{name!r} is no text encoding. Give one such as utf-8 or cp1251.") from error
-    return name
 
 
 def run(arguments: argparse.Namespace) -> None:
     solution = load(arguments.folder, flagged_problem(arguments))
     problem = solution.problem
     _check_outputs(problem, arguments)
-    flags = ("decimal", "header", "columns", "time_column", "sheet", "encoding")
-    table = Table(str(arguments.points), problem.dim, **{flag: getattr(arguments, flag) for flag in flags})
-    table.parameters = flagged_parameters(arguments, problem)
     counts = dict.fromkeys([*REASONS, "unreliable"], 0)
     with tempfile.TemporaryFile("w+") as spool:
-        points = read_points(arguments.points, table, labels := Labels(spool))
+        points = Points(arguments, problem.dim, flagged_parameters(arguments, problem), spool)
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8")  # labels may hold any letter, whatever the locale
-        sys.stdout.writelines(labels.join(table.label_names, _results(solution, points, table, arguments, counts)))
+        names = list(points.table.labels.values())
+        results = (line.split(",") for line in _results(solution, points, arguments, counts))
+        csv.writer(sys.stdout, lineterminator="\n").writerows(labelled(results, names, points.labels))
     for name, count in counts.items():
         if count:
             reason = REASONS.get(name, "have an error estimate that does not hold")
-            warnings.warn(f"{count:,} of {len(points):,} points {reason}.", IsmartWarning, stacklevel=1)
+            warnings.warn(f"{count:,} of {len(points.numbers):,} points {reason}.", IsmartWarning, stacklevel=1)
 
 
 def _check_outputs(problem: Problem, arguments: argparse.Namespace) -> None:
@@ -101,15 +87,15 @@ def _sensitivities(problem: Problem, arguments: argparse.Namespace) -> list[str]
 
 
 def _results(
-    solution: Solution, points: np.ndarray, table: Table, arguments: argparse.Namespace, counts: dict[str, int]
+    solution: Solution, points: Points, arguments: argparse.Namespace, counts: dict[str, int]
 ) -> Iterator[str]:
     """The header, then one line a point. Adds to `counts` the points that are flagged, by reason."""
     dim = solution.problem.dim
-    paths = 64 if arguments.paths is None and len(points) > FEW_POINTS else arguments.paths
+    paths = 64 if arguments.paths is None and len(points.numbers) > FEW_POINTS else arguments.paths
     digits = 17 if next(solution.network.parameters()).itemsize == 8 else 9
     rows = max(1, min(2**14, 2**20 // dim ** (2 if arguments.hessian == "full" else 1)))
-    for first in range(0, len(points), rows):
-        t, x, parameters = split_points(points[first : first + rows], table, arguments.t)
+    for first in range(0, len(points.numbers), rows):
+        t, x, parameters = points.query(first, rows)
         with warnings.catch_warnings(action="ignore", category=IsmartWarning):
             columns = _columns(solution, t, x, parameters, arguments, paths, counts)
         if first == 0:

@@ -14,9 +14,8 @@ from ..errors import InputError
 from ..files import write_atomically
 from ..problem import Problem
 from ..storage.folder import read_metrics
-from .points import read_points, split_points
+from .points import Points, add_table_flags
 from .sources import add_parameter_flag, add_problem_flag, flagged_parameters, flagged_problem
-from .table import Table
 
 if TYPE_CHECKING:  # the report imports matplotlib, which no other command should wait for
     from ..report import NamedPoint, Request
@@ -35,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--points", type=Path, metavar="FILE", help="as --at, for each row of a table")
     parser.add_argument("--through", metavar="X1,X2", help="the slices pass through this point (default: the first)")
     parser.add_argument("--t", type=float, help="the time of the points and the slices (default: 0; slices also T/2)")
+    add_table_flags(parser)
     add_parameter_flag(parser, "its column in --points, or else the middle of its range")
     add_problem_flag(parser)
 
@@ -64,7 +64,7 @@ def _request(arguments: argparse.Namespace, problem: Problem) -> "Request":
         raise InputError(f"--t is {t:g}. Give a time from 0 to the horizon, {problem.horizon:g}.")
     values = {name: sum(problem.parameters[name]) / 2 if value is None else value for name, value in given.items()}
     points = [NamedPoint(t or 0.0, _point(text, "--at", problem.dim), values) for text in arguments.at]
-    points += [] if arguments.points is None else _listed(arguments.points, problem, t, given)
+    points += [] if arguments.points is None else _listed(Points(arguments, problem.dim, given))
     if len(points) > MOST_POINTS:
         raise InputError(f"A report shows up to {MOST_POINTS} points. For more, use `ismart eval`.")
     through = None if arguments.through is None else _point(arguments.through, "--through", problem.dim)
@@ -88,11 +88,9 @@ def _point(text: str, flag: str, dim: int) -> np.ndarray:
     return x * np.ones(dim)
 
 
-def _listed(path: Path, problem: Problem, t: float | None, given: dict[str, float | None]) -> list["NamedPoint"]:
+def _listed(points: Points) -> list["NamedPoint"]:
     from ..report import NamedPoint
 
-    table = Table(str(path), problem.dim, parameters=given)
-    rows = read_points(path, table)[: MOST_POINTS + 1]  # enough to tell that they are too many
-    times, x, parameters = split_points(rows, table, t)
+    times, x, parameters = points.query(0, MOST_POINTS + 1)  # enough to tell that they are too many
     times, *columns = np.broadcast_arrays(times, *parameters.values(), x[:, 0])
     return [NamedPoint(times[k], x[k], dict(zip(parameters, (c[k] for c in columns)))) for k in range(len(x))]

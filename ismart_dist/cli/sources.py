@@ -130,7 +130,7 @@ def read_config(path: Path) -> dict[str, Any]:
             .rstrip("\x1a")
             .replace("\xa0", " ")
         )
-        return flatten(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")))
+        return flatten(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Put text in straight quotes, and a Windows path in single ones."

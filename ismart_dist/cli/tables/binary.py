@@ -1,118 +1,58 @@
-"""Parquet, Feather and .xlsx files as records. pyarrow and openpyxl read them, and are imported only here."""
+"""Parquet, Feather and .xlsx files as batches of records, read by pyarrow and openpyxl."""
 
-import contextlib
-import datetime
-import importlib
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import IO, Any
 
 from ...errors import suggestion
-from .records import Record, Refusal, is_comment, take_sample
+from .records import BATCH_ROWS, COMMENT, Record, Refusal, Table
 
 BATCH_CELLS = 2**18  # as Python objects, these take some tens of MiB
 
 
-@dataclass
-class Frame:
-    """A table whose file states its header and the types of its columns."""
+def read_arrow(file: IO[bytes], table: Table, parquet: bool) -> Iterator[list[Record]]:
+    from pyarrow import ipc, types
+    from pyarrow.parquet import ParquetFile
 
-    names: list[str]
-    labels: set[int]  # the columns that are not stored as numbers, or are pandas's index
-    records: Iterator[Record]
-
-
-def _library(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.partition(".")[0]
-        cause = f"reading it needs {package}. Run `pip install {package}`, or install the extra [{extra}]"
-        raise Refusal(None, cause) from error
-
-
-@contextlib.contextmanager
-def _reading(form: str) -> Iterator[None]:
-    """Both libraries raise errors of many classes on a damaged file."""
-    try:
-        yield
-    except Refusal:
-        raise
-    except Exception as error:
-        cause = f"it is not a whole {form} ({str(error)[:200]}). Save it again as .xlsx, Parquet, Feather or CSV"
-        raise Refusal(None, cause) from error
+    reader = ParquetFile(file) if parquet else ipc.open_file(file)
+    schema = reader.schema_arrow if parquet else reader.schema
+    index, rows = (schema.pandas_metadata or {}).get("index_columns", []), BATCH_CELLS // (len(schema) + 1) + 1
+    ranges = [level for level in index if isinstance(level, dict)]  # an even index is stored as its start and step
+    counters, lines = [itertools.count(level["start"], level["step"]) for level in ranges], itertools.count(1)
+    numeric = (types.is_integer, types.is_floating, types.is_decimal)
+    table.stored = [(f.name.strip(), f.name not in index and any(test(f.type) for test in numeric)) for f in schema]
+    table.stored += [(_text(level["name"]), False) for level in ranges]
+    for batch in reader.iter_batches(rows) if parquet else map(reader.get_batch, range(reader.num_record_batches)):
+        for first in range(0, batch.num_rows, rows):
+            columns = [column.to_pylist() for column in batch.slice(first, rows).columns]
+            yield [Record(next(lines), list(map(_text, values))) for values in zip(*columns, *counters)]
 
 
-def _text(value: Any) -> str:
-    """A stored value as a text file would have it. A float keeps all its digits."""
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    return "" if value is None else str(value)
+def read_workbook(file: IO[bytes], table: Table) -> Iterator[list[Record]]:
+    """The rows of the sheet asked for, or of the only visible one with numbers. A formula gives its saved value."""
+    from openpyxl import load_workbook
+
+    pages = {page.title: page for page in load_workbook(file, read_only=True, data_only=True).worksheets}
+    if (sheet := table.flags.sheet) is not None and sheet not in pages:
+        raise Refusal(f"it has no sheet {sheet!r}. {suggestion(sheet, pages)}")
+    visible = (name for name, page in pages.items() if page.sheet_state == "visible")
+    names = [sheet] if sheet else [name for name in visible if any(row.numeric for row in _rows(pages[name]))]
+    if len(names) > 1:
+        raise Refusal(f"which of the sheets {', '.join(map(repr, names))} has the points? Pass --sheet")
+    rows = itertools.islice(_rows(pages[names[0]]) if names else [], table.flags.skip, None)
+    yield from iter(lambda: list(itertools.islice(rows, min(BATCH_ROWS, BATCH_CELLS // table.numbers + 1))), [])
 
 
-def read_arrow(file: IO[bytes], parquet: bool) -> Frame:
-    arrow = _library("pyarrow", "parquet")
-    with _reading(form := "Parquet file" if parquet else "Feather file"):
-        if parquet:
-            reader = _library("pyarrow.parquet", "parquet").ParquetFile(file)
-            schema = reader.schema_arrow
-            batches = reader.iter_batches(max(1, BATCH_CELLS // max(1, len(schema))), use_threads=False)
-        else:
-            reader = arrow.ipc.open_file(file)
-            schema, batches = reader.schema, map(reader.get_batch, range(reader.num_record_batches))
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
-        # pandas stores an evenly spaced index as its start and step alone.
-        ranges = [level for level in index if isinstance(level, dict)]
-        counters = [itertools.count(level["start"], level["step"]) for level in ranges]
-        unnamed = [name for name in index if isinstance(name, str) and name.startswith("__index_level_")]
-        names = ["" if name in unnamed else name.strip() for name in schema.names]
-        names += [_text(level["name"]) for level in ranges]
-    tests = (arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal, arrow.types.is_null)
-    numeric = {at for at, f in enumerate(schema) if f.name not in index and any(test(f.type) for test in tests)}
-    return Frame(names, set(range(len(names))) - numeric, _arrow_records(batches, counters, form))
+def _rows(page: Any) -> Iterator[Record]:
+    page.reset_dimensions()  # some writers state too few rows
+    for line, row in enumerate(page.iter_rows(), 1):
+        cells = [_text(cell.value, cell.number_format or "") for cell in row] or [""]
+        yield Record(line, cells, bool(COMMENT.match(cells[0])))
 
 
-def _arrow_records(batches: Iterator[Any], counters: list[Any], form: str) -> Iterator[Record]:
-    lines = itertools.count(1)
-    with _reading(form):
-        for batch in batches:
-            rows = max(1, BATCH_CELLS // max(1, batch.num_columns))
-            for first in range(0, batch.num_rows if batch.num_columns else 0, rows):
-                columns = [column.to_pylist() for column in batch.slice(first, rows).columns]
-                for values in zip(*columns, *counters):
-                    yield Record(next(lines), list(map(_text, values)))
-
-
-def read_workbook(file: IO[bytes], sheet: str | None) -> Iterator[Record]:
-    """The rows of `sheet`, or of the only visible sheet with numbers on it. A formula gives its saved value."""
-    openpyxl = _library("openpyxl", "xlsx")
-    with _reading(".xlsx workbook"), warnings.catch_warnings(action="ignore"):  # of styles that it does not know
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {page.title: page for page in book.worksheets}
-        if sheet is not None and sheet not in sheets:
-            raise Refusal(None, f"it has no sheet {sheet!r}. {suggestion(sheet, sheets).removesuffix('.')}")
-        visible = [name for name, page in sheets.items() if page.sheet_state == "visible"]
-        options = visible if sheet is None else [sheet]
-        if len(options) > 1:
-            options = [n for n in options if any(row.numeric for row in take_sample(_sheet_records(sheets[n])))]
-        if len(options) > 1:
-            raise Refusal(None, f"which of the sheets {', '.join(map(repr, options))} has the points? Pass --sheet")
-    return _sheet_records(sheets[options[0]]) if options else iter(())
-
-
-def _sheet_records(page: Any) -> Iterator[Record]:
-    with _reading(".xlsx workbook"):
-        page.reset_dimensions()  # some writers state too few rows
-        for line, row in enumerate(page.iter_rows(), 1):
-            cells = list(map(_cell_text, row)) or [""]
-            yield Record(line, cells, comment=is_comment(cells[0]))
-
-
-def _cell_text(cell: Any) -> str:
-    """An id that is stored as 7 and shown as 007 keeps its zeros."""
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(cell.value).zfill(len(cell.number_format))
-    return _text(cell.value)
+def _text(value: Any, number_format: str = "") -> str:
+    """A stored value as a text file would have it. A float keeps its digits, and 7 shown as 007 its zeros."""
+    if type(value) is int and re.fullmatch("00+", number_format):
+        return str(value).zfill(len(number_format))
+    return "" if value is None else str(value).removesuffix(" 00:00:00" if type(value) is not str else "")

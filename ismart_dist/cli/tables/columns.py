@@ -1,215 +1,97 @@
 """Which columns are coordinates, which is the time, which are parameters, and which are labels."""
 
 import csv
-import itertools
-import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 from ...errors import suggestion
-from .names import coordinate_number, is_id, is_label, is_time, is_unnamed
-from .records import DRESSED, EMPTY, NUMBER, TEXT, Record, Refusal
-
-MOST_LISTED = 8  # columns named in one message
-_ZERO_PADDED = re.compile(r"0\d+")
+from .records import COORDINATE, ID, LABEL, NUMBER, SPOILT, TEXT, TIME, UNNAMED, Record, Refusal, Table, kind_of
 
 
-@dataclass
 class Column:
-    """One column, as the sample shows it."""
+    """One column, as the `rows` of a sample show it."""
 
-    at: int
-    name: str
-    kinds: str
-    rows: list[Record]
-    stored_as_label: bool = False  # a Parquet or Feather file has it as text, or as pandas's index
+    def __init__(self, at: int, name: str, may_be_numeric: bool, rows: list[Record]) -> None:
+        kinds, cells = "".join(row.kinds[at : at + 1] for row in rows), {row.cell(at) for row in rows} - {""}
+        self.at, self.name, self.vacant = at, name, not cells
+        self.whole = all(cell.removesuffix(".0").isdecimal() for cell in cells if kind_of(cell) != TEXT)
+        self.numeric = may_be_numeric and kinds.count(NUMBER) + kinds.count(SPOILT) >= max(1, kinds.count(TEXT))
+        self.padded = self.whole and any(cell[0] == "0" and cell[1:].isdecimal() for cell in cells)  # as 007 is
 
     def __str__(self) -> str:
         return f"`{self.name[:40]}`" if self.name else f"column {self.at + 1}"
 
-    @cached_property
-    def numbers(self) -> int:
-        return self.kinds.count(NUMBER) + self.kinds.count(DRESSED)
 
-    @property
-    def is_numeric(self) -> bool:
-        return self.numbers >= max(1, self.kinds.count(TEXT)) and not self.stored_as_label
-
-    @property
-    def is_vacant(self) -> bool:
-        return not self.numbers and TEXT not in self.kinds
-
-    @property
-    def is_zero_padded(self) -> bool:
-        return self.is_whole and any(_ZERO_PADDED.fullmatch(row.cell(self.at)) for row in self.rows)
-
-    @property
-    def is_whole(self) -> bool:
-        return all(row.cell(self.at).isdecimal() for row, kind in zip(self.rows, self.kinds) if kind == NUMBER)
-
-
-@dataclass
-class Roles:
-    coordinates: list[Column]
-    time: Column | None
-    labels: list[Column]
-    parameters: list[Column]
+def assign(columns: list[Column], table: Table) -> list[Column]:
+    """The coordinates, the parameters that have no value yet, and the time if there is one. The rest are labels."""
+    parameters = [column for name in table.parameters for column in _parameter(columns, name, table)]
+    picked = _pick(columns, table.flags.columns or "")
+    free = sorted(set(columns) - {*parameters, *picked}, key=lambda column: column.at)
+    numeric = [column for column in free if column.numeric]
+    times = [column for column in free if TIME.fullmatch(column.name) and (column.numeric or column.vacant)]
+    times = times or (numeric[:1] if [column.name for column in numeric[:2]] == ["T", "X1"] else [])
+    times = times if table.flags.time_column is None else [_find(columns, table.flags.time_column, "--time-column")]
+    for column in (column for column in free if TIME.fullmatch(column.name) and not times):
+        table.warnings[f"{column} does not hold numbers, so it is a label, and --t gives the time"] = 0
+    if len(times) > 1:
+        raise Refusal(f"is {times[0]} or {times[1]} the time? Name it with --time-column")
+    if table.flags.columns is not None and len(picked) != table.dim:
+        raise Refusal(f"--columns picks {len(picked)} columns, but the problem has {table.dim}. Pick {table.dim}")
+    used = [*(picked or _infer([c for c in free if c not in times], table.dim, bool(times))), *parameters, *times]
+    if len(set(used)) < len(used):
+        raise Refusal("the flags pick a column twice, or one that holds a parameter. Give each column one role")
+    return used
 
 
-def describe(names: list[str], rows: list[Record], width: int, stored_as_labels: Collection[int]) -> list[Column]:
-    kinds = map("".join, zip(*(row.kinds[:width].ljust(width, EMPTY) for row in rows)))
-    named = itertools.chain(names, itertools.repeat(""))
-    return [Column(at, name, kind, rows, at in stored_as_labels) for at, (kind, name) in enumerate(zip(kinds, named))]
-
-
-def assign(
-    columns: list[Column],
-    dim: int,
-    picked: str | None,
-    time_name: str | None,
-    line: int,
-    family: Mapping[str, float | None],
-) -> Roles:
-    """The role of each column. `picked` and `time_name` are the flags --columns and --time-column.
-
-    `family` holds the problem's parameters, each with the value that --parameter gives it, or None.
-    """
-    parameters = _find_parameters(columns, family)
-    coordinates = [] if picked is None else _pick(columns, picked)
-    taken = {column.at for column in [*coordinates, *parameters]}
-    free = [column for column in columns if column.at not in taken]
-    time = _find_time(free) if time_name is None else _find(columns, time_name, "--time-column")
-    if picked is None:
-        coordinates = _infer([column for column in free if column is not time], dim, time, line)
-    elif len(coordinates) != dim:
-        raise Refusal(None, f"--columns picks {len(coordinates)} columns, but the problem has {dim}. Pick {dim}")
-    used = [column.at for column in [*coordinates, time] if column is not None]
-    if len(taken := set(used)) < len(used):
-        raise Refusal(None, "--columns and --time-column pick one column twice. Give each column one role")
-    for column in parameters:
-        if column.at in taken:
-            raise Refusal(None, f"{column} holds a parameter. Leave it out of --columns and --time-column")
-    return Roles(coordinates, time, [column for column in free if column.at not in taken], parameters)
-
-
-def _find_parameters(columns: list[Column], family: Mapping[str, float | None]) -> list[Column]:
-    """The column of each parameter that has no value yet. Capitals matter only where they tell two names apart."""
-    found = []
-    for name, value in family.items():
-        alike = [c for c in columns if c.name.lower() == name.lower() and c.name not in (*family, "t", "x")]
-        named = [column for column in columns if column.name == name] or alike
-        if value is not None and named:
-            raise Refusal(None, f"it has the column {named[0]}, and --parameter gives `{name}` too. Leave one out")
-        if len(named) > 1:
-            raise Refusal(None, f"{len(named)} columns are named {name!r}. Keep one for that parameter")
-        if value is None and not named:
-            cause = f"the parameter `{name}` is missing"
-            raise Refusal(None, f"{cause}. Add a column with the header {name}, or pass --parameter {name}=VALUE")
-        found += named
-    return found
-
-
-def _listed(columns: Sequence[Column]) -> str:
-    return ", ".join(map(str, columns[:MOST_LISTED])) + ", ..." * (len(columns) > MOST_LISTED)
+def _parameter(columns: list[Column], name: str, table: Table) -> list[Column]:
+    """Its column, unless a flag gives its value. Capitals matter only where they tell two names apart."""
+    alike = [c for c in columns if c.name.lower() == name.lower() and c.name not in (*table.parameters, "t", "x")]
+    named, flagged = [column for column in columns if column.name == name] or alike, table.parameters[name] is not None
+    if len(named) + flagged > 1:
+        raise Refusal(f"`{name}` is given twice, by two columns or by one and --parameter. Leave one out")
+    if not named and not flagged:
+        raise Refusal(f"the parameter `{name}` is missing. Add a column of that name, or pass --parameter {name}=VALUE")
+    return named
 
 
 def _pick(columns: list[Column], picked: str) -> list[Column]:
     """The columns of a list such as `spot,vol`, `2,3` or `x1:x100`."""
-    names, found = {column.name for column in columns}, []
-    words = [word.strip() for word in next(csv.reader([picked.replace("\n", " ")], skipinitialspace=True), [])]
-    spans = [[word] if word in names else word.split(":", 1) for word in words]
-    ends = [end for span in spans for end in span]
-    if any(end in names and end.isdecimal() for end in ends) and any(e not in names and e.isdecimal() for e in ends):
-        raise Refusal(None, "the header names columns by number, so --columns takes only those. Give no positions")
-    for span in spans:
-        start, stop = (_find(columns, end, "--columns").at for end in (span[0], span[-1]))
-        found += columns[start : stop + 1]
-    return found
+    names, words = {c.name for c in columns}, next(csv.reader([picked.replace("\n", " ")], skipinitialspace=True), [])
+    spans = [[word] if word in names else word.split(":", 1) for word in map(str.strip, words)]
+    ends = [[_find(columns, end, "--columns").at for end in span] for span in spans]
+    return [column for span in ends for column in columns[span[0] : span[-1] + 1]]
 
 
 def _find(columns: list[Column], word: str, flag: str) -> Column:
     """The column named `word`, or else at that position, from 1."""
-    found = [column for column in columns if word and column.name == word]
-    found = found or [column for column in columns if word and column.name.lower() == word.lower()]
+    found = [c for c in columns if c.name == word] or [c for c in columns if c.name.lower() == word.lower()]
+    found = found or [column for column in columns if str(column.at + 1) == word]
     if len(found) > 1:
-        raise Refusal(None, f"{len(found)} columns are named {word!r}. Give {flag} their positions, from 1")
-    if found:
-        return found[0]
-    if re.fullmatch(r"\d{1,9}", word) and 1 <= int(word) <= len(columns):
-        return columns[int(word) - 1]
-    names = [column.name for column in columns if column.name]
-    hint = suggestion(word, names) if names else "The table has no header."
-    hint = hint if len(hint) < 200 else f"It has {_listed(columns)}."
-    raise Refusal(None, f"{flag} asks for {word!r}, which is no column. {hint} Positions run from 1 to {len(columns)}")
+        raise Refusal(f"{len(found)} columns are named {word!r}. Give {flag} their positions, from 1")
+    if not found:
+        hint = suggestion(word, [column.name or str(column.at + 1) for column in columns])[:200]
+        raise Refusal(f"{flag} asks for {word!r}, which is no column. {hint} Positions run from 1 to {len(columns)}")
+    return found[0]
 
 
-def _find_time(columns: list[Column]) -> Column | None:
-    """A column of dates or clock times is a label, whatever its name."""
-    times = [column for column in columns if is_time(column.name) and (column.numbers or column.is_vacant)]
-    rest = [column.name for column in columns if column.is_numeric]
-    if not times and rest[:2] == ["T", "X1"]:  # the header t,x1,x2 in capitals
-        times = [column for column in columns if column.name == "T"]
-    if len(times) > 1:
-        raise Refusal(None, f"which of {_listed(times)} is the time? Name it with --time-column")
-    return times[0] if times else None
-
-
-def _infer(columns: list[Column], dim: int, time: Column | None, line: int) -> list[Column]:
+def _infer(columns: list[Column], dim: int, has_time: bool) -> list[Column]:
     """The coordinates, if only one choice is sensible."""
-    if any(column.name for column in columns) or time is not None:
-        columns = list(itertools.dropwhile(lambda column: is_unnamed(column.name), columns)) or columns[-1:]
-    numeric = [column for column in columns if column.is_numeric]
-    if time is None and any(column.name == "T" for column in numeric):
-        raise Refusal(
-            None,
-            "is `T` the time at which to evaluate, or something else, such as a maturity? Pass --time-column T if it "
-            "is that time, or else name the coordinates with --columns",
-        )
-    if len(numeric) > dim:
-        numeric = [c for c in numeric if not (c.is_whole and (is_label(c.name) or c.is_zero_padded))]
-    if len(numeric) < dim:  # count those in that are spoilt, so that the error names the cell
-        wider = list(filter(_may_be_coordinate, columns))
-        numeric = wider if len(wider) == dim else numeric
-    if len(numeric) != dim:
-        raise Refusal(line, _miscount(columns, numeric, dim))
-    numbers = [coordinate_number(column.name) for column in numeric]
-    if None not in numbers:
-        return sorted(numeric, key=lambda column: coordinate_number(column.name) or 0)
-    if doubtful := _doubtful(columns, numeric):
-        raise Refusal(None, f"is {doubtful[0]} a coordinate or a label? Name the coordinates with --columns")
-    return numeric
-
-
-def _is_named_coordinate(column: Column) -> bool:
-    return coordinate_number(column.name) is not None
-
-
-def _may_be_coordinate(column: Column) -> bool:
-    if _is_named_coordinate(column):
-        return True
-    if is_label(column.name) or (column.stored_as_label and (column.is_whole or not column.name)):
-        return False
-    return column.numbers > 0 or (column.is_vacant and bool(column.name))
-
-
-def _doubtful(columns: list[Column], chosen: list[Column]) -> list[Column]:
-    """Columns that suggest that the count is right by chance: an id stands in for a coordinate that is lacking."""
-    taken = {column.at for column in chosen}
-    left = [column for column in columns if column.at not in taken and column.name and not is_label(column.name)]
-    padded = [column for column in chosen if column.is_zero_padded]
-    return [
-        *(column for column in left if column.is_vacant or _is_named_coordinate(column)),
-        *(column for column in chosen if is_id(column.name) and column.is_whole),
-        *(padded if len(padded) < len(chosen) else []),
-    ]
-
-
-def _miscount(columns: list[Column], numeric: list[Column], dim: int) -> str:
-    cause = f"it has {len(numeric)} columns of coordinates, but the problem has {dim}"
-    if len(numeric) > dim:
-        return f"{cause}. Which of {_listed(numeric)} are they? Name them with --columns, and times with --time-column"
-    taken = {column.at for column in numeric}
-    labels = [column for column in columns if column.at not in taken and not column.is_vacant]
-    aside = f" Taken as labels: {_listed(labels)}." if labels else ""
-    return f"{cause}.{aside} Give one column of plain numbers for each, or name them with --columns"
+    named = [column for column in columns if not UNNAMED.fullmatch(column.name)]
+    columns = columns[columns.index(named[0]) :] if named else columns[-1:] if has_time else columns  # less an index
+    if not has_time and any(column.name == "T" and column.numeric for column in columns):
+        raise Refusal("is `T` the time, or is it a maturity or the like? Pass --time-column T, or else --columns")
+    axes = [(int(match[1]), column) for column in named if (match := COORDINATE.fullmatch(column.name))]
+    if len(axes) == len(dict(axes)) == dim:
+        return [column for _, column in sorted(axes)]
+    lacking = [column for column in named if column.vacant and not LABEL.fullmatch(column.name)]
+    chosen = [column for column in columns if column.numeric]
+    if len(chosen) > dim:
+        chosen = [column for column in chosen if not (column.padded or (column.whole and LABEL.fullmatch(column.name)))]
+    if lacking and len(chosen) + len(lacking) == dim:
+        raise Refusal(f"{lacking[0]} is empty. Put a plain number in each of its rows")
+    if len(chosen) != dim:
+        found = f"{len(chosen)} columns of coordinates ({', '.join(map(str, chosen[:8]))}{', ...' * (len(chosen) > 8)})"
+        raise Refusal(f"it has {found}, but the problem has {dim}. Name them with --columns, and the rest are copied")
+    # The count may be right by chance, if an id stands in for a coordinate that is lacking.
+    ids = [column for column in chosen if (column.whole and ID.fullmatch(column.name)) or column.padded]
+    if doubtful := lacking + ids + [column for _, column in axes if not column.numeric]:
+        raise Refusal(f"is {doubtful[0]} a coordinate or a label? Name the coordinates with --columns")
+    return chosen

@@ -1,106 +1,82 @@
-"""Text as records. The csv module splits it; this file chooses the separator."""
+"""Text as batches of records. pandas splits it into cells; this file chooses the separator."""
 
-import contextlib
-import csv
+import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
 
 from .header import find_layout
-from .names import is_known
-from .records import EMPTY, NUMBER, SAMPLE_CHARACTERS, SAMPLE_ROWS, TEXT, Record, Refusal, filled, is_comment
+from .records import BATCH_ROWS, COMMENT, LABEL, NUMBER, Record, Refusal, Table, filled
 
-# In order of preference. The semicolon is always tried, and so also stands for no separator, in a single column.
-SEPARATORS = ("\t", ";", ",", "|", " ")
-COMMA_QUESTION = "does its comma mark decimals or part two columns? Pass --decimal , or --decimal ."
-_SPACED_DECIMAL = re.compile(r"(?<!\S)[+-]?\d+,\d+(?!\S)")  # as in "Fund 1,5"
-_AS_SPACES = str.maketrans("\t\xa0", "  ")
+SEPARATORS = "\t;,| "  # in order of preference. The semicolon also stands for none, in a single column.
+BATCH_CHARACTERS, FEWEST_ROWS = 2**20, 9
+WIDE = 2**11  # pandas takes 0.1 ms for each column of each batch, which is too slow beyond this many
 
 
-class _Fit(NamedTuple):
-    """How well a separator reads the top of a file. More is better, and the weightiest merit comes first."""
-
-    numbers: int  # in the fullest row, up to the dimension
-    only_numbers: bool  # in most rows
-    header: int  # 2 if a header is split to match, 1 if it is one cell, and 0 without one
-    complete: int  # minus the rows that lack numbers; under --header, which lets any line above them pass, also those
-    even: int  # minus the rows that are unlike the first
-
-
-def split(lines: Iterable[str], dim: int, decimal: str | None, header: bool | None) -> tuple[Iterator[Record], str]:
-    """The records of `lines`, and the separator under which their top looks most like a table of points.
-
-    csv.Sniffer is no help here: titles, comments and decimal commas all mislead it.
-    """
-    lines, top, size = iter(lines), [], 0
-    for line in lines:
-        top.append(line)
-        if (size := size + len(line)) > SAMPLE_CHARACTERS and len(top) >= SAMPLE_ROWS:
-            break
-    text = "".join(top)
-    options = [s for s in SEPARATORS if s == ";" or s in (text.translate(_AS_SPACES) if s == " " else text)]
-    if "," in options and decimal == ".":
-        options.sort(key=lambda option: option != ",")
-    elif "," in options and decimal == "," and '"' not in text:
-        options.remove(",")
-    fits = {option: _fit(top, option, dim, header) for option in options}
-    separator = max(fits, key=fits.__getitem__)
-    best, spaces = fits[separator], fits.get(" ")
-    if separator == "," and decimal is None and spaces and spaces.numbers == best.numbers and best.header < 2:
-        for number, line in enumerate(top, 1):
-            if not best.only_numbers and _SPACED_DECIMAL.search(line) and not is_comment(line):
-                raise Refusal(number, COMMA_QUESTION)
-    return _records(itertools.chain(top, lines), separator, _is_padded(top, separator)), separator
+def read_text(numbered_lines: Iterator[tuple[int, str]], table: Table) -> Iterator[list[Record]]:
+    start, top = next(batches := _batches(numbered_lines))
+    present = set("".join(line for line in top if not line.startswith("# ")))
+    order = {".": "," + SEPARATORS, ",": SEPARATORS if '"' in present else SEPARATORS.replace(",", "")}
+    options = [option for option in order.get(table.decimal or "", SEPARATORS) if option in present or option in "; "]
+    fits = {option: _fit(top, replace(table, separator=option, warnings={})) for option in options}
+    table.separator = best = max(fits, key=fits.__getitem__)
+    rivals = {option for option in fits if fits[option][:3] == fits[best][:3]}  # "1,5" may be one number, or two
+    doubt = ("," in rivals and len(rivals) > 1) or (best == ";" and not fits[best][2])
+    commas = [start + k for k, line in enumerate(top) if re.match(r"[^#]*\d,\d+(?![\d.])", line)]
+    if doubt and commas and not table.decimal and not present & {'"', best} & set('"\t;') and fits[","][0]:
+        raise Refusal("does its comma mark decimals or part columns? Pass --decimal , or --decimal .", commas[0])
+    yield from (list(_records(lines, best, first)) for first, lines in itertools.chain([(start, top)], batches))
 
 
-def _is_padded(top: list[str], separator: str) -> bool:
-    """Whether a space after the separator is for looks, and not the start of a label."""
-    parted = [line for line in top if separator in line and not is_comment(line)]
-    return all(f"{separator} " in line for line in parted) or any(f'{separator} "' in line for line in parted)
+def _batches(numbered_lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
+    """Lines, after the number of the first. A batch runs on to a closing quote, for up to as much again."""
+    batch, size, quotes, number = [], 0, 0, 0
+    for number, line in numbered_lines:
+        batch.append(line)
+        size, quotes = size + len(line), quotes + line.count('"')
+        if len(batch) >= FEWEST_ROWS and max(size / BATCH_CHARACTERS, len(batch) / BATCH_ROWS) >= 1 + quotes % 2:
+            yield number + 1 - len(batch), batch
+            batch, size, quotes = [], 0, 0
+    yield number + 1 - len(batch), batch or [""]
 
 
-def _records(source: Iterable[str], separator: str, padded: bool) -> Iterator[Record]:
-    lines, number = iter(source), 1
-    for line in lines:
-        line = line.lstrip("\ufeff").rstrip("\x1a")  # files joined end to end keep these marks of a start and an end
-        quoted, comment = line.lstrip(" ").startswith('"'), is_comment(line)
-        runs_on = line.count('"') % 2 == 1 and not comment  # a cell in quotes may hold line breaks
-        if separator == " ":
-            line = line.translate(_AS_SPACES).lstrip() if runs_on else line.translate(_AS_SPACES).strip()
-        reader = csv.reader(
-            itertools.chain([line], lines if runs_on else ()),
-            delimiter=separator,
-            skipinitialspace=padded or separator == " ",
-            strict=runs_on,
-        )
-        try:
-            cells = next(reader)
-        except csv.Error as error:
+def _records(lines: list[str], separator: str, start: int) -> Iterator[Record]:
+    lines = [" ".join(line.split()) for line in lines] if separator == " " else lines
+    text, at = "\n".join(lines) + "\n", 0
+    width = 1 + max(line.count(separator) for line in lines + re.sub('"[^"]*"', "", text).split("\n"))
+    if width > WIDE and '"' not in text:
+        rows = [line.split(separator) for line in lines]
+    else:
+        padded = f'{separator} "' in text or 2 * sum(f"{separator} " in line for line in lines) > len(lines)
+        verbatim = {"header": None, "dtype": object, "na_filter": False, "skip_blank_lines": False}
+        try:  # Only the Python engine tells a short line from empty cells. It takes the width from a line of our own.
+            ruled = io.StringIO(separator.join("-" * width) + "\n" + text)
+            frame = pd.read_csv(ruled, sep=separator, engine="python", skipinitialspace=padded, **verbatim)
+        except pd.errors.ParserError as error:
             cause = f"it cannot be split into cells ({error}). Look for an open quote, or a cell of over 128 KiB"
-            raise Refusal(number, cause) from error
-        blank = len(cells) == 1 and not quoted and not cells[0].strip()
-        yield Record(number, [] if blank else cells, quoted, comment)
-        number += reader.line_num
+            raise Refusal(cause, next((start + k for k, line in enumerate(lines) if line.count('"') % 2), 0)) from error
+        rows = [[cell for cell in row if cell is not None] for row in frame.to_numpy()[1:].tolist()]
+    for cells in rows:
+        line, breaks = lines[at].lstrip(" "), "".join(cells).count("\n")
+        yield Record(start + at, cells if line else [], bool(COMMENT.match(line)) and not breaks, line[:1] == '"')
+        at += 1 + breaks
 
 
-def _fit(top: list[str], separator: str, dim: int, header: bool | None) -> _Fit:
-    sample: list[Record] = []
-    with contextlib.suppress(Refusal):
-        sample.extend(_records(top, separator, _is_padded(top, separator)))
-    if (layout := find_layout(sample, dim, separator, header)) is None:
-        # The commonest separator is the likeliest to show the fault.
-        return _Fit(0, False, 0, sum(line.count(separator) for line in top if separator != " "), 0)
-    rows, names = filled(sample[layout.start :]), layout.names or []
-    if layout.question and TEXT in layout.first.kinds:  # as in "id,0", which is better asked about than left whole
-        rows, names = rows[1:], layout.first.cells
-    numbers = min(dim, max(len(row.numeric) for row in [layout.first, *rows]))
-    only_numbers = 2 * sum(set(row.kinds) <= {NUMBER, EMPTY} for row in rows) > len(rows)
-    maybe_title = layout.maybe_title or (separator == " " and not any(map(is_known, names)))  # spaces split any title
-    return _Fit(
-        numbers,
-        only_numbers,
-        0 if maybe_title else min(2, len(names)),
-        -sum(len(record.numeric) < numbers for record in (filled(sample) if header else rows)),
-        -sum(row.kinds != layout.first.kinds for row in rows) if only_numbers else 0,
-    )
+def _fit(top: list[str], table: Table) -> tuple[int, ...]:
+    """How well its separator reads `top`, weightiest merit first. Titles and decimal commas mislead csv.Sniffer."""
+    try:
+        sample = list(_records(top, table.separator, 1))
+    except Refusal:  # a broken quote must be reported, and not make way for a wrong separator
+        sample = [Record(k, line.split(table.separator), bool(COMMENT.match(line))) for k, line in enumerate(top)]
+    try:
+        layout = find_layout(sample, table)
+    except Refusal:
+        return 0, 0, 0, "".join(top).count(table.separator) * (table.separator != " ")  # likeliest to show the fault
+    rows, first = filled(sample[layout.start :]), layout.first
+    only_numbers = 2 * sum(set(row.kinds) == {NUMBER} for row in rows[1:] or rows) > len(rows[1:] or rows)
+    names = layout.names if layout.sure else first.cells if any(map(LABEL.fullmatch, first.cells)) else []
+    split = min(2, len(names)) if table.separator != " " and len(names) > max(first.numeric, default=0) else 0
+    return min(table.numbers, len(first.numeric)), only_numbers, split, -sum(r.numeric != first.numeric for r in rows)

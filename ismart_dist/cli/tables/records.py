@@ -1,51 +1,54 @@
-"""A row of any kind of table as cells of text, and what each cell looks like."""
+"""What is known of a table, its rows as cells of text, and what a cell or the name of a column looks like."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from argparse import Namespace
+from dataclasses import dataclass, field
 from functools import cached_property
 
-# The kinds of cell. Each is one letter, so that the kinds of a row or a column are a string.
-NUMBER = "n"
-DRESSED = "d"  # meant as a number, but not read as one: 5%, $5, (5), 5 000
-MISSING = "m"  # stands in a number's place: NaN, NA, #DIV/0!
-EMPTY = "e"
-TEXT = "t"
-NUMBER_LIKE = NUMBER + DRESSED + MISSING
+BATCH_ROWS = 2**12  # the most that are read at a time. The first batch is the sample that decides the layout.
 
-# A table's layout is decided from its top: enough characters to pass any preamble, and some rows however wide.
-SAMPLE_CHARACTERS = 2**20
-SAMPLE_ROWS = 9
+# The kinds of cell. Each is one letter, so that the kinds of a row are a string.
+NUMBER, EMPTY, TEXT = "n", "e", "t"
+SPOILT = "s"  # stands in a number's place, but is not read as one: 5%, $5, (5), 5 000, NaN, #DIV/0!
 
-_DIGITS = r"(?:\d+\.?|\d*[.,]\d+|\d{1,3}(?:,\d{3})+(?:\.\d*)?|\d{1,3}(?:\.\d{3})+(?:,\d+)?)"
-_SIGN = "[+\u2212-]?"
-_KIND = re.compile(
-    rf"(?P<n>{_SIGN}{_DIGITS}(?:e{_SIGN}\d+)?)"
-    rf"|(?P<d>{_SIGN}[$€£¥]\s?{_SIGN}{_DIGITS}|{_SIGN}{_DIGITS}\s?[%$€£¥-]|\({_DIGITS}\)"
-    rf"|{_SIGN}\d{{1,3}}(?:[\s']\d{{3}})+(?:[.,]\d*)?)"
-    r"|(?P<m>[+-]?(?:nan|inf|infinity)|#?n/?a|null|none|#[a-z/0]+[!?]|#{3,})"
-    r"|(?P<e>)",
-    re.IGNORECASE,
-)
-_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#)")
+GROUPS = "\xa0\u202f'"  # these part thousands, as does whichever of point and comma is not the decimal mark
+_NUMERAL = r"[-+\u2212]?(?:(?:\d+|[1-9]\d{0,2}(?:G\d{3})+)(?:M\d*)?|M\d+)(?:[eE][-+\u2212]?\d+)?"  # G: group, M: mark
+NUMERALS = {mark: _NUMERAL.replace("M", f"[{mark}]").replace("G", f"[{by}{GROUPS}]") for mark, by in zip(".,", ",.")}
+_DRESSED = r"[-+\uff0d($€£¥\s]*\d+(?:[,.\s]\d{3})*(?:[.,\uff0e]\d+)?\s?[-)%$€£¥]?"
+_MISSING = r"[+-]?(?:nan|inf|infinity)|#?n/?a|null|none|#[a-z/0]+[!?]|#{3,}"
+_KIND = re.compile(rf"(?P<n>{'|'.join(NUMERALS.values())})|(?P<s>{_DRESSED}|{_MISSING})|(?P<e>)", re.IGNORECASE)
+COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#)")  # but not a spreadsheet's error value
+TAG = re.compile(r"#(\S| \d+$)")  # starts a label such as #7, in a table whose rows start with labels
+
+TIME = re.compile(r"t|(?i:time)")  # `T` as often means a maturity or a temperature
+COORDINATE = re.compile(r"[xX]_?(\d{1,9})")
+ID = re.compile(r"(.*[\W_])?(id|Id|ID)|.*[a-z](Id|ID)")
+_LABEL_WORDS = "name|label|date|index|row|case|scenario|code|zip|key|no|nr|number|ticker|note|remark|comment"
+LABEL = re.compile(rf"{ID.pattern}|(?i:(.*[\W_])?({_LABEL_WORDS})s?\.?)|#")
+UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.1|__index_level_\d+__")  # an index, as pandas, readr and Arrow name it
 
 
 class Refusal(Exception):
-    """Why a table cannot be read, with the remedy. `Table` adds the name of the file."""
+    """Why a table cannot be read, with the remedy. A second argument is the line. `Points` names the file."""
 
-    def __init__(self, line: int | None, cause: str) -> None:
-        super().__init__(cause)
-        self.line = line
+
+@dataclass
+class Table:
+    """What the problem needs, what the flags say, and, from `decimal` on, what reading has found."""
+
+    dim: int
+    numbers: int  # in a row, apart from its time: the coordinates, and the parameters that have no value
+    parameters: dict[str, float | None]  # None for one that the table must hold
+    flags: Namespace  # those of `add_table_flags`
+    decimal: str | None  # the flag's, or else the table's, once a cell has shown it
+    separator: str = ""  # empty unless the file is text
+    stored: list[tuple[str, bool]] = field(default_factory=list)  # Arrow's name of each column, and if it is numeric
+    labels: dict[int, str] = field(default_factory=dict)  # the name of each, by its place
+    warnings: dict[str, int] = field(default_factory=dict)  # each with the first line that it concerns
 
 
 def kind_of(cell: str) -> str:
-    match = _KIND.fullmatch(cell.strip())
-    return (match and match.lastgroup) or TEXT
-
-
-def is_comment(text: str) -> bool:
-    """Whether `text` starts with #, other than as a spreadsheet's error value does."""
-    return _COMMENT.match(text) is not None
+    return str(match.lastgroup) if (match := _KIND.fullmatch(cell.strip())) else TEXT
 
 
 @dataclass
@@ -54,8 +57,8 @@ class Record:
 
     line: int
     cells: list[str]
-    quoted: bool = False  # whether the first cell stood in quotes
     comment: bool = False
+    quoted: bool = False  # whether the first cell stood in quotes
 
     @cached_property
     def kinds(self) -> str:
@@ -64,38 +67,12 @@ class Record:
 
     @cached_property
     def numeric(self) -> list[int]:
-        """The columns that hold a number."""
         return [column for column, kind in enumerate(self.kinds) if kind == NUMBER]
-
-    @property
-    def width(self) -> int:
-        return len(self.kinds)
-
-    @property
-    def is_tagged(self) -> bool:
-        """Whether the first cell could be a label such as #7, and not the start of a sentence after a #."""
-        return bool(self.cell(0)[1:2].strip())
 
     def cell(self, column: int) -> str:
         return self.cells[column].strip() if column < len(self.cells) else ""
 
-    def kinds_at(self, columns: Iterable[int]) -> str:
-        return "".join(self.kinds[column : column + 1] or EMPTY for column in columns)
 
-    def excerpt(self) -> str:
-        return repr(", ".join(self.cells[:20])[:60])
-
-
-def take_sample(records: Iterable[Record]) -> list[Record]:
-    sample, size = [], 0
-    for record in records:
-        sample.append(record)
-        size += sum(map(len, record.cells)) + len(record.cells) + 1
-        if size > SAMPLE_CHARACTERS and len(sample) >= SAMPLE_ROWS:
-            break
-    return sample
-
-
-def filled(records: Iterable[Record]) -> list[Record]:
+def filled(records: list[Record]) -> list[Record]:
     """The records that are neither comments nor empty."""
-    return [record for record in records if record.width and not record.comment]
+    return [record for record in records if record.kinds and not record.comment]
