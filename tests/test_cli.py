@@ -107,7 +107,7 @@ def test_list_check_and_bench(tmp_path, capsys):
 
 
 def test_imports_point_one_way():
-    layers = ["errors", "files", "problem", "regions", "domains", "networks", "paths", "targets", "runtime", "optim"]
+    layers = ["errors", "files", "runtime", "problem", "regions", "domains", "networks", "paths", "targets", "optim"]
     layers += [
         "storage",
         "solution",
