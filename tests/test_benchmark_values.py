@@ -97,9 +97,9 @@ def test_the_bermudan_put_agrees_with_a_binomial_tree():
 
 
 def test_a_long_american_put_tends_to_the_perpetual_one():
-    grid = np.linspace(-1, 5, 1201)
-    payoff = np.maximum(-100 * np.expm1(grid), 0.0)
-    long = GridEquation(grid, 150.0, payoff, ((0.08 - 0.25**2 / 2, 0.25**2),), 0.08, payoff)
+    payoff = lambda y: (-100 * y.expm1()).relu()
+    generator = lambda t, y, u, du, d2u: 0.08 * (du - u) + 0.25**2 / 2 * (d2u - du)
+    long = GridEquation(np.linspace(-1, 5, 1201), 150.0, payoff, generator, obstacle=payoff)
     assert float(long(0.0, torch.zeros(1).double())) == pytest.approx(value_at("perpetual-put", 100.0), rel=2e-4)
 
 

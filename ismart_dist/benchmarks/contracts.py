@@ -50,9 +50,18 @@ def max_call(dim: int = 5, unlike: int = 0) -> Case:
 
 def unit_put(growth: float, variance: float, rate: float, dates: tuple[float, ...] | None = None) -> GridEquation:
     """A one-year put with strike 1 and early exercise, as a function of the logarithm of a lognormal spot."""
-    grid = np.linspace(-7, 7, 4001) * variance**0.5
-    payoff = np.maximum(-np.expm1(grid), 0.0)
-    return GridEquation(grid, 1.0, payoff, ((growth - variance / 2, variance),), rate, payoff, dates)
+
+    def payoff(y: Tensor) -> Tensor:
+        return (-y.expm1()).relu()
+
+    return GridEquation(
+        np.linspace(-7, 7, 4001) * variance**0.5,
+        1.0,
+        payoff,
+        lambda t, y, u, du, d2u: growth * du + variance / 2 * (d2u - du) - rate * u,
+        obstacle=payoff if dates is None else None,
+        dates=[(date, lambda y, u: u.maximum(payoff(y))) for date in dates or ()],
+    )
 
 
 def product_put(dim: int = 10) -> Case:

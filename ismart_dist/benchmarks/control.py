@@ -158,9 +158,12 @@ def uncertain_spread() -> Case:
         control=Control(1, low=low, high=high, maximise=True),
         region=Box(80.0, 120.0),
     )
-    grid = math.log(90) + math.log(110 / 90) * np.linspace(-6, 7, 13 * 300 + 1)  # both kinks are nodes
-    choices = tuple((-(vol**2) / 2, vol**2) for vol in (low, high))
-    logarithmic = GridEquation(grid, 1.0, np.clip(np.exp(grid) - 90, 0, 20), choices)
+    logarithmic = GridEquation(
+        math.log(100) + np.linspace(-1.3, 1.3, 4001),
+        1.0,
+        lambda y: (y.exp() - 90).clamp(0, 20),
+        lambda t, y, u, du, d2u: torch.maximum(low**2 * (d2u - du), high**2 * (d2u - du)) / 2,
+    )
     return Case(problem, lambda t, x: logarithmic(t, x[:, 0].log()))
 
 
@@ -175,8 +178,12 @@ def g_heat(dim: int = 100) -> Case:
         control=Control(dim, low=low, high=high, maximise=True),
         region=Line(-3 / root, 3 / root),
     )
-    grid = np.linspace(-8, 8, 2001)
-    reduced = GridEquation(grid, 1.0, 1 / (1 + np.exp(-(grid**2))), ((0.0, low), (0.0, high)))
+    reduced = GridEquation(
+        np.linspace(-8, 8, 2001),
+        1.0,
+        lambda y: y.square().sigmoid(),
+        lambda t, y, u, du, d2u: torch.maximum(low * d2u, high * d2u) / 2,
+    )
     return Case(problem, lambda t, x: reduced(t, x.sum(-1) / root))
 
 

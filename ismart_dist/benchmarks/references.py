@@ -1,5 +1,6 @@
 """References by quadrature and by finite differences. None uses Monte Carlo."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -63,3 +64,22 @@ def black(forward: Tensor, strike: Tensor | float, variance: Tensor | float) -> 
     root = torch.as_tensor(variance, dtype=forward.dtype).clamp(min=1e-30).sqrt()
     upper = torch.log(forward / strike) / root + root / 2
     return forward * torch.special.ndtr(upper) - strike * torch.special.ndtr(upper - root)
+
+
+def riccati(
+    system: Tensor, steering: Tensor, running: Tensor, last: Tensor, covariance: Tensor, span: float, fineness: int = 1
+) -> tuple[Tensor, Tensor]:
+    """P and c of u = ½xᵀPx + c, at the time `span` before the horizon, where P is `last`.
+
+    dP/dτ = systemᵀP + P·system − P·steering·P + running is stepped exactly, through its Hamiltonian matrix, and
+    dc/dτ = ½Tr(covariance·P) by Simpson's rule.
+    """
+    dim, steps = len(system), 2 * fineness * math.ceil(8 + span * float(system.abs().sum(1).max()) / 2)
+    hamiltonian = torch.cat([torch.cat([-system, steering], 1), torch.cat([running, system.T], 1)])
+    flow, form, traces = torch.linalg.matrix_exp(hamiltonian * span / steps), last, [(covariance * last).sum()]
+    for _ in range(steps):
+        below, above = (flow[:, :dim] + flow[:, dim:] @ form).split(dim)
+        form = torch.linalg.solve(below, above, left=False)
+        traces.append((covariance * form).sum())
+    simpson = sum(traces[:-1:2]) + 4 * sum(traces[1::2]) + sum(traces[2::2])
+    return form, torch.as_tensor(simpson * span / steps / 6)

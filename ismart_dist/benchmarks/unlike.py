@@ -13,6 +13,7 @@ from ..problem import Problem
 from ..problem.constants import like
 from ..problem.regions import Box
 from .case import Case, draws, squared
+from .references import riccati
 
 NORMAL_NODES, NORMAL_WEIGHTS = (torch.from_numpy(part) for part in np.polynomial.hermite_e.hermegauss(40))
 NORMAL_WEIGHTS = NORMAL_WEIGHTS / NORMAL_WEIGHTS.sum()
@@ -94,24 +95,16 @@ def wells(dim: int = 1000, seed: int = 0) -> Case:
 
 
 def _coupled(matrix: Tensor, drift: Callable[[Tensor], Tensor], q: Tensor, p: Tensor, s: Tensor) -> Case:
-    """`lq` under the drift x ↦ matrix·x. The Riccati equation is solved through its Hamiltonian matrix."""
+    """`lq` under the drift x ↦ matrix·x."""
     dim = len(q)
 
     @cache
-    def riccati(span: float) -> tuple[Tensor, Tensor]:
-        steps = 2 * math.ceil(8 + span * float(matrix.abs().sum(1).max()) / 2)
-        system = torch.cat([torch.cat([-matrix, torch.eye(dim).to(q)], 1), torch.cat([q.diag(), matrix.T], 1)])
-        flow, current, traces = torch.linalg.matrix_exp(system * span / steps), p.diag(), [s.square() @ p]
-        for _ in range(steps):
-            below, above = (flow[:, :dim] + flow[:, dim:] @ current).split(dim)
-            current = torch.linalg.solve(below, above, left=False)
-            traces.append(s.square() @ current.diagonal())
-        simpson = sum(traces[:-1:2]) + 4 * sum(traces[1::2]) + sum(traces[2::2])
-        return current, torch.as_tensor(simpson * span / steps / 3)
+    def form_and_level(span: float) -> tuple[Tensor, Tensor]:
+        return riccati(matrix, torch.eye(dim).to(q), q.diag(), p.diag(), s.square().diag(), span)
 
     def reference(t: float, x: Tensor) -> Tensor:
-        form, level = riccati(1 - t)
-        return ((x @ form * x).sum(-1) + level) / 2
+        form, level = form_and_level(1 - t)
+        return (x @ form * x).sum(-1) / 2 + level
 
     def source(x: Tensor, du: Tensor) -> Tensor:
         return (squared(du) - x.square() @ like(q, x)) / 2
