@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import InputError, suggestion
 from ..problem import Origin, Problem
 from ..training.settings import checked
-from . import chains, contracts, control, hard, paper, reflecting, standard, stopped, textbook, unlike
+from . import chains, contracts, control, gauntlet, hard, paper, reflecting, standard, stopped, textbook, unlike
 from .case import Case
 from .manufactured import manufactured
 
@@ -25,6 +25,7 @@ CATALOGUE: dict[str, Callable[..., Case]] = {
     **hard.CASES,
     **textbook.CASES,
     "manufactured": manufactured,
+    "gauntlet": gauntlet.one_case,
 }
 
 

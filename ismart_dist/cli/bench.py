@@ -31,25 +31,37 @@ from ..runtime.launchers import discover
 from ..solution import Solution
 from ..studies.split import split_error
 from ..training import train
-from . import gpu
+from . import gauntlet, gpu
 from .sources import Job, add_setting_flags, flag_keys, resolve
 from .studies import STUDIES
 
 _ERRORS = ("t=0", "published", "t=T/2", "published", "on paths", "shape", "∇u", "estimate")
 COLUMNS = ("problem", "d", "seed", "seconds", *_ERRORS)
 RACES = ("peers", "drdm")
+MOST_SEEDS = 100_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    kinds = f"problems; suites: {', '.join(SUITES)}; studies: {', '.join(STUDIES)}; or gpu"
+    kinds = f"problems; suites: {', '.join(SUITES)}; studies: {', '.join(STUDIES)}; gauntlet; or gpu"
     parser.add_argument("names", nargs="*", metavar="NAME", help=kinds)
     add_setting_flags(parser)
-    parser.add_argument("--seeds", type=int, nargs="+", metavar="N", help="run each problem with each of these")
+    seeds = "run each problem with each of these, or draw the gauntlet's from them; 0-9 stands for ten"
+    parser.add_argument("--seeds", type=seed_range, nargs="+", metavar="N", help=seeds)
     parser.add_argument("--verify", action="store_true", help="also score `verify` against the reference")
     parser.add_argument("--split", action="store_true", help="split each error by its cause; needs several seeds")
     parser.add_argument("--json", type=Path, metavar="FILE", help="write every figure there too")
     parser.add_argument("--all-presets", action="store_true", help="with `gpu`, run every preset at full size")
     parser.add_argument("--plot", type=Path, metavar="FILE.png", help="draw `peers` and `drdm` there")
+    parser.add_argument("--gain", action="store_true", help="with `gauntlet`, also run with four times the budget")
+    parser.add_argument("--summary", action="store_true", help="with `gauntlet`, run nothing and sum up --json FILE")
+
+
+def seed_range(text: str) -> range:
+    """One seed, or FIRST-LAST."""
+    first, dash, last = text.partition("-")
+    if not 0 < len(seeds := range(int(first), int(last if dash else first) + 1)) <= MOST_SEEDS:
+        raise argparse.ArgumentTypeError(f"{text} must run upwards, over at most {MOST_SEEDS:,} seeds, as 0-99 does")
+    return seeds
 
 
 class Record:
@@ -74,8 +86,13 @@ class Record:
 
 def run(arguments: argparse.Namespace) -> int:
     names, keys = arguments.names or ["paper"], flag_keys(arguments)
+    arguments.seeds = arguments.seeds and [seed for seeds in arguments.seeds for seed in seeds]
+    if "gauntlet" not in names and (arguments.gain or arguments.summary):
+        raise InputError("--gain and --summary are for the gauntlet, as in: ismart bench gauntlet --gain")
     if "gpu" in names or arguments.all_presets:
         return _check_gpu(arguments, keys)
+    if "gauntlet" in names:
+        return gauntlet.run(arguments, keys)
     studies = [name for name in names if name in STUDIES]
     groups = _jobs([name for name in names if name not in STUDIES], keys, arguments.seeds)
     _check(arguments, studies, groups)
