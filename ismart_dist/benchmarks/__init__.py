@@ -7,7 +7,23 @@ from typing import Any
 from ..errors import InputError, suggestion
 from ..problem import Origin, Problem
 from ..training.settings import checked
-from . import chains, contracts, control, gauntlet, hard, paper, reflecting, standard, stopped, textbook, unlike
+from . import (
+    chains,
+    contracts,
+    control,
+    desk,
+    gauntlet,
+    hard,
+    media,
+    paper,
+    reflecting,
+    rugged,
+    standard,
+    steering,
+    stopped,
+    textbook,
+    unlike,
+)
 from .case import Case
 from .manufactured import manufactured
 
@@ -24,6 +40,10 @@ CATALOGUE: dict[str, Callable[..., Case]] = {
     **reflecting.CASES,
     **hard.CASES,
     **textbook.CASES,
+    **steering.CASES,
+    **desk.CASES,
+    **media.CASES,
+    "committor-rugged": rugged.committor_rugged,
     "manufactured": manufactured,
     "gauntlet": gauntlet.one_case,
 }

@@ -16,6 +16,15 @@ The reference of a family also takes each parameter by name, as (B,).
 
 
 @dataclass(frozen=True)
+class Survey:
+    """A time and (n, d) points at which to score, with (n,) weights if they are not equal."""
+
+    t: float
+    x: Tensor
+    weights: Tensor | None = None
+
+
+@dataclass(frozen=True)
 class Case:
     problem: Problem
     reference: Reference | None = None
@@ -38,6 +47,8 @@ class Case:
     """The optimal control, as (B, size)."""
     closed_loop: tuple[Tensor, float] | None = None
     """A (1, d) start, and the mean cost from there of a good feedback. The optimal cost is no higher."""
+    survey: Callable[[], Survey] | None = None
+    """Where ∇u and the control are scored, if a plain sample of the region at t = 0 would not show them."""
 
 
 def at_point(problem: Problem, reference: Reference, x: Tensor | float) -> Case:

@@ -14,7 +14,7 @@ from ..problem.constants import like
 from ..problem.regions import Line, Point
 from ..solution import Solution
 from ..targets.newton import sweep
-from .case import Case, Reference, draws
+from .case import Case, Reference, Survey, draws
 
 SCORING_SEED = 987_654_321
 MEAN_ERROR_TIMES = 20
@@ -34,6 +34,12 @@ def scoring_parameters(problem: Problem, count: int) -> dict[str, Any]:
     """`count` uniform values of each parameter of a family; empty for a single problem."""
     draw = draws(SCORING_SEED + 1)
     return {name: draw(low, high, count) for name, (low, high) in problem.parameters.items()}
+
+
+def _survey(case: Case, most: int | None = None) -> tuple[float, Tensor, Tensor | float]:
+    """A time, points, and the factor on each row of an error."""
+    survey = Survey(0.0, scoring_points(case.problem)[:most]) if case.survey is None else case.survey()
+    return survey.t, survey.x, 1.0 if survey.weights is None else survey.weights.sqrt()[:, None]
 
 
 def relative_error(values: Tensor, exact: Tensor, norm: int = 2) -> float:
@@ -97,14 +103,14 @@ def score_gradient(case: Case, solution: Solution) -> float | None:
             return relative_error(solution.gradient(0.0, case.point[0]), case.gradient)
     if case.reference is None:
         return None
-    x = scoring_points(case.problem)[: max(11, 2**22 // case.problem.dim)]
+    t, x, factor = _survey(case, max(11, 2**22 // case.problem.dim))
     given = scoring_parameters(case.problem, len(x))
     try:
-        (exact,) = slopes(case.reference(0.0, leaf := x.clone().requires_grad_(), **given), leaf)
+        (exact,) = slopes(case.reference(t, leaf := x.clone().requires_grad_(), **given), leaf)
     except RuntimeError:  # a reference in NumPy, or through `unique`
         return None
     with warnings.catch_warnings(action="ignore"):
-        return relative_error(solution.gradient(0.0, x, **given), exact) if exact.any() else None
+        return relative_error(factor * solution.gradient(t, x, **given), factor * exact) if exact.any() else None
 
 
 def score_sensitivity(case: Case, solution: Solution) -> dict[str, float]:
@@ -134,13 +140,13 @@ def score_mean_error(case: Case, solution: Reference) -> float | None:
 
 
 def score_control(case: Case, solution: Solution) -> float | None:
-    """The relative L2 error of the control over the region at t = 0."""
+    """The relative L2 error of the control over the region at t = 0, or over the case's survey."""
     if case.policy is None:
         return None
-    x = scoring_points(case.problem)
+    t, x, factor = _survey(case)
     given = scoring_parameters(case.problem, len(x))
     with warnings.catch_warnings(action="ignore"):
-        return relative_error(solution.control(0.0, x, **given), case.policy(0.0, x, **given))
+        return relative_error(factor * solution.control(t, x, **given), factor * case.policy(t, x, **given))
 
 
 def score_closed_loop(case: Case, solution: Solution) -> dict[str, float] | None:

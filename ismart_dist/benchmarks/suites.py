@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from . import contracts, control, hard, paper, reflecting, textbook, unlike
+from . import contracts, control, desk, hard, media, paper, reflecting, steering, textbook, unlike
 
 Entry = tuple[str, dict[str, Any]]
 
@@ -33,4 +33,9 @@ SUITES: dict[str, list[Entry]] = {
     "reflecting": _plain(*reflecting.CASES),
     "textbook": _plain(*textbook.CASES),
     "hard": [*_plain(*hard.CASES), ("exit-time", {"problem.variance": 0.2})],
+    "stubborn": [
+        *_plain(*steering.CASES, *desk.CASES, *media.CASES),
+        *(("committor-rugged", {"problem.kT": temperature}) for temperature in (40, 10)),
+        *_plain("unlike-wells", "burgers-shock", "one-touch", "exit-time", "balance", "hot-side"),
+    ],
 }

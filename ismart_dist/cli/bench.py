@@ -24,7 +24,7 @@ from ..benchmarks.scoring import (
     scoring_points,
 )
 from ..benchmarks.suites import SUITES
-from ..errors import InputError
+from ..errors import DivergenceError, InputError, ProblemError
 from ..files import write_atomically, write_json
 from ..runtime import is_leader
 from ..runtime.launchers import discover
@@ -97,8 +97,7 @@ def run(arguments: argparse.Namespace) -> int:
     groups = _jobs([name for name in names if name not in STUDIES], keys, arguments.seeds)
     _check(arguments, studies, groups)
     record = Record(arguments.json)
-    if groups:
-        _solve_all(groups, arguments, record)
+    code = _solve_all(groups, arguments, record) if groups else 0
     for study in studies:
         for index, row in enumerate(STUDIES[study](keys)):
             record.add(study, row)
@@ -110,7 +109,7 @@ def run(arguments: argparse.Namespace) -> int:
             png := io.BytesIO(), dpi=130
         )
         write_atomically(arguments.plot, png.getvalue())
-    return 0
+    return code
 
 
 def _check_gpu(arguments: argparse.Namespace, keys: dict[str, Any]) -> int:
@@ -160,17 +159,27 @@ def _check(arguments: argparse.Namespace, studies: list[str], groups: list[list[
                 )
 
 
-def _solve_all(groups: list[list[Job]], arguments: argparse.Namespace, record: Record) -> None:
+def _solve_all(groups: list[list[Job]], arguments: argparse.Namespace, record: Record) -> int:
+    """A run that diverges or is refused does not end the others. Returns the highest exit code of such runs."""
+    code = 0
     _print(COLUMNS)
     _print(["---"] * len(COLUMNS))
     for jobs in groups:
         solutions, case = [], jobs[0].case
         for job in jobs:
-            solution = train(job.case.problem, job.settings)
+            try:
+                solution = train(job.case.problem, job.settings)
+            except (DivergenceError, ProblemError) as error:
+                code, row = max(code, error.exit_code), {"problem": _title(job), "dim": case.problem.dim}
+                record.add(
+                    "failed", row := row | {"seed": job.settings.seed, "error": f"{type(error).__name__}: {error}"}
+                )
+                _print(row.values())
+                continue
             solutions += [solution] * arguments.split
             if is_leader():
                 record.add("runs", _measure(job, solution, arguments.verify))
-        if is_leader() and arguments.split and case.reference is not None:
+        if is_leader() and len(solutions) > 1 and case.reference is not None:
             record.add("split", {"problem": jobs[0].name} | split_error(case, case.reference, solutions))
     for index, row in enumerate(record.tables.get("split", [])):
         _print_row(row, head=index == 0)
@@ -180,6 +189,13 @@ def _solve_all(groups: list[list[Job]], arguments: argparse.Namespace, record: R
         row = {"published errors": len(ratios), "times ours, geometric mean": statistics.geometric_mean(ratios)}
         record.add("ratios", row := row | {"least": min(ratios)})
         _print_row(row, head=True)
+    return code
+
+
+def _title(job: Job) -> str:
+    origin = job.case.problem.origin
+    parameters = origin.parameters if origin else {}
+    return " ".join([job.name, *(f"{k}={v:g}" for k, v in parameters.items() if k != "dim")])
 
 
 def _print(cells: Iterable[Any], widths: Iterable[int] = (22, 7, 4, 7) + (9,) * 8) -> None:
@@ -216,11 +232,10 @@ def _finite(value: Any) -> Any:
 def _measure(job: Job, solution: Solution, verify: bool) -> dict[str, Any]:
     """Print a run's line, and return all its figures."""
     case, problem = job.case, job.case.problem
-    parameters = problem.origin.parameters if problem.origin else {}
     with warnings.catch_warnings(action="ignore"):
         value = float(solution(0.0, scoring_points(problem)[:1], **scoring_parameters(problem, 1)))
     row: dict[str, Any] = {
-        "problem": " ".join([job.name, *(f"{k}={v:g}" for k, v in parameters.items() if k != "dim")]),
+        "problem": _title(job),
         "dim": problem.dim,
         "errors": score(case, solution),
         "published": job.published,
