@@ -13,7 +13,7 @@ from .solution import Solution
 from .solution.verdict import failure
 from .storage import solutions
 from .training import Options, Progress, Settings, train
-from .training.settings import flatten
+from .training.configs import flatten
 
 
 def solve(
@@ -24,6 +24,7 @@ def solve(
     *,
     tolerance: float | None = None,
     out: str | Path | None = None,
+    preset: str | None = None,
     settings: Mapping[str, Any] | None = None,
     start: Solution | None = None,
     network: MakeCore | Mapping[str, Any] | None = None,
@@ -35,7 +36,8 @@ def solve(
     The budget is `seconds` (60 if nothing is given), or `steps`, which is reproducible. With `tolerance`,
     training ends once the estimated relative L2 error is below it. With `out`, the run is kept in that
     folder and the same call resumes it. Any other setting goes in `settings` by its dotted key, or as a
-    keyword: method="III", dtype="float64", parallel={"engine": "deepspeed"}.
+    keyword: method="III", dtype="float64", parallel={"engine": "deepspeed"}. A `preset`, such as "paper/hjb-2a",
+    gives the settings of one of the paper's experiments, and any others override them.
 
     `start` is the solution of a nearby problem to begin from. `network(inputs, outputs)` makes a core module of
     your own; a table gives the settings `network.*` instead. `callback` is told the `Progress` after each round,
@@ -51,7 +53,7 @@ def solve(
         raise InputError(f"`callback` must be a function of one argument, not {callback!r}.")
     core = network if callable(network) else None
     more |= {} if network is None or core else {"network": network}
-    named = {"seconds": seconds, "steps": steps, "seed": seed, "tolerance": tolerance}
+    named = {"seconds": seconds, "steps": steps, "seed": seed, "tolerance": tolerance, "preset": preset}
     given = flatten(settings or {}) | flatten(more) | {k: v for k, v in named.items() if v is not None}
     for key in {"device", "dtype"} & given.keys():
         given[key] = str(given[key]).removeprefix("torch.")

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 from ismart_dist import files
 from ismart_dist.cli import evaluate, main
-from ismart_dist.cli.sources import read_config
+from ismart_dist.training.configs import read_config
 
 POINTS = np.array([[0.5, -0.25, 0.125], [0.0, 0.75, -1.0], [1.5, 2.0, 3.0]])
 WRITERS = {"csv": "to_csv", "xlsx": "to_excel", "parquet": "to_parquet", "feather": "to_feather"}

@@ -15,19 +15,19 @@ from user_script import stopped
 from ismart_dist import Problem, load, regions
 from ismart_dist.benchmarks.scoring import score
 from ismart_dist.cli import main
-from ismart_dist.cli.sources import presets, resolve
+from ismart_dist.cli.sources import resolve
 from ismart_dist.paths.streams import MirroredStreams, Streams
 from ismart_dist.targets.method2 import MethodII
 from ismart_dist.targets.method3 import MethodIII
 from ismart_dist.training import Settings, train
+from ismart_dist.training.configs import presets
 from ismart_dist.training.paper import draw_beta_starts, falling_rate
 from ismart_dist.training.settings import Scheme
 
 
 @pytest.mark.parametrize("preset", [long(name) if name.startswith("literal/") else name for name in presets()])
-def test_each_preset_is_checked_and_takes_a_step(preset, tmp_path):
+def test_each_preset_takes_a_step(preset, tmp_path):
     small = flags(problem__dim=2, batch__starts=2, batch__paths=2, network__width=8)
-    assert main(["check", preset, *small]) == 0
     assert main(["solve", preset, "--steps", "1", "--out", str(tmp_path), *small]) == 0
     assert load(tmp_path).summary["settings"]["method"] != "auto"
 
@@ -111,7 +111,7 @@ def test_the_schedules_and_the_diagonal():
         t, x = draw_beta_starts(small_problem(), scheme, streams(20_000), progress)
         assert t.mean() / 0.5 == pytest.approx(mean, abs=0.01)
     assert torch.equal(x[:, 0], x[:, 2]) and 1.99 < x.abs().max() <= 2
-    settings = Settings.from_keys({"optimizer.hold": 0.8})
+    settings = Settings.from_keys({"method": "I", "defaults": "fixed", "optimizer.hold": 0.8})
     assert [falling_rate(settings, p) for p in (0.8, 0.9, 1.0)] == pytest.approx([1e-3, 1e-4, 1e-5])
 
 

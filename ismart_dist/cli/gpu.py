@@ -17,9 +17,9 @@ from typing import Any
 
 from ..errors import InputError
 from ..runtime.devices import pick_device
+from ..training.configs import presets
 from .gpu_bench import FIRST_PRESET, Row
 from .gpu_checks import CHECKS
-from .sources import presets
 
 MOST_SECONDS = 525
 """For all checks but the further presets, unless `seconds` is given. With a start-up, that is nine minutes."""

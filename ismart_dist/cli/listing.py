@@ -4,7 +4,7 @@ import argparse
 import inspect
 
 from ..benchmarks import CATALOGUE, parameters_of
-from .sources import presets
+from ..training.configs import presets
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -2,7 +2,6 @@
 
 import argparse
 import inspect
-import io
 import math
 import runpy
 import sys
@@ -16,16 +15,13 @@ from typing import Any
 from .. import benchmarks
 from ..benchmarks import Case
 from ..errors import InputError, IsmartError, IsmartWarning, suggestion
-from ..files import open_text
 from ..problem import Origin, Problem
 from ..solution.query import check_names
 from ..storage.folder import read_description
 from ..training import Settings
-from ..training.settings import first_conflict, flatten
-
-LARGEST_CONFIG = 2**20
-_PACKAGE = Path(__file__).parents[1]
-PRESETS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+from ..training.configs import overridden, presets, read_config, read_preset
+from ..training.methods import upgraded
+from ..training.settings import first_conflict
 
 
 @dataclass(frozen=True)
@@ -50,17 +46,13 @@ def add_setting_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_job_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("what", metavar="WHAT", help="a built-in name, a preset, a .toml config or file.py:name")
+    parser.add_argument("--preset", metavar="NAME", help="take the settings of a preset, such as paper/hjb-2a")
     add_setting_flags(parser)
-
-
-def presets(family: str = "*") -> list[str]:
-    """The `paper` family converges. The `literal` one reads the paper to the letter."""
-    return sorted(path.relative_to(PRESETS).with_suffix("").as_posix() for path in PRESETS.glob(f"{family}/*.toml"))
 
 
 def flag_keys(arguments: argparse.Namespace) -> dict[str, Any]:
     keys = dict(map(_assignment, arguments.set))
-    named = {key: getattr(arguments, key) for key in ("seconds", "steps", "tolerance", "seed")}
+    named = {key: vars(arguments).get(key) for key in ("seconds", "steps", "tolerance", "seed", "preset")}
     return keys | {key: value for key, value in named.items() if value is not None}
 
 
@@ -81,15 +73,15 @@ def resolve(what: str, overrides: dict[str, Any]) -> Job:
     keys: dict[str, Any] = {"problem.name": what}
     name, base = what, Path()
     preset = what.removeprefix("configs/").removesuffix(".toml")
-    if what.lower().endswith(".toml") or preset in presets():
-        path = PRESETS / f"{preset}.toml" if preset in presets() and not Path(what).is_file() else Path(what)
-        keys, base = read_config(path), path.parent
-        name = preset.replace("/", "-") if preset in presets() else path.stem
-    elif what.startswith(("paper/", "literal/")):
-        raise InputError(f"There is no preset {what!r}. {suggestion(what, presets())}")
-    if overrides.keys() & {"seconds", "steps"}:  # a budget on the command line replaces the config's
-        keys = {key: value for key, value in keys.items() if key not in ("seconds", "steps")}
-    keys |= overrides
+    if what.lower().endswith(".toml") and (Path(what).is_file() or preset not in presets()):
+        keys, base = upgraded(read_config(Path(what))), Path(what).parent
+        name = preset.replace("/", "-") if preset in presets() else Path(what).stem
+    elif preset in presets() or (what.startswith(("paper/", "literal/")) and ".py" not in what):
+        keys, name = {"problem": read_preset(preset)["problem"], "preset": preset}, preset.replace("/", "-")
+    if other := overrides.get("problem", overrides.get("problem.name")):  # the config's settings, on another problem
+        keys = {key: value for key, value in keys.items() if key.partition(".")[0] != "problem"}
+        name, base = other, Path()
+    keys = overridden(keys, overrides)
     parameters = {key.removeprefix("problem."): keys.pop(key) for key in list(keys) if key.startswith("problem.")}
     source = keys.pop("problem", parameters.pop("name", None))
     if not isinstance(source, str):
@@ -112,29 +104,6 @@ def as_begun(job: Job, what: str, overrides: dict[str, Any], folder: Path) -> Jo
     message = f"{folder} was begun with the settings of {literal}, and goes on with them. For {what}, give a new --out."
     warnings.warn(message, IsmartWarning, stacklevel=2)
     return earlier
-
-
-def read_config(path: Path) -> dict[str, Any]:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(LARGEST_CONFIG + 1)
-    except OSError as error:
-        raise InputError(f"Could not read {path}: {error.strerror}. Check the path.") from error
-    if len(data) > LARGEST_CONFIG:
-        raise InputError(f"{path} is larger than 1 MiB, the limit for a config. Put data in the problem's .py file.")
-    try:
-        text = (
-            open_text(io.BytesIO(data), "utf-8" if path.is_relative_to(PRESETS) else None)
-            .read()
-            .lstrip("\ufeff")
-            .rstrip("\x1a")
-            .replace("\xa0", " ")
-        )
-        return flatten(tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Put text in straight quotes, and a Windows path in single ones."
-        ) from error
 
 
 def import_problem(source: str, parameters: dict[str, Any], base: Path = Path()) -> Problem:

@@ -12,14 +12,25 @@ from .normalisation import Normalisation
 
 
 class PaperNetwork(nn.Module):
-    """u = net·(1 − e^{−γ(T−t)}) + g·e^{−γ(T−t)}."""
+    """u = net·(1 − e^{−γ(T−t)}) + g·e^{−γ(T−t)}.
 
-    def __init__(self, problem: Problem, width: int, depth: int, layer_norm: bool, gamma: float) -> None:
+    If it is `scaled`, the perceptron sees t, x and u in units measured from the problem, and else as they are.
+    """
+
+    units: Tensor
+    """The level and the spread of u."""
+
+    def __init__(
+        self, problem: Problem, width: int, depth: int, layer_norm: bool, gamma: float, scaled: bool = False
+    ) -> None:
         super().__init__()
         self.spec = {"kind": "paper", "width": width, "depth": depth, "layer_norm": layer_norm, "gamma": gamma}
-        self.problem, self.gamma = problem, gamma
+        self.problem, self.gamma, self.scaled = problem, gamma, scaled
+        if scaled:
+            self.spec["scaled"] = True
+            self.register_buffer("units", torch.tensor([0.0, 1.0]))
         self.normalisation = Normalisation(problem.dim)
-        """Not an input: it only tells which queries are far from the region."""
+        """It also tells which queries are far from the region."""
         layers: list[nn.Module] = []
         inputs = 1 + problem.dim * (2 if isinstance(problem.domain, Torus) else 1)
         for size in [inputs] + [width] * (depth - 1):
@@ -29,6 +40,15 @@ class PaperNetwork(nn.Module):
     @property
     def scale(self) -> Tensor:
         return self.normalisation.scale
+
+    @torch.no_grad()
+    def fit_values(self, values: Tensor, otherwise: float) -> float:
+        """Take the units of u from `values`, and return their spread; or `otherwise`, if they are all alike."""
+        level, spread = float(values.double().mean()), float(values.double().std())
+        if not spread > torch.finfo(values.dtype).eps * abs(level):
+            spread = otherwise
+        self.units.copy_(values.new_tensor([level, spread]).nan_to_num(0.0))
+        return spread
 
     @torch.no_grad()
     def spread_time(self, scale: float) -> None:
@@ -43,8 +63,15 @@ class PaperNetwork(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         domain, horizon = self.problem.domain, self.problem.horizon
-        place = on_circles(domain, x) if isinstance(domain, Torus) else x
-        net = self.layers(torch.cat([t[:, None] * (horizon is not None), place], 1))[:, 0]
+        time, place = t * (horizon is not None), x
+        if self.scaled:
+            left = time if horizon is None else 1 - t / horizon
+            time, place = 1 - 2 * left, self.normalisation(left, x)
+        if isinstance(domain, Torus):
+            place = on_circles(domain, x)
+        net = self.layers(torch.cat([time[:, None], place], 1))[:, 0]
+        if self.scaled:
+            net = torch.addcmul(self.units[0], net, self.units[1])
         if horizon is None:
             return net
         return torch.lerp(net, self.problem.g(x), torch.exp(-self.gamma * (horizon - t)))

@@ -3,18 +3,7 @@
 from typing import Any
 
 from ..solution import Solution
-
-PAPER = ("I", "II", "III")
-METHODS = {
-    **dict.fromkeys(("network.symmetry", "scheme.targets"), ("auto",)),
-    **dict.fromkeys(("network.layer_norm", "network.gamma", "network.time_scale", "batch.antithetic"), PAPER),
-    **dict.fromkeys(("optimizer.hold", "scheme.uniform_from", "scheme.moved", "scheme.sampler"), PAPER),
-    **dict.fromkeys(("scheme.lookahead", "scheme.radius", "tf32"), PAPER),
-    **dict.fromkeys(("batch.reuse", "scheme.gradient"), ("I", "III")),
-    **dict.fromkeys(("scheme.regressed", "scheme.time_step"), ("II",)),
-    "scheme.alpha": ("III",),
-}
-"""The methods that read each setting. All of them read one that is not here."""
+from ..training.methods import why_unread
 
 
 def applied_settings(solution: Solution) -> dict[str, Any]:
@@ -24,9 +13,10 @@ def applied_settings(solution: Solution) -> dict[str, Any]:
     deepspeed, timed = given.get("parallel.engine") == "deepspeed", solution.problem.horizon is not None
     matters = {
         "tolerance_on": "tolerance" in given,
-        "tf32": summary["device"] == "cuda" and given.get("scheme.gradient") != "difference",
+        "tf32": summary["device"] == "cuda"
+        and given["method"] != "auto"
+        and given.get("scheme.gradient") != "difference",
         "compile": bool(summary.get("compiled_graphs")),
-        "scheme.radius": given.get("scheme.sampler") in ("shells", "diagonal"),
         "network.gamma": timed,
         "scheme.uniform_from": timed,
         "parallel.engine": deepspeed or summary["ranks"] > 1,
@@ -36,7 +26,7 @@ def applied_settings(solution: Solution) -> dict[str, Any]:
     applied = {
         key: value
         for key, value in given.items()
-        if given["method"] in METHODS.get(key, (given["method"],)) and matters.get(key, not key.startswith("output."))
+        if not why_unread(key, given) and matters.get(key, not key.startswith("output."))
     }
     chosen = {"device": summary["device"], "optimizer.name": summary.get("optimizer")}
     chosen |= {f"network.{size}": network.get(size) for size in ("width", "depth")}

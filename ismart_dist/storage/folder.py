@@ -99,6 +99,11 @@ class RunFolder:
                 if path > kept:
                     path.unlink()
 
+    def begun_with(self) -> dict[str, Any]:
+        """The settings of the run that `open` would go on with; none if there is no such run."""
+        begun = (self.path / "run.json").is_file() and checkpoints.newest_first(self.checkpoints)
+        return read_description(self.path)["settings"] if begun else {}
+
     def close(self) -> None:
         self._lock.release()
 
@@ -124,7 +129,7 @@ class RunFolder:
         self, problem: Problem, fingerprint: Fingerprint, dotted: dict[str, Any], tables: dict[str, Any]
     ) -> None:
         write_json(self.path / "run.json", {"format": FORMAT, "settings": dotted, "fingerprint": fingerprint})
-        tables = _without_none(tables)
+        tables = dict(tables)
         if problem.origin is not None:
             tables["problem"] = {"name": problem.origin.name, **problem.origin.parameters}
         write_atomically(self.path / "config.toml", tomli_w.dumps(tables).encode())
@@ -157,10 +162,6 @@ def _can_lock(folder: Path) -> bool:
         except OSError:
             return False
     return True
-
-
-def _without_none(tables: dict[str, Any]) -> dict[str, Any]:
-    return {k: _without_none(v) if isinstance(v, dict) else v for k, v in tables.items() if v is not None}
 
 
 def read_description(folder: Path) -> dict[str, Any]:

@@ -28,7 +28,9 @@ STEPPING = _keys(
 )
 GRID = _keys("starts paths block_rows")
 PLAN = _keys(
-    "unit error_limit noise least_noise correlation slope_noise seeks", brake="back_off", easing="continuation"
+    "unit error_limit noise least_noise correlation slope_noise seeks lookahead",
+    brake="back_off",
+    easing="continuation",
 )
 POSITION = _keys(
     "step seconds round_start round_end round_progress warm_from bias_checks loss_sum spent outlasted",

@@ -39,7 +39,7 @@ class DeepMartNet:
         self.problem, self.settings, self.horizon = problem, settings, problem.horizon
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
-            self.layers = make_network(problem, settings.network).layers
+            self.layers = make_network(problem, settings).layers
         self.optimizer, self.steps = torch.optim.Adam(self.layers.parameters()), 0
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ class DefaultRecipe(Recipe[Table]):
             remarks.append("Using Adam, since SOAP cannot work on ZeRO's flat shards. Expect it to need more steps.")
         if reason := self._why_values_only():
             remarks.append(f"Training on values of u alone, so ∇u is learned more slowly: {reason}.")
-        return remarks + [settings.scheme.UNUSED_DIFFERENCE] * (settings.scheme.gradient == "difference")
+        return remarks
 
     @property
     def period(self) -> int:

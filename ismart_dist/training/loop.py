@@ -4,7 +4,6 @@ import math
 import tempfile
 import time
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -51,6 +50,8 @@ def train(problem: Problem, settings: Settings, out: Path | None = None, options
             stack.callback(folder.close)
         world = connect(settings.device, settings.parallel.timeout, settings.parallel.engine == "deepspeed")
         with world.lifeline(), Threads(world.device, adapt=settings.steps is None) as threads:
+            if folder is not None:
+                settings = settings.continuing(world.lead(folder.begun_with))
             budget = memory_budget(settings, world)
             trial_paths(problem, settings, budget)  # refuses before anything large is made
             _check_ranks_agree(problem, world)
@@ -60,7 +61,7 @@ def train(problem: Problem, settings: Settings, out: Path | None = None, options
             def starting_point() -> Checkpoint:
                 conflict = partial(describe_conflict, settings)
                 if folder is not None and (
-                    record := folder.open(problem, settings.dotted(), asdict(settings), conflict)
+                    record := folder.open(problem, settings.dotted(), settings.tables(), conflict)
                 ):
                     return Checkpoint.from_record(record)
                 return first_checkpoint(problem, settings, world.device, budget, world.size, options)

@@ -4,10 +4,12 @@ import math
 import numbers
 import typing
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from typing import Any, Literal
 
 from ..errors import InputError, suggestion
+from .configs import flatten, overridden, preset_settings
+from .methods import FITTED, FIXED, upgraded, why_unread
 
 COMPILE_SECONDS, COMPILE_GRADIENTS_SECONDS, COMPILE_STEPS = 900, 1800, 40_000
 """Compiling takes up to a minute, or two with targets for ∇u, and gains far less over a replay than over plain code."""
@@ -29,7 +31,7 @@ class Network:
     depth: int | None = _within(None, 1, 256)
     symmetry: bool = True
     layer_norm: bool = False
-    gamma: float = _positive(5.0)
+    gamma: float | None = _positive()
     time_scale: float | None = _positive()
 
 
@@ -48,14 +50,12 @@ class Scheme:
     time_step: float | None = _positive()
     alpha: float = _within(0.5, 1e-9, 1 - 1e-9)
     gradient: Literal["autograd", "difference"] = "autograd"
-    sampler: Literal["region", "paths", "shells", "diagonal"] = "region"
+    sampler: Literal["region", "characteristics", "paths", "shells", "diagonal"] = "region"
     radius: float = _positive(3.0)
     moved: float = _within(0.0, 0, 1)
     regressed: int = _within(1, 1, 4096)
     targets: Literal["auto", "values", "gradients"] = "auto"
     uniform_from: float = _within(0.9, 1e-9, 1)
-
-    UNUSED_DIFFERENCE = "scheme.gradient = 'difference' has no effect here. It serves Methods I and III."
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ class Optimizer:
     name: Literal["auto", "soap", "adam"] = "auto"
     rate: float | None = _positive()
     hold: float = _within(0.5, 0, 0.999)
+    momentum: float = _within(0.9, 0, 0.999)
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Output:
 @dataclass(frozen=True)
 class Settings:
     method: Literal["auto", "I", "II", "III"] = "auto"
+    defaults: Literal["fitted", "fixed"] = "fixed"
     seed: int = _within(0, 0, 2**62)
     seconds: float | None = _positive()
     steps: int | None = _positive()
@@ -99,19 +101,29 @@ class Settings:
     optimizer: Optimizer = Optimizer()
     parallel: Parallel = Parallel()
     output: Output = Output()
+    unset: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
+    """No setting, but the keys that were left to the fitted defaults."""
 
     @classmethod
     def from_keys(cls, given: Mapping[str, Any]) -> "Settings":
-        """From nested tables, dotted keys, or both."""
-        flat, known = flatten(given), flatten(asdict(cls()))
-        for key in flat:
+        """From nested tables, dotted keys, or both. The others override the settings of a `preset`."""
+        own = upgraded({key: value for key, value in flatten(given).items() if value is not None})
+        known = [*cls()._all_keys(), "preset"]
+        for key in own:
             if key not in known:
                 raise InputError(f"There is no setting `{key}`. {suggestion(key, known)}")
-        settings: Settings = _build(cls, flat, "")
+        flat = (overridden(preset_settings(own.pop("preset")), own) if "preset" in own else {}) | own
+        defaults: dict[str, Any] = {}
+        if flat.get("method", "auto") != "auto":
+            defaults = FIXED if flat.get("defaults") == "fixed" else FITTED
+        settings: Settings = _build(cls, defaults | flat, "")
+        chosen = settings._all_keys()
+        for key in own:
+            if reason := why_unread(key, chosen):
+                raise InputError(f"The setting `{key}` would have no effect: {reason}")
+        settings = replace(settings, unset=frozenset(defaults.keys() - flat.keys()))
         if settings.method == "auto" and settings.scheme.nodes == 1:
             raise InputError("`scheme.nodes` must be 2 or more for the default recipe, which regresses later nodes.")
-        if settings.method in ("I", "III") and settings.scheme.regressed > 1:
-            raise InputError("`scheme.regressed` is for Method II. Set it to 1, or use method=II.")
         if settings.parallel.engine == "ddp" and settings.parallel.zero_stage:
             raise InputError("`parallel.zero_stage` needs DeepSpeed. Add parallel.engine=deepspeed.")
         if settings.parallel.engine == "deepspeed" and settings.dtype == "float64":
@@ -123,9 +135,33 @@ class Settings:
             )
         return settings
 
+    def _all_keys(self) -> dict[str, Any]:
+        return {key: value for key, value in flatten(asdict(self)).items() if key != "unset"}
+
     def dotted(self) -> dict[str, Any]:
-        """Dotted keys with their values, leaving out those that are measured."""
-        return {key: value for key, value in flatten(asdict(self)).items() if value is not None}
+        """Dotted keys with their values, leaving out those that are measured and those that the run does not read."""
+        keys = self._all_keys()
+        return {key: value for key, value in keys.items() if value is not None and not why_unread(key, keys)}
+
+    def tables(self) -> dict[str, Any]:
+        """`dotted`, as nested tables."""
+        tables: dict[str, Any] = {}
+        for key, value in self.dotted().items():
+            section, _, name = key.rpartition(".")
+            (tables.setdefault(section, {}) if section else tables)[name] = value
+        return tables
+
+    def continuing(self, stored: Mapping[str, Any]) -> "Settings":
+        """For going on with a run that has the `stored` keys. It keeps fixed defaults, unless others are asked for."""
+        if "defaults" not in self.unset or upgraded(stored).get("defaults") != "fixed":
+            return self
+        own = {key: value for key, value in self.dotted().items() if key not in self.unset}
+        return Settings.from_keys(own | {"defaults": "fixed"})
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether one of the paper's methods measures its units, steps and batch from the problem."""
+        return self.defaults == "fitted"
 
     @property
     def time_limit(self) -> float | None:
@@ -178,13 +214,6 @@ def _may_change(key: str) -> bool:
         ("device", "tf32", "compile", "memory_gb", "parallel"),
     )
     return key.split(".")[0] in (*budget, *machine, "output")
-
-
-def flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for key, value in tables.items():
-        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value})
-    return flat
 
 
 def _build(section: Any, flat: Mapping[str, Any], prefix: str) -> Any:

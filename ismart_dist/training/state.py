@@ -35,6 +35,8 @@ class Plan:
     """The recent size of the errors of the targets for ∇u, normalised; zero if there are no such targets."""
     seeks: bool = False
     """Whether starts are drawn where the residual is large."""
+    lookahead: float = 0.0
+    """For the paper's methods, a time over which the integrands of the targets are smooth; zero if not measured."""
 
     def facts(self) -> dict[str, Any]:
         return {"grid": stored(self.grid, GRID), "stepping": stored(self.stepping, STEPPING)} | stored(self, PLAN)

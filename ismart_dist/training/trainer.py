@@ -93,7 +93,8 @@ class Trainer:
         for copy in (network, self.frozen):
             vars(copy)["first_order"] = True
         soap = partial(Soap, world=world, stager=self.stager if settings.parallel.engine == "ddp" else None)
-        optimizer: MakeOptimizer = soap if settings.optimizer_name == "soap" else torch.optim.Adam
+        adam = partial(torch.optim.Adam, betas=(settings.optimizer.momentum, 0.999))
+        optimizer: MakeOptimizer = soap if settings.optimizer_name == "soap" else adam
         self.engine = make_engine(
             settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer, self.stager
         )
