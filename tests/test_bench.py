@@ -99,8 +99,8 @@ def test_the_roofline_counts_a_steps_normals_and_adds_its_three_times(tmp_path):
 
 
 def test_the_tables_of_cost(tmp_path):
-    keys = ["--set", "problem.dim=9", "--set", "network.symmetry=true", "--steps", "2"]
-    found = bench(tmp_path, "dimension", "gradient", *keys, *SMALL)
+    keys = ["--set", "problem.dim=9", "--steps", "2", *SMALL]
+    found = bench(tmp_path, "gradient", *keys) | bench(tmp_path, "dimension", "--set", "network.symmetry=true", *keys)
     assert [(row["d"], row["paths"]) for row in found["dimension"]] == [(9, 16)]
     assert [row["μ·∇u by"] for row in found["gradient"]] == ["autograd", "difference"]
 

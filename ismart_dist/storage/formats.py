@@ -1,5 +1,6 @@
 """The stored formats. Keys on disk are fixed here, so that renaming a class or an attribute changes no file.
 
+Runs of format 3 from commit cc6fe39 lack the plan's `lookahead` and the paper's network's `scaled`.
 Format 2 lacks the plan's `slope_noise` and `seeks`; the stepping's `knots`, `pathwise`, `directional`, `tilted` and
 `crowding`; the position's `outlasted`; the normalisation's `bounds`; the network's arguments from `corner` on; and the
 fingerprint's integrals. Format 1 also lacks the plan's `correlation`, the stepping's `stencil`, the network's `damping`
