@@ -160,13 +160,14 @@ class _Drawing:
         is_ball = use.dim <= 16 and dice.chance("ball", 0.6)  # the centre of a larger one is beyond `TRUSTED`
         return walls, (ORIGIN if is_ball else max(self.centre + low, 0.4), self.centre + high)
 
-    def data(self, name: str, may_jump: bool = True) -> Term:
+    def data(self, name: str, may_jump: bool, may_be_steep: bool) -> Term:
         """A function of size one that is bounded below."""
         dice, y = self.dice, self.y - self.number(f"{name} place", -0.6, 0.6)
         y = y * dice.signs(f"{name} side", 1)[0]
         width = self.number(f"{name} width", 0.4, 1.0)
+        bowl = y**2 / 2 if may_be_steep else 2 * (y**2 / 4).tanh()
         shapes = {
-            "smooth data": [self.wave(name), (y / width * 2).tanh(), 1.5 * (-((y / width) ** 2)).exp(), y**2 / 2],
+            "smooth data": [self.wave(name), (y / width * 2).tanh(), 1.5 * (-((y / width) ** 2)).exp(), bowl],
             "kinked data": [y.relu(), y.abs(), (1 - y.abs() / (2 * width)).relu(), y.clamp(-0.5, 0.5) * 2],
             "discontinuous data": [y > 0, 1 - (y.abs() > width), (y > 0) * (0.5 + y / 2)],
         }
@@ -183,7 +184,9 @@ class _Drawing:
         if kind == "rough drift":
             return kind, self.number("force", 1, 3) * (self.number("ripples", 3, 8) * self.y).sin()
         if kind == "unstable":  # paths spread by up to e², or more slowly than the discount makes up for
-            return kind, self.number("growth", 0.5, 1) * (0.1 if self.horizon is None else 2 / self.horizon) * self.y
+            growth = self.number("growth", 0.5, 1) * (0.1 if self.horizon is None else 2 / self.horizon)
+            # With the gain of a radius it must still grow linearly, or paths would reach infinity.
+            return kind, growth * self.y / ((1 + self.gain**2) / 2)
         if kind == "reverting":
             return kind, -self.number("pull", 0.3, 1.5) * self.y
         if self.use.additive and self.use.dim > 1 and not closed and self.dice.chance("fast and slow", 0.5):
@@ -275,7 +278,8 @@ class _Drawing:
         controls["controlled noise"] = 0.7 * steers * (not use.radial)
         nonlinear = dice.choose("nonlinearity", weights | controls)
         stops = alone and dice.chance("stops", 0.25)
-        data = self.data("data", may_jump=not stops)
+        # Under a drift of u, a parabola would bring values in from infinity at once.
+        data = self.data("data", may_jump=not stops, may_be_steep=nonlinear != "drift of u")
         if use.multiplicative:
             data = ((data - 0.5) / max(1.3, use.dim**0.5)).exp()
 
