@@ -7,6 +7,11 @@ from helpers import quick, small_problem
 from hypothesis import HealthCheck, settings
 from simulated_cuda import Card
 
+from ismart_dist import Solution
+from ismart_dist.networks import restore_network
+from ismart_dist.training import Options, Settings
+from ismart_dist.training.trainer import first_checkpoint
+
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo"
 torch.set_num_threads(1)
@@ -25,6 +30,19 @@ def card(monkeypatch):
     """The whole test runs as on a GPU."""
     with Card(monkeypatch) as card:
         yield card
+
+
+@pytest.fixture
+def untrained():
+    """Makes a solution with its first weights, which is far quicker than a step and its estimate."""
+
+    def make(problem, core=None):
+        settings = Settings.from_keys({"network.width": 4})
+        start = first_checkpoint(problem, settings, torch.device("cpu"), 2**24, options=Options(core=core))
+        network = restore_network(problem.solved, start.spec, start.weights, core)
+        return Solution(problem, network, start.plan.stepping, {"steps": 0, "seconds": 0.0, "estimate": None})
+
+    return make
 
 
 @pytest.fixture(scope="session")

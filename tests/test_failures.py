@@ -63,15 +63,20 @@ def test_a_run_that_has_blown_up_says_so_at_the_solve_and_at_load(tmp_path):
         load(tmp_path, small_problem())
 
 
-def test_a_blown_up_run_is_told_though_its_estimate_is_modest():
+def test_a_blown_up_run_is_told_though_its_estimate_is_modest(monkeypatch):
     """g, and so u, grows 100 times after the sizes were measured, which leaves the relative error as it was."""
-    scale = [1.0]
-    problem = Problem(1, 1.0, lambda x: scale[0] * (2 + x[:, 0].sin()), diffusion=1.0)
+
+    def terminal(x):  # a branch keeps it from being traced, and so from being frozen
+        return float(os.environ["SCALE"]) * (2 + x[:, 0].sin()) if x.isfinite().all() else x[:, 0]
+
+    monkeypatch.setenv("SCALE", "1")
+    problem = Problem(1, 1.0, terminal, diffusion=1.0)
     start = first_checkpoint(problem, Settings(), torch.device("cpu"))
     trainer = Trainer(problem, Settings(), connect("cpu"), start)
     surveys = trainer.survey(), trainer.survey()
     verdicts = []
-    for survey, scale[0] in zip(surveys, (1.0, 100.0)):
+    for survey, scale in zip(surveys, ("1", "100")):
+        monkeypatch.setenv("SCALE", scale)
         survey.extend()
         verdicts.append(survey.summary())
     assert [verdict["blown_up"] for verdict in verdicts] == [False, True]
@@ -113,27 +118,24 @@ def test_a_step_function_as_g_trains_on_two_ranks(tmp_path):
 
 
 def test_an_exception_in_a_users_function_leaves_a_checkpoint(monkeypatch, tmp_path):
-    broken = []
-
     def terminal(x):
-        if broken:
+        if x.isfinite().all() and "BROKEN" in os.environ:  # the branch keeps it from being traced
             raise KeyError("no quote")
         return x.sum(-1).sin()
 
     problem, x = Problem(2, 1.0, terminal, diffusion=1.0), torch.ones(1, 2)
     with monkeypatch.context() as patch, pytest.raises(KeyError, match="no quote") as caught:
-        before_step(patch, 17, lambda: broken.append(True))
+        before_step(patch, 17, lambda: patch.setenv("BROKEN", "1"))
         quick(problem, steps=30, out=tmp_path)
     assert "`terminal`" in caught.value.__notes__[0]
     assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["step-0000000017.safetensors"]
-    broken.clear()
     assert torch.equal(quick(problem, steps=30, out=tmp_path)(0.0, x), quick(problem, steps=30)(0.0, x))
 
 
 def test_the_command_line_names_the_line_of_a_users_exception(tmp_path, capsys):
     (tmp_path / "own.py").write_text(
         "from ismart_dist import Problem\n"
-        "problem = Problem(2, 1.0, 1.0, diffusion=1.0, source=lambda u: u * {True: 1}[len(u) < 20])"
+        "problem = Problem(2, 1.0, 1.0, diffusion=1.0, source=lambda u: u * {True: 1}[bool(u.any()) and len(u) < 99])"
     )
     assert main(["solve", f"{tmp_path}/own.py:problem", "--out", str(tmp_path / "run")]) == 2
     assert re.fullmatch(r"error: KeyError: False.*`source`.*own.py, line 2.*\n", capsys.readouterr().err)

@@ -108,7 +108,7 @@ def test_a_saved_solution_loads_to_the_same_values(trained, tmp_path):
 
 def test_a_later_format_is_refused(trained, tmp_path):
     trained.save(tmp_path)
-    tensors, facts = read_tensors(tmp_path / "solution.safetensors", 3)
+    tensors, facts = read_tensors(tmp_path / "solution.safetensors", 99)
     write_tensors(tmp_path / "solution.safetensors", tensors, facts | {"format": 99})
     with pytest.raises(StorageError, match="Upgrade"):
         load(tmp_path, small_problem())

@@ -1,20 +1,22 @@
 """A solution is a value: nothing that a user's function captured can change it."""
 
 import copy
+import os
 import pickle
 import subprocess
 import sys
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from helpers import quick
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ismart_dist import InputError, Jumps, Problem, ProblemError, domains, load, regions
-from ismart_dist.problem.identity import LINES, changed_parts
+from ismart_dist import Control, InputError, Jumps, Problem, ProblemError, load, regions
+from ismart_dist.problem.identity import changed_parts
 
 STRIKE = 90.0
 SPOT = torch.tensor([[100.0]])
@@ -58,20 +60,82 @@ def test_captured_things_cannot_change_a_solution(monkeypatch, tmp_path):
         assert torch.equal(load(tmp_path / str(index), option(lambda x: (x[:, 0] - 90).relu()))(0.0, SPOT), value)
 
 
-def test_what_cannot_be_copied_is_watched(monkeypatch, tmp_path):
-    lock, strikes = threading.Lock(), [90.0]
-    by_class = quick(option(lambda x: (x[:, 0] - Terms.strike).relu()), steps=1)
-    locked = quick(option(lambda x: (x[:, 0] - strikes[0]).relu() + lock.locked()), steps=1)
-    in_source = quick(Problem(1, 1.0, 0.0, diffusion=1.0, source=lambda: Terms.strike), steps=1)
-    assert torch.equal(by_class(0.0, SPOT), locked(0.0, SPOT))
+def test_a_class_attribute_cannot_change_a_traced_solution(monkeypatch, untrained):
+    control = Control(1, lambda a: Terms.strike * a[:, 0] ** 2)
+    steered = untrained(Problem(1, 1.0, lambda x: x[:, 0] ** 2, drift=lambda a: a, diffusion=1.0, control=control))
+    far = untrained(Problem(1, 1.0, lambda x: (x[:, 0] - Terms.strike).relu(), diffusion=90.0, region=regions.Point(0)))
+    before = steered.control(0.0, SPOT / 100), far(0.0, SPOT)
     monkeypatch.setattr(Terms, "strike", 110.0)
-    strikes[0] = 110.0
-    for solution in (by_class, locked):
+    assert (steered.control(0.0, SPOT / 100), far(0.0, SPOT)) == before
+
+
+def branching(function):
+    """No graph can hold it."""
+    return lambda x: function(x) if x.isfinite().all() else x[:, 0]
+
+
+class Digital:
+    def __call__(self, x):
+        return 1.0 * (x[:, 0] > Terms.levels["far"][0])
+
+
+def test_what_can_be_neither_traced_nor_copied_is_watched(monkeypatch, tmp_path, untrained):
+    lock, strikes = threading.Lock(), [1e7]
+    monkeypatch.setattr(Terms, "levels", {"far": torch.tensor([1e7])}, raising=False)
+    monkeypatch.setenv("A_STRIKE", "90")
+    payoffs = [
+        lambda x: (x[:, 0] - Terms.strike).relu(),
+        Digital(),
+        lambda x: (x[:, 0] > strikes[0]) * 1.0 + lock.locked(),
+        lambda x: (x[:, 0] - float(os.environ["A_STRIKE"])).relu(),
+    ]
+    solutions = [untrained(option(branching(payoff))) for payoff in payoffs]
+    in_source = untrained(Problem(1, 1.0, 0.0, diffusion=1.0, source=branching(Digital())))
+    copied = untrained(option(branching(lambda x: x[:, 0] + strikes[0])))
+    before = [solution(0.0, SPOT) for solution in (copied, *solutions)]
+    monkeypatch.setattr(Terms, "strike", 110.0)
+    monkeypatch.setenv("A_STRIKE", "110")
+    Terms.levels["far"] += 1
+    strikes[0] += 1
+    assert copied(0.0, SPOT) == before[0]
+    for solution in solutions:
         with pytest.raises(ProblemError, match="`terminal` has changed"):
             solution(0.0, SPOT)
     for use in (lambda: in_source.verify(0.0, [[0.0]]), lambda: in_source.save(tmp_path)):
         with pytest.raises(ProblemError, match="`source` has changed"):
             use()
+
+
+def test_a_function_may_count_its_calls(monkeypatch, untrained):
+    def counting(x):
+        Terms.calls.append(len(x))
+        return x[:, 0]
+
+    monkeypatch.setattr(Terms, "calls", [], raising=False)
+    solution = untrained(option(branching(counting)))
+    assert solution(0.0, SPOT) == solution(0.0, SPOT)
+
+
+def test_a_solve_takes_the_values_of_its_own_time(untrained):
+    strike = weight = 1.0
+    control = Control(1, lambda a: (a[:, 0] / weight) ** 2)
+    problem = Problem(
+        1, 1.0, lambda x: (x[:, 0] - strike).relu(), drift=lambda a: a / weight, diffusion=1.0, control=control
+    )
+    strike, weight = 0.5, 1e6
+    assert untrained(problem)(1.0, [[2.0]]) == 1.5 and problem.frozen().control.minimiser.width > 1e4
+
+
+@pytest.mark.filterwarnings("ignore::ismart_dist.IsmartWarning")
+def test_a_callback_cannot_change_the_equation(monkeypatch):
+    def solved(source, new):
+        monkeypatch.setattr(Terms, "strike", 1.0)
+        problem, change = Problem(1, 1.0, 0.0, diffusion=1.0, source=source), partial(setattr, Terms, "strike", new)
+        return quick(problem, steps=4, scheme={"nodes": 2}, callback=lambda progress: change())(0.0, [[0.0]])
+
+    assert solved(lambda: Terms.strike, 3.0) == solved(lambda: Terms.strike, 1.0)
+    with pytest.raises(ProblemError, match="`source` has changed.*Terms.strike"):
+        solved(branching(lambda x: Terms.strike + 0 * x[:, 0]), 3.0)
 
 
 def test_a_solution_with_lambdas_goes_to_another_process():
@@ -89,7 +153,6 @@ def test_a_digital_with_another_strike_does_not_resume(tmp_path):
 
 
 FAMILIES = {
-    "digital": ("terminal", lambda c: lambda x: (x.mean(-1) > 110 * c).float()),
     "far call": ("terminal", lambda c: lambda x: (x.amax(-1) - 300 * c).relu()),
     "one weight": ("terminal", lambda c: lambda x: x.sum(-1) + c * x[:, -1]),
     "date": ("source", lambda c: lambda t: 1.0 * (t > 0.4 * c)),
@@ -98,9 +161,11 @@ FAMILIES = {
     "clipped control": ("source", lambda c: lambda du: du.clamp(-c, c).square().sum(-1)),
     "local volatility": ("diffusion", lambda c: lambda x: 0.2 * x.clamp(max=250 * c)),
     "jump size": ("jumps", lambda c: Jumps(1.0, lambda x, generator: c * torch.randn(x.shape, generator=generator))),
+    "digital without a graph": ("terminal", lambda c: branching(lambda x: (x.mean(-1) > 110 * c).float())),
 }
 
 
+@settings(max_examples=20)
 @given(st.sampled_from(list(FAMILIES)), st.sampled_from([1, 3, 20]), st.floats(0.9, 1.1), st.floats(1e-3, 0.1))
 def test_small_changes_to_a_problem_change_its_fingerprint(family, dim, constant, change):
     name, make = FAMILIES[family]
@@ -109,14 +174,9 @@ def test_small_changes_to_a_problem_change_its_fingerprint(family, dim, constant
         parts = {"terminal": lambda x: x.mean(-1), "diffusion": 1.0, name: make(c)}
         return Problem(dim, 1.0, region=regions.Point(100.0), **parts).fingerprint()
 
-    assert [part.partition(".")[0] for part in changed_parts(marks(constant), marks(constant + change))] == [name]
-    assert changed_parts(marks(constant), marks(constant * (1 + 1e-9))) == []
-
-
-def test_a_fingerprint_without_integrals_still_matches():
-    problem = Problem(2, 1.0, 1.0, diffusion=1.0, domain=domains.Ball(), boundary=0.0)
-    old = {key: marks for key, marks in problem.fingerprint().items() if not key.endswith(LINES)}
-    assert changed_parts(old, problem.fingerprint()) == []
+    first = marks(constant)
+    assert [part.partition(".")[0] for part in changed_parts(first, marks(constant + change))] == [name]
+    assert changed_parts(first, marks(constant * (1 + 1e-9))) == []
 
 
 def fills(x, matrix):

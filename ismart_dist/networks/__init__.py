@@ -9,24 +9,34 @@ from ..errors import InputError
 from ..problem import Problem
 from ..problem.modes import default_dtype
 from .default import DefaultNetwork
-from .own import MakeCore, OwnNetwork
+from .own import ANOTHER_CORE, MakeCore, OwnNetwork
 from .paper import PaperNetwork
+from .stored import rebuild_as_released
+from .stored.problem import as_released
 
 __all__ = ["MakeCore", "build_network", "restore_network"]
 
 
 def build_network(problem: Problem, spec: dict[str, Any], core: MakeCore | None = None) -> Any:
     """A network with its first weights, which do not depend on the caller's default dtype."""
-    arguments = {key: value for key, value in spec.items() if key != "kind"}
+    arguments = {key: value for key, value in spec.items() if key not in ("kind", "released")}
+    if released := spec.get("released"):
+        problem = as_released(problem)
+    problem = problem.frozen()  # before the default dtype is set aside, on which its functions may rely
     with default_dtype(torch.float32):
         if spec["kind"] != "own":
-            return {"default": DefaultNetwork, "paper": PaperNetwork}[spec["kind"]](problem, **arguments)
-        if core is None:
+            network = {"default": DefaultNetwork, "paper": PaperNetwork}[spec["kind"]](problem, **arguments)
+        elif core is None:
             raise InputError(
                 "This solution has a core module of your own, and a stored run never imports code. "
                 "Pass the same `network` again, as in load(folder, problem, network=make_module)."
             )
-        return OwnNetwork(problem, core, **arguments)
+        else:
+            network = OwnNetwork(problem, core, **arguments, keeps_all=not released)
+    if released:
+        rebuild_as_released(network)
+        network.spec = spec
+    return network
 
 
 def restore_network(
@@ -41,5 +51,7 @@ def restore_network(
     except RuntimeError as error:
         if spec["kind"] != "own":
             raise
-        raise InputError("`network` makes another module than the one that was trained. Pass that one.") from error
+        raise InputError(ANOTHER_CORE) from error
+    if spec.get("core"):
+        network.check_core(spec["core"])
     return network

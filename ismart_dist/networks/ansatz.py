@@ -2,8 +2,8 @@
 
     u = G + √τ·correction,    G = g(x + learned move)
 
-so the terminal condition holds exactly. Boundary data, dates and obstacles are built in too. A new network subclasses
-`Ansatz` and writes `correction`.
+so the terminal condition holds to the last bit. Boundary data, dates and obstacles are built in too. A new network
+subclasses `Ansatz` and writes `correction`.
 """
 
 import math
@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..problem.domains import Torus
+from ..problem.snapshot import ANSATZ
 from .breaks import Breaks
 from .clock import Integrals, root_of
 from .evolved import Evolved, Site
@@ -71,9 +72,10 @@ class Ansatz(nn.Module, ABC):
         weights in them that belong to one coordinate, of which a `pooled` network has none.
         """
         super().__init__()
+        problem = problem.frozen()
         self.spec = {"corner": corner, "integrals": integrals, "sites": sites} | ({"breaks": breaks} if breaks else {})
         self.first_order = False
-        """Training sets this, since it needs no second derivative in x. See series.py."""
+        """Training sets this, since it needs no second derivative in x (see series.py), and g at T only to rounding."""
         self.problem, family = problem, PARAMETER_MODES * problem.passive
         self.torus = problem.domain if isinstance(problem.domain, Torus) else None
         self.inputs = problem.dim * (2 if self.torus else 1)
@@ -116,9 +118,9 @@ class Ansatz(nn.Module, ABC):
         root, further = self.time_features(t)
         clock = torch.cat([torch.cos(root[:, None] * self.frequency) / (1 + self.frequency / 4), further], 1)
         z = normalisation(left, x) if self.torus is None else on_circles(self.torus, x)
-        faces, family = problem.exact_faces(x), self._family(x)
+        faces, family = problem.exact_faces(x), self.parameter_features(x)
         bubble = None if walls is None else walls.bubble(x, normalisation.scale)
-        carried = self._carried(left, root, x, z, bubble if faces else None, family)
+        whole, carried = self._carried(left, root, x, z, bubble if faces else None, family)
 
         others, layer = [], None
         if walls is not None and bubble is not None:
@@ -135,10 +137,16 @@ class Ansatz(nn.Module, ABC):
             change = change * bubble + boundary_lift(problem, faces, t, level, layer)
         if self.corner is not None and layer is not None:
             change = change + self.corner.change(layer, carried, extra[0], bool(faces))
-        u = level + carried + change
+        u = whole + change
         if self.breaks is None:
             return u
-        return self.breaks(problem, t, x, z, normalisation, family, u, CORE_GAIN * self.units[2] * extra[-1])
+        correction = CORE_GAIN * self.units[2] * extra[-1]
+        return self.breaks(problem, t, x, z, normalisation, family, u, correction, not self.first_order)
+
+    def check(self) -> None:
+        """Raise if something that it reads, and that its frozen problem does not cover, has changed."""
+        if self.spec.get("released"):
+            self.problem.check(ANSATZ)
 
     def time_features(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """√τ with a finite slope at T; and the integrals of rough coefficients, followed by the clock of the dates."""
@@ -147,7 +155,7 @@ class Ansatz(nn.Module, ABC):
         further = left.new_zeros(len(left), 0) if self.integrals is None else self.integrals(left, root)
         return root, further if self.breaks is None else torch.cat([further, self.breaks.clock(self.problem, t)], 1)
 
-    def _family(self, x: Tensor) -> Tensor | None:
+    def parameter_features(self, x: Tensor) -> Tensor | None:
         """Legendre polynomials of each parameter, which is uniform on ±√3 when normalised. Higher ones are smaller."""
         if not self.problem.passive:
             return None
@@ -158,8 +166,8 @@ class Ansatz(nn.Module, ABC):
 
     def _carried(
         self, left: Tensor, root: Tensor, x: Tensor, z: Tensor, bubble: Tensor | None, family: Tensor | None
-    ) -> Tensor:
-        """G − level. An exact lift needs g itself at the wall, so the move and the rounding fade by `bubble`."""
+    ) -> tuple[Tensor, Tensor]:
+        """G, and G − level. An exact lift needs g itself at the wall, so the move and the rounding fade by `bubble`."""
         y = x
         if self.transport is not None:
             move = self.transport(left, root, z, self.normalisation, family)
@@ -168,10 +176,17 @@ class Ansatz(nn.Module, ABC):
             carried = self.problem.g(FiniteGradient.apply(y))
         else:
             rounding = left if bubble is None else left * bubble.square().clamp(max=1)
-            carried = self.evolved(self.problem.g, rounding, FiniteGradient.apply(y), family)
-        carried = (FiniteGradient.apply(carried) - self.units[0]).nan_to_num(0, 0, 0)
-        if y.requires_grad and not carried.requires_grad:  # g is a step, but DDP awaits a gradient for every weight
-            carried = carried + 0 * y[:, 0]
+            carried = self.evolved(
+                self.problem.terminal, rounding, family, not self.first_order, FiniteGradient.apply(y)
+            )
+        g, level = FiniteGradient.apply(carried), self.units[0]
+        excess = (g - level).nan_to_num(0, 0, 0)
+        if y.requires_grad and not excess.requires_grad:  # g is a step, but DDP awaits a gradient for every weight
+            excess = excess + 0 * y[:, 0]
         if self.problem.horizon is None:
-            carried = torch.zeros_like(left)
-        return carried * torch.exp(-left * torch.exp(3 * self.fade - 2) * (bubble is None))
+            excess = torch.zeros_like(left)
+        carried = excess * torch.exp(-left * torch.exp(3 * self.fade - 2) * (bubble is None))
+        if self.first_order or self.problem.horizon is None:
+            return level + carried, carried
+        # Taking the level off and adding it again would round g. The last two terms cancel at T, except in ∂t u.
+        return (level + carried).where(left > 0, g + (carried - excess)), carried

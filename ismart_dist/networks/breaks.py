@@ -17,9 +17,9 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..problem.constants import like
-from ..problem.functions import Coefficient, Context
+from ..problem.functions import Coefficient
 from .clock import root_of
-from .evolved import Evolved, Site, find_sites
+from .evolved import Evolved, Found, Site, find_sites
 from .normalisation import Normalisation
 from .transport import FiniteGradient, Transport
 
@@ -37,7 +37,7 @@ def rules_of(problem: Problem) -> list[Coefficient]:
     return dated + ([problem.obstacle.better] if problem.obstacle is not None and problem.obstacle.always else [])
 
 
-def find_break_sites(problem: Problem, x: Tensor, kicks: Tensor) -> list[tuple[list[Site], list[Tensor]]]:
+def find_break_sites(problem: Problem, x: Tensor, kicks: Tensor) -> list[Found]:
     """`find_sites` for each Φ. A flattened g, or payoff, stands in for u, so that it crosses the payoff."""
     times = (
         [] if problem.calendar is None else [float(rule.times[len(rule.times) // 2]) for rule in problem.calendar.rules]
@@ -45,17 +45,16 @@ def find_break_sites(problem: Problem, x: Tensor, kicks: Tensor) -> list[tuple[l
     known = problem.g if problem.horizon else lambda x: problem.obstacle.payoff(x[:, 0], x)  # type: ignore[union-attr]
     level = known(x).nanmean()
 
-    def at(rule: Coefficient, time: float, x: Tensor, within: Context) -> Tensor:
-        return rule.per_row(x, within=within, t=x.new_full((len(x),), time), u=(known(x) + level) / 2)
+    def others(time: float, x: Tensor) -> dict[str, Tensor]:
+        return {"t": x.new_full((len(x),), time), "u": (known(x) + level) / 2}
 
-    return [find_sites(partial(at, *pair), x, kicks, False) for pair in zip(rules_of(problem), [*times, 0.0])]
+    return [find_sites(rule, x, kicks, False, partial(others, t)) for rule, t in zip(rules_of(problem), [*times, 0.0])]
 
 
 class Breaks(nn.Module):
     def __init__(self, problem: Problem, sites: list[list[Site]], pooled: bool, own_gain: float, family: int) -> None:
         super().__init__()
-        names = [rule.name for rule in rules_of(problem)]
-        self.rounded = nn.ModuleList(Evolved(own, own_gain, family, name) for own, name in zip(sites, names))
+        self.rounded = nn.ModuleList(Evolved(own, own_gain, family) for own in sites)
         dated, periods = (
             problem.calendar is not None,
             0 if problem.calendar is None else len(problem.calendar.edges) - 1,
@@ -96,13 +95,15 @@ class Breaks(nn.Module):
         family: Tensor | None,
         smooth: Tensor,
         correction: Tensor,
+        exact: bool,
     ) -> Tensor:
+        """If `exact`, an obstacle is not rounded at T. A date begins its period, so some time is always left to it."""
         u, rules = smooth, rules_of(problem)
 
-        def rounded(index: int, left: Tensor) -> Callable[..., Tensor]:
+        def rounded(index: int, left: Tensor, exact: bool = False) -> Callable[..., Tensor]:
             def call(x: Tensor, t: Tensor, u: Tensor) -> Tensor:
-                plain = partial(_within, rules[index], t, FiniteGradient.apply(u))
-                return FiniteGradient.apply(self.rounded[index](plain, left, FiniteGradient.apply(x), family))
+                x, u = FiniteGradient.apply(x), FiniteGradient.apply(u)
+                return FiniteGradient.apply(self.rounded[index](rules[index], left, family, exact, x, t=t, u=u))
 
             return call
 
@@ -115,9 +116,7 @@ class Breaks(nn.Module):
             u = u + correction * root_of(share) * (period < len(problem.calendar.dates))
         if problem.obstacle is not None and problem.obstacle.always:
             left = problem.time_left(t) if problem.horizon else torch.ones_like(t)
-            u = rounded(len(rules) - 1, OBSTACLE_SHARE * left)(x, t, u) + OBSTACLE_GAIN * correction * root_of(left)
+            u = rounded(len(rules) - 1, OBSTACLE_SHARE * left, exact)(x, t, u) + OBSTACLE_GAIN * correction * root_of(
+                left
+            )
         return u
-
-
-def _within(rule: Coefficient, t: Tensor, u: Tensor, x: Tensor, within: Context) -> Tensor:
-    return rule.per_row(x, within=within, t=t, u=u)

@@ -1,150 +1,114 @@
 """The user's g, with its kinks rounded and its waves damped as the noise up to T would do.
 
-While g runs, each of its calls to a kinked or wavy function is a *site*. At a kink, relu(a) becomes its Gaussian mean
-E relu(a + wZ), with a learned width w ∝ √τ for each entry of a; a comparison becomes a probability. At a wave, the
-argument and the result are scaled by learned factors. At T every site is what the user wrote.
+softening.py rewrites its graph. Here the sites that matter are chosen, and their numbers learned: at a kink a width
+w ∝ √τ for each entry, and at a wave two factors. At T the result is g itself. A g without a graph is left as it is.
 """
 
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from ..errors import ProblemError
+from ..problem.freezing import traced
+from ..problem.functions import Coefficient, watch_values
+from ..problem.tracing import ROWS, FunctionGraph, Runner
+from .softening import Place, Softening, arguments_graph, places_in
 from .transport import FiniteGradient
 
 Site = list[Any]
-"""The number of the call within g, its kind, and the shape of one row of its argument."""
-MOST_CALLS = 64
+"""The number of its `Place` in the graph, its kind, and the shape of its numbers at one point."""
+Found = tuple[list[Site], list[Tensor]]
+"""The sites of a function, and the first width of each."""
+MOST_PLACES = 64
 """A g with more, such as another network, is left as it is."""
-WAVES = {"sin", "cos", "tanh", "sigmoid", "erf", "softplus", "exp", "atan"}
-_SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_NUMERIC = {"float", "double", "to", "type_as", "mul", "rmul", "sum"}
-_LOGIC: dict[str, Callable[..., Tensor]] = {
-    "and": lambda p, q: p * q,
-    "or": lambda p, q: p + q - p * q,
-    "not": lambda p: 1 - p,
-    "invert": lambda p: 1 - p,
-    "all": lambda p, dim: p.clamp(min=1e-30).log().sum(dim).exp(),
-    "any": lambda p, dim: 1 - (1 - p).clamp(min=1e-30).log().sum(dim).exp(),
-}
+NUDGE = 0.2
+"""The share of the noise by which points are moved to measure a width: small enough for a derivative."""
+MOST_TIES = 0.01
+"""A comparison that ties at a larger share of the points is no step that noise would smooth."""
+MOST_CHANGE = 10.0
+"""Rounding may change a function by this many times what the noise does. More comes of a stand-in for infinity."""
 
 
-def rounded_relu(a: Tensor, width: Tensor) -> Tensor:
-    ratio = a / width
-    mean = torch.addcmul(a * torch.special.ndtr(ratio), width, torch.exp(ratio * ratio / -2), value=math.tau**-0.5)
-    return mean.clamp(min=0)  # rounding must not hand a negative number to a root
+def _site(index: int, place: Place) -> Site:
+    return [index, place.kind, [size for size in place.shape if size != ROWS]]
 
 
-class _Rewriting(TorchFunctionMode):
-    """`at(kind, a)` is called at each site in turn, and returns its learned numbers, or None to leave it as it is."""
-
-    def __init__(self, at: Callable[[str, Tensor], Any], before_end: Tensor) -> None:
-        super().__init__()
-        self.at, self.before_end = at, before_end
-        self._chances: dict[int, tuple[Tensor, Tensor]] = {}
-        """By the id of a mask: the mask, which keeps that id its own, and the probability that stands for it."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
-        if getattr(func, "__name__", "").endswith("_") != getattr(func, "__name__", "").startswith("_"):
-            name = ""  # it works in place
-        rewritten = None
-        if args and isinstance(args[0], Tensor) and not kwargs.get("inplace") and kwargs.get("out") is None:
-            if any(id(arg) in self._chances for arg in args):
-                rewritten = self._with_masks(name, func, args, kwargs)
-            elif args[0].is_floating_point():
-                rewritten = self._with_numbers(name, func, args, kwargs)
-        return func(*args, **kwargs) if rewritten is None else rewritten
-
-    def _larger(self, a: Tensor, b: Any, sign: int) -> Tensor:
-        """The larger of a and b, or for a negative `sign` the smaller."""
-        if (width := self.at("kink", gap := a - b if sign > 0 else b - a)) is None:
-            return a.clamp(min=b) if sign > 0 else a.clamp(max=b)
-        return b + sign * rounded_relu(gap, width)
-
-    def _with_numbers(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        a, second = args[0], args[1] if len(args) > 1 else kwargs.get("other")
-        sign = -1 if "min" in name else 1
-        if name in WAVES and (factors := self.at("wave", a)) is not None:
-            return func(a * factors[0], *args[1:], **kwargs) * factors[1]
-        if name in ("relu", "abs", "absolute") and (width := self.at("kink", a)) is not None:
-            return rounded_relu(a, width) if name == "relu" else 2 * rounded_relu(a, width) - a
-        if name in ("clamp", "clip", "clamp_min", "clamp_max"):
-            bounds = dict(zip(["max"] if name == "clamp_max" else ["min", "max"], args[1:])) | kwargs
-            for key, side in (("min", 1), ("max", -1)):
-                a = a if bounds.get(key) is None else self._larger(a, bounds[key], side)
-            return a
-        if name in ("maximum", "minimum", "max", "min") and isinstance(second, Tensor):
-            return self._larger(a, second, sign)
-        axis = kwargs.get("dim", second)
-        if name in ("amax", "amin", "max", "min") and axis in (-1, a.ndim - 1) and a.ndim > 1:
-            if (width := self.at("peak", a - a.mean(-1, keepdim=True))) is None:
-                return None
-            exact = func(*args, **kwargs)
-            soft = sign * width * (sign * a / width).logsumexp(-1, keepdim=True)
-            return soft.view_as(exact) if isinstance(exact, Tensor) else type(exact)((soft.view_as(exact[0]), exact[1]))
-        if name in _SIGNS and second is not None and (width := self.at("kink", gap := a - second)) is not None:
-            mask, early = func(*args, **kwargs), self.before_end.view(-1, *[1] * (gap.ndim - 1))
-            self._chances[id(mask)] = mask, torch.special.ndtr(_SIGNS[name] * gap / width).where(early, mask)
-            return mask
-        return None
-
-    def _with_masks(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        name = name.removeprefix("logical_")
-        exact, soft = func(*args, **kwargs), [self._chances.get(id(arg), (arg, arg))[1] for arg in args]
-        if name == "where" and len(args) == 3:
-            chance, *branches = soft if id(args[0]) in self._chances else (soft[1], soft[0], soft[2])
-            first, second = (part.nan_to_num(0, 0, 0) if isinstance(part, Tensor) else part for part in branches)
-            return second + chance * (first - second)
-        if isinstance(exact, Tensor) and exact.dtype == torch.bool:
-            axis = kwargs.get("dim", args[-1])
-            if name in ("all", "any") and isinstance(axis, int) and exact.ndim < args[0].ndim:
-                self._chances[id(exact)] = exact, _LOGIC[name](soft[0], axis)
-            elif name in _LOGIC and name not in ("all", "any"):
-                self._chances[id(exact)] = exact, _LOGIC[name](*(1.0 * part for part in soft))
-            return exact
-        return func(*soft, **kwargs) if name in _NUMERIC and exact.is_floating_point() else exact
-
-
-def _arguments(g: Callable[..., Tensor], x: Tensor) -> list[tuple[str, Tensor]]:
-    seen: list[tuple[str, Tensor]] = []
-
-    def within() -> _Rewriting:
-        seen.clear()  # g is called again if its tensors must be cast
-        return _Rewriting(lambda kind, a: seen.append((kind, a)), x[:, 0] > 0)
-
-    g(x, within)
-    return seen
+def _is_among(site: Site, places: list[Place]) -> bool:
+    index, kind, shape = site
+    if index >= len(places):
+        return False
+    return places[index].kind == kind and math.prod(_site(index, places[index])[2]) == math.prod(shape)
 
 
 @torch.no_grad()
-def find_sites(g: Callable[..., Tensor], x: Tensor, kicks: Tensor, waves: bool) -> tuple[list[Site], list[Tensor]]:
+@watch_values(False)
+def find_sites(
+    function: Coefficient, x: Tensor, kicks: Tensor, waves: bool, others: Callable[[Tensor], Any] = lambda x: {}
+) -> Found:
     """The sites that matter at the points `x`, and for each the size of its argument's noise up to T.
 
-    `kicks` are samples of σ·(B_T − B_0) at those points.
+    `kicks` are samples of σ·(B_T − B_0) at those points, and `others(x)` gives the function's further arguments.
     """
-    share = 0.2  # of the noise: small enough for a derivative
-    here, there, fewer = _arguments(g, x), _arguments(g, x + share * kicks), _arguments(g, x[:-1])
-    if len(here) > MOST_CALLS or not [kind for kind, _ in here] == [kind for kind, _ in there] == [k for k, _ in fewer]:
+    function = traced(function)
+    graph = function.graphs.get(x.dtype)
+    if graph is None or not 0 < len(places := places_in(graph)) <= MOST_PLACES:
         return [], []
-    sites, widths = [], []
-    for call, ((kind, a), (_, moved), (_, shorter)) in enumerate(zip(here, there, fewer)):
-        if a.shape[:1] != x.shape[:1] or shorter.shape != (len(x) - 1, *a.shape[1:]) or a.isinf().any():
-            continue
-        width = ((moved - a).nan_to_num(0, 0, 0) / share).square().mean(0).sqrt()
-        if width.any() and (waves if kind == "wave" else kind == "peak" or bool((a > 0).any() and (a < 0).any())):
-            width = 0.5 * width.mean(-1, keepdim=True) if kind == "peak" else width
-            sites.append([call, kind, list(width.shape)])
-            widths.append(width.maximum(1e-3 * width.mean()))
-    return sites, widths
+    look = graph.runner(arguments_graph(graph, places))
+    here, there = (look(*_in_order(graph, others(y), y)) for y in (x, x + NUDGE * kicks))
+    widths = {
+        place: width
+        for place, a, moved in zip(places, here, there)
+        if (waves or place.kind != "wave") and (width := _width(place, a, moved)) is not None
+    }
+    exact = function.per_row(x, **others(x))
+    noise = (function.per_row(x + kicks, **others(x + kicks)) - exact).nan_to_num(0, 0, 0).norm()
+
+    def found(chosen: list[Place]) -> Found:
+        used = Softening(graph, chosen, False).numbers
+        chosen = [place for place in chosen if used[place].users]
+        return [_site(places.index(place), place) for place in chosen], [widths[place] for place in chosen]
+
+    def is_sound(chosen: list[Place]) -> bool:
+        if all(place.kind == "wave" for place in chosen):  # they begin as they are
+            return True
+        sites, own = found(chosen)
+        (trial := Evolved(sites, 1.0).to(x)).fit(own)
+        try:
+            change = trial(function, torch.ones_like(exact), None, False, x, **others(x)) - exact
+        except (RuntimeError, TypeError, IndexError):  # an operator takes no probability for a mask
+            return False
+        return bool(change[exact.isfinite()].norm() <= MOST_CHANGE * noise)
+
+    kept = list(widths)
+    if not is_sound(kept):
+        kept = []
+        for place in reversed(widths):  # a site counts only once those after it let its soft value through
+            kept = [place, *kept] if is_sound([place, *kept]) else kept
+    return found(kept)
 
 
-class _Numbers(nn.Module):
+def _width(place: Place, a: Tensor, moved: Tensor) -> Tensor | None:
+    """None if the place does not matter."""
+    a, moved = (part.movedim(place.shape.index(ROWS), 0) for part in (a, moved))
+    width = ((moved - a).nan_to_num(0, 0, 0) / NUDGE).square().mean(0).sqrt()
+    shape = _site(0, place)[2]
+    if place.kind == "peak":
+        width = 0.5 * width.mean([axis for axis, size in enumerate(shape) if size == 1], keepdim=True)
+    elif place.kind != "wave":
+        ties = place.kind == "step" and (a == 0).float().mean() > MOST_TIES
+        if ties or a.isinf().any() or not ((a > 0).any() and (a < 0).any()):
+            return None
+    return width.maximum(1e-3 * width.mean()).expand(shape) if width.any() else None
+
+
+def _in_order(graph: FunctionGraph, given: Mapping[str, Tensor], x: Tensor) -> list[Tensor]:
+    return [x, *(given[name] for name in graph.arguments[1:])]
+
+
+class SiteNumbers(nn.Module):
     """What is learned at one site: weights that all its entries share, plus each one's own."""
 
     width: Tensor
@@ -158,6 +122,7 @@ class _Numbers(nn.Module):
         self.register_buffer("width", torch.ones(entries))
 
     def forward(self, left: Tensor, family: Tensor | None) -> Any:
+        """A width (B, entries), or for a wave two factors."""
         weight = self.shared if self.own is None else self.shared + self.own_gain * self.own
         if self.kind == "wave":
             clock = torch.stack([left, left * (1 - left)], 1)
@@ -169,48 +134,57 @@ class _Numbers(nn.Module):
 
 
 class Evolved(nn.Module):
-    def __init__(self, sites: list[Site], own_gain: float, family: int = 0, name: str = "terminal") -> None:
+    def __init__(self, sites: list[Site], own_gain: float, family: int = 0) -> None:
         """With an `own_gain` of zero, all entries of a site are treated alike.
 
-        The widths also depend on `family` features of the problem's parameters. `name` is that of the function.
+        The widths also depend on `family` features of the problem's parameters.
         """
         super().__init__()
-        self.name = name
-        self.places = {call: place for place, (call, _, _) in enumerate(sites)}
-        self.sites = nn.ModuleList(_Numbers(kind, shape, own_gain, family) for _, kind, shape in sites)
+        self.spec = sites
+        self.sites = nn.ModuleList(SiteNumbers(kind, shape, own_gain, family) for _, kind, shape in sites)
+        self._built: dict[tuple[FunctionGraph | None, bool], tuple[FunctionGraph, list[Any], Runner]] = {}
 
     @torch.no_grad()
     def fit(self, widths: list[Tensor]) -> None:
         for site, width in zip(self.sites, widths):
-            assert isinstance(site, _Numbers)
+            assert isinstance(site, SiteNumbers)
             site.width.copy_(width.flatten() if site.own is not None else width.square().mean().sqrt())
 
-    def forward(self, g: Callable[..., Tensor], left: Tensor, x: Tensor, family: Tensor | None = None) -> Tensor:
-        """`g(x, within)` calls the user's function inside the context that `within()` makes."""
-        numbers, used = [site(left, family) for site in self.sites], set()
+    def forward(
+        self, function: Coefficient, left: Tensor, family: Tensor | None, exact: bool, x: Tensor, **others: Any
+    ) -> Tensor:
+        """`function`, of a frozen problem, when the share `left` of the horizon is left.
 
-        def within() -> _Rewriting:
-            calls = itertools.count()
+        Where that is zero the widths are a millionth of their size, or if it is to be `exact`, nothing is rounded.
+        """
+        if not self.spec:
+            return function.per_row(x, **others)
+        graph, shapes, run = self._rewritten(function, x.dtype, exact)
+        numbers = []
+        for site, shape in zip(self.sites, shapes):
+            own, axis = site(left, family), shape.index(ROWS)
+            entries = [size if site.own is not None else 1 for size in shape if size != ROWS]
+            parts = [part.view(len(left), *entries) for part in (own if site.kind == "wave" else [own])]
+            parts = [part.movedim(0, axis) for part in parts] if axis else parts
+            numbers.append(parts if site.kind == "wave" else parts[0])
+        value = function.through(lambda given, x: run(*_in_order(graph, given, x), left, *numbers), x, others)
+        return value.reshape(-1)
 
-            def at(kind: str, a: Tensor) -> Any:
-                site: Any = None if (place := self.places.get(next(calls))) is None else self.sites[place]
-                if (
-                    place is None
-                    or site.kind != kind
-                    or (kind != "peak" and a.shape[1:].numel() != math.prod(site.shape))
-                ):
-                    return None
-                used.add(place)
-                shape = [*a.shape[:-1], 1] if kind == "peak" else a.shape
-                shape = [len(a), *[1] * (a.ndim - 1)] if site.own is None else shape
-                return [part.view(shape) for part in numbers[place]] if kind == "wave" else numbers[place].view(shape)
+    def _rewritten(
+        self, function: Coefficient, dtype: torch.dtype, exact: bool
+    ) -> tuple[FunctionGraph, list[Any], Runner]:
+        graph = function.graphs.get(dtype)
+        if (graph, exact) not in self._built:
+            places = [] if graph is None else places_in(graph)
+            if graph is None or not all(_is_among(site, places) for site in self.spec):
+                raise ProblemError(
+                    f"`{function.name}` does not have the kinks and waves that it had when this solution was trained, "
+                    "and the network is built around those. Write it as it was."
+                )
+            active = [places[index] for index, _, _ in self.spec]
+            run = graph.runner(Softening(graph, active, exact).graph)
+            self._built[graph, exact] = graph, [place.shape for place in active], run
+        return self._built[graph, exact]
 
-            return _Rewriting(at, left > 0)
-
-        value = g(x, within)
-        if len(used) < len(numbers):
-            raise ProblemError(
-                f"`{self.name}` does not make the same calls to torch as when this solution was trained, and the "
-                "network is built around those. Write it as it was, with torch.where for an `if` on its values."
-            )
-        return value
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_built": {}}

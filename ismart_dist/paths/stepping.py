@@ -51,6 +51,8 @@ class Stepping:
     """Times at which every path stops, in addition to its own nodes; see problem/timeline.py."""
     crowding: float = 1.0
     """The share of a path's time that is left at each node is raised to this power, which moves the nodes towards T."""
+    search: int = 0
+    """The level of the search for the best control that the paths have needed; see problem/control.py."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", tuple(self.knots))  # JSON gives a list

@@ -15,6 +15,8 @@ from .stopping import Obstacle
 
 MOST_DATES = 1024
 """Each date is a step of every path."""
+MOST_REPEATS = 16
+"""Of one event on one date. Each is a function of its own in the network."""
 APPROACH = 0.1
 """The last step before a date takes this share of the time since the date before. u may be rough at its end, so it
 is only of first order, and must be short."""
@@ -26,7 +28,8 @@ DENSE = 1 / 32
 class Event:
     """Just before each of `times`, u is `value(t, x, u)`, where the argument `u` is the value just after.
 
-    A coupon is `lambda u: u + 2.5`, and a discrete barrier `lambda x, u: u * (x[:, 0] > 90)`.
+    A coupon is `lambda u: u + 2.5`, and a discrete barrier `lambda x, u: u * (x[:, 0] > 90)`. On a date that is
+    listed twice, it happens twice.
     """
 
     times: Any
@@ -41,13 +44,15 @@ class Rule(NamedTuple):
     """Whether it happens at the end of that period."""
     times: Tensor
     """The end of that period if so, and else another of its own dates: it is never asked about a foreign one."""
+    repeats: bool = False
+    """Whether the rule before it is the same event, which lists these dates once more."""
 
 
 def _dates(given: Any, name: str, horizon: float | None, allow_horizon: bool = False) -> np.ndarray:
     if horizon is None:
         raise ProblemError(f"A stationary problem has no dates. Give it a `horizon`, or leave `{name}` out.")
-    dates = np.unique(constant(given, name).numpy())
-    if allow_horizon and len(dates) > 1:
+    dates = np.sort(constant(given, name).numpy(), axis=None)
+    if allow_horizon and len(dates) and dates[0] < horizon * (1 - GAP):
         dates = dates[np.abs(dates - horizon) > GAP * horizon]
     if not len(dates):
         raise ProblemError(f"`{name}` is empty. Give one date or more.")
@@ -57,6 +62,20 @@ def _dates(given: Any, name: str, horizon: float | None, allow_horizon: bool = F
             "Give them in the units of `horizon`, and put what happens at T into `terminal`."
         )
     return dates
+
+
+def _distinct(dates: np.ndarray, gap: float) -> np.ndarray:
+    """The first of each group of sorted dates that lie within `gap` of that first one."""
+    kept = [dates[0]]
+    while (index := np.searchsorted(dates, kept[-1] + gap, "right")) < len(dates):
+        kept.append(dates[index])
+        if len(kept) > MOST_DATES:
+            raise ProblemError(
+                f"The problem has {len(np.unique(dates)):,} dates, and the most is {MOST_DATES:,}. State what happens "
+                "that often as continuous: a barrier as a `domain`, a coupon as a `source`, and exercise with "
+                "dates=None."
+            )
+    return np.array(kept)
 
 
 class Calendar:
@@ -84,31 +103,35 @@ class Calendar:
         if obstacle is not None:
             found.append((obstacle.better, _dates(obstacle.given.dates, "stopping.dates", horizon, True)))
         assert horizon is not None
-        every = np.sort(np.concatenate([own for _, own in found]))
-        dates = every[np.diff(every, prepend=-np.inf) > GAP * horizon]
-        if len(dates) > MOST_DATES:
-            raise ProblemError(
-                f"The problem has {len(dates):,} dates, and the most is {MOST_DATES:,}. State what happens that often "
-                "as continuous: a barrier as a `domain`, a coupon as a `source`, and exercise with dates=None."
-            )
+        dates = _distinct(np.sort(np.concatenate([own for _, own in found])), GAP * horizon)
         self.horizon, self.dates = horizon, tuple(dates.tolist())
         self.edges = torch.tensor([0.0, *self.dates, horizon], dtype=torch.float64)
         self._thresholds = self.edges[1:-1] - GAP / 4 * horizon
-        rules = [self._rule(value, own) for value, own in found]
-        self.events, self.exercise = rules[: len(events)], rules[-1] if obstacle is not None else None
-        self.rules = rules[::-1]
+        self.given = [Event(own, value) for value, own in found[: len(events)]]
+        """The events, each with its sorted times and its `Coefficient`."""
+        self.events = [rule for event in self.given for rule in self._rules(event.value, event.times, True)]
+        self.exercise = None if obstacle is None else self._rules(*found[-1], False)[0]
+        self.rules = [*self.events, *([self.exercise] if self.exercise else [])][::-1]
 
-    def _rule(self, value: Coefficient, own: np.ndarray) -> Rule:
+    def _rules(self, value: Coefficient, own: np.ndarray, repeats: bool) -> list[Rule]:
+        """If it `repeats`, one for the dates that are listed once or more, one for those listed twice, and so on."""
         ends = self.edges[1:].numpy()
-        nearest = own[np.abs(ends[:, None] - own).argmin(1)]
-        applies = (np.abs(nearest - ends) <= GAP * self.horizon) & (ends < self.horizon)
-        return Rule(value, torch.from_numpy(applies), torch.from_numpy(nearest))
+        counts = np.bincount(np.searchsorted(ends, own, "right") - 1, minlength=len(ends))
+        if repeats and counts.max() > MOST_REPEATS:
+            raise ProblemError(
+                f"`{value.name.partition('.')[0]}.times` lists the date {ends[counts.argmax()]:g} {counts.max():,} "
+                f"times, and the most is {MOST_REPEATS}. List it once, and let the event do all that happens then."
+            )
+        firsts = own[(np.cumsum(counts) - counts)[counts > 0]]
+        value.times = torch.from_numpy(firsts)
+        times = value.times[(np.cumsum(counts > 0) - 1).clip(0)]
+        return [Rule(value, torch.from_numpy(counts > k), times, k > 0) for k in range(counts.max() if repeats else 1)]
 
     def probe(self, x: Tensor, u: Tensor) -> None:
-        for rule in self.events:
-            t = like(rule.times, x)[:1].expand(len(x))
-            rule.value.probe_number(x, t=t, u=u)
-            rule.value.probe_gradient(["u"], x, t=t, u=u)
+        for event in self.given:
+            t = x.new_full((len(x),), event.times[0])
+            event.value.probe_number(x, t=t, u=u)
+            event.value.probe_gradient(["u"], x, t=t, u=u)
 
     @property
     def knots(self) -> list[float]:

@@ -19,15 +19,19 @@ _OWN_PACKAGES = ("ismart_dist", "cloudpickle", "torch", "numpy")
 _LIBRARIES = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
 
 
-def _is_users(function: types.FunctionType) -> bool:
-    package = (function.__module__ or "").partition(".")[0]
-    return package not in _OWN_PACKAGES and not function.__code__.co_filename.startswith(_LIBRARIES)
+def is_users_file(module: str, file: str) -> bool:
+    return module.partition(".")[0] not in _OWN_PACKAGES and not file.startswith((*_LIBRARIES, "<frozen"))
+
+
+def is_users_function(function: types.FunctionType) -> bool:
+    return is_users_file(function.__module__ or "", function.__code__.co_filename)
 
 
 def _dumps(value: Any, kept: list[Any] | None = None) -> bytes:
     """A pickle that holds functions by value. With `kept`, it serves only this process.
 
-    Classes and Python modules then go into that list as they are: a copy of a class would not be that class.
+    Classes, Python modules and code then go into that list as they are: a copy of a class would not be that class,
+    and a copy of code may lose the name of its file.
     """
     import cloudpickle
 
@@ -35,7 +39,7 @@ def _dumps(value: Any, kept: list[Any] | None = None) -> bytes:
 
     class Pickler(cloudpickle.Pickler):
         def persistent_id(self, item: Any) -> int | None:
-            if kept is None or not isinstance(item, type | types.ModuleType | Tensor):
+            if kept is None or not isinstance(item, type | types.ModuleType | types.CodeType | Tensor):
                 return None
             if id(item) not in places:
                 places[id(item)] = len(kept)
@@ -45,7 +49,7 @@ def _dumps(value: Any, kept: list[Any] | None = None) -> bytes:
         def reducer_override(self, item: Any) -> Any:
             if isinstance(item, HoldsFunctions):
                 return copyreg.__newobj__, (type(item),), vars(item)  # type: ignore[attr-defined]
-            if kept is not None and isinstance(item, types.FunctionType) and _is_users(item):
+            if kept is not None and isinstance(item, types.FunctionType) and is_users_function(item):
                 return self._dynamic_function_reduce(item)  # even if it could be imported by its name
             return super().reducer_override(item)
 

@@ -1,6 +1,7 @@
 """Whether the derivative of a path's payoff is an unbiased estimate of the derivative of its mean.
 
 It is if the problem's functions are continuous and autograd sees their slopes. A kink does no harm, but a jump does.
+Their graphs may prove it. A function that compares or rounds may be continuous all the same, and is then measured.
 """
 
 from collections.abc import Callable
@@ -8,13 +9,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .functions import watch_values
+from .functions import Coefficient, watch_values
 from .probing import fixed_normals, signed_sum
 from .problem import Problem
+from .tracing.algebra import is_continuous
 
 SEGMENTS = 256
 NUMBERS = 2**16
 HALVINGS = 10
+STRETCH = 3.0
+"""Segments are also tried at this many times their length, for a jump that few paths reach."""
 
 
 def _keeps_to_its_slopes(along: Callable[[Tensor], Tensor], rows: int) -> bool:
@@ -41,9 +45,21 @@ def _keeps_to_its_slopes(along: Callable[[Tensor], Tensor], rows: int) -> bool:
     return not ((quotient - (low[2] + high[2]) / 2).abs() > (high[2] - low[2]).abs() + 0.2 * usual + rounding).any()
 
 
-@torch.enable_grad()
+def _is_proved(coefficient: Coefficient) -> bool:
+    graph, names = coefficient.graphs.get(torch.float64), ("x", "u", "du")
+    return not coefficient.uses(*names) or (graph is not None and is_continuous(graph, *names))
+
+
 def has_pathwise_gradient(problem: Problem, t: Tensor, starts: Tensor, ends: Tensor) -> bool:
-    """Measured on the segments between the `starts` and the `ends` of some paths."""
+    """If it is not proved, it is measured along the segments between the `starts` and the `ends` of some paths."""
+    if all(map(_is_proved, problem.coefficients)):
+        return True
+    further = [] if problem.walls is not None else [starts.lerp(ends, STRETCH)]
+    return all(_is_continuous_along(problem, t, starts, end) for end in [ends, *further])
+
+
+@torch.enable_grad()
+def _is_continuous_along(problem: Problem, t: Tensor, starts: Tensor, ends: Tensor) -> bool:
     rows = max(2, min(SEGMENTS, NUMBERS // problem.dim))
     t, starts, ends = (part[:rows].detach().cpu().double() for part in (t, starts, ends))
     with torch.no_grad():

@@ -1,5 +1,6 @@
 """Control problems as they are posed: dynamics, a running cost and bounds."""
 
+import copy
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,18 +12,27 @@ from torch import Tensor
 from ..errors import ProblemError
 from .constants import like
 from .diffusion import Diffusion
+from .freezing import traced
 from .functions import Coefficient, quietly, watch_values
 from .minimise import MOST_CANDIDATES, Effort, Minimiser, Objective
 from .probing import fixed_normals
+from .tracing.algebra import Columns
 
 EFFORTS = tuple(
     Effort(*pair)
     for pair in ((0, 0), (0, 1), (0, 2), (0, 3), (16, 2), (0, 5), (16, 4), (0, 8), (MOST_CANDIDATES, 3), (0, 14))
 ) + (Effort(MOST_CANDIDATES, 8), Effort(MOST_CANDIDATES, 20))
-"""In the order of their cost."""
+"""In the order of their cost. The number of one is its *level*."""
+NEAR_THE_GUESS = Effort(MOST_CANDIDATES, 5)
+SAFE_LEVEL = 1
+"""From here on, the control that is found is never worse than the centre."""
 REGRET = 2e-4
 """The share of what the best control gains that a cheaper search may miss. The control is within about its root."""
+SLIGHT_GAIN = 100.0
+"""Where that gain is a slight part of the objective, and so of u, up to this many times as much may be missed."""
 TRIAL_NUMBERS = 2**14
+UNBOUNDED_SHARE = 0.7
+"""Of the trial slopes. Half may have the wrong sign, for which a control with one bound has no minimum."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,10 @@ def as_drift(coefficient: Coefficient, value: Tensor, x: Tensor) -> Tensor:
     return (value[:, None] if coefficient.function is not None and value.ndim == 1 else value).expand_as(x)
 
 
+def _better(objective: Objective, first: Tensor, second: Tensor) -> Tensor:
+    return second.where((objective(second) < objective(first))[:, None], first)
+
+
 class ControlLaw:
     """`Control` after its functions have been probed. It finds the best control for a given ∇u and ∇²u."""
 
@@ -77,8 +91,10 @@ class ControlLaw:
         self.size, self.sign = int(given.size), -1 if given.maximise else 1
         self.cost = Coefficient("control.cost", 0.0 if given.cost is None else given.cost, variables, usual)
         self.rows = torch.zeros(0, dtype=torch.long)
-        """The coordinates whose noise the control sets."""
-        self.effort = EFFORTS[-1]
+        """The coordinates whose noise the control may set."""
+        self.is_quadratic = False
+        """Whether the graphs prove the objective a sum of quadratics in one entry each. One Newton step is exact."""
+        self.level = self._least_level = len(EFFORTS) - 1
         if not drift.uses("a") and not diffusion.uses("a"):
             raise ProblemError("Neither `drift` nor `diffusion` asks for the control. Give one the argument `a`.")
         if drift.uses("u", "du") or diffusion.uses("u"):
@@ -92,10 +108,29 @@ class ControlLaw:
         a = self.some_controls(x)
         for coefficient in (self.cost, self.drift, self.diffusion.coefficient):
             coefficient.probe_gradient(["a"], x, t=t, a=a, dw=x.new_ones(len(x), self.diffusion.noise_dim))
-        if self.diffusion.uses("a"):
-            noise = fixed_normals(0, len(x), self.diffusion.noise_dim).to(x)
-            change = self.diffusion.at(t, x, None, a)(noise) - self.diffusion.at(t, x, None)(noise)
-            self.rows = change.any(0).nonzero()[:, 0]
+
+    @property
+    def effort(self) -> Effort:
+        return EFFORTS[0 if self.is_quadratic else self.level]
+
+    @property
+    def trial_rows(self) -> int:
+        return max(2, min(256, TRIAL_NUMBERS // max(self.diffusion.entries, self.size)))
+
+    def search(self, level: int | None) -> "ControlLaw":
+        """A copy that searches at this level, or at the least that `calibrate` found enough. None is the highest.
+
+        Whoever asks for less than the highest must `review` the result at the points where it is used.
+        """
+        twin = copy.copy(self)
+        twin.level = len(EFFORTS) - 1 if level is None else max(level, self._least_level)
+        return twin
+
+    def use(self, minimiser: Minimiser) -> None:
+        """Its centre becomes the control of a path that is not steered."""
+        self.minimiser = minimiser
+        for coefficient in (self.cost, self.drift, self.diffusion.coefficient):
+            coefficient.usual["a"] = minimiser.centre
 
     def centre(self, x: Tensor) -> Tensor:
         return like(self.minimiser.centre, x).expand(len(x), -1)
@@ -140,26 +175,71 @@ class ControlLaw:
         """The minimiser, (B, size)."""
         with watch_values(False):  # the search may try controls that no path takes
             followed = torch.is_grad_enabled() and du.requires_grad and hessian is None
-            return self.minimiser(self.objective(t, x, du, hessian), x, self.effort, followed)
+            effort = None if self.is_quadratic else self.effort
+            return self.minimiser(self.objective(t, x, du, hessian), x, effort, followed)
 
     def calibrate(self, t: Tensor, x: Tensor, du: Tensor) -> None:
-        """Choose the least effort that does as well as any, at these points and for slopes of the size of `du`."""
-        rows = max(2, min(len(x), TRIAL_NUMBERS // max(self.diffusion.entries, self.size)))
-        t, x, du = t[:rows], x[:rows], du[:rows].nan_to_num(0, 0, 0)
+        """Read the graphs; then measure the control's units and a first level, for slopes of about the size of `du`."""
+        self._read_graphs(x.shape[1])
+        rows = min(len(x), max(2, self.trial_rows // 2))
+        t, x, du = torch.linspace(0, t[-1], rows, dtype=t.dtype), x[:rows], du[:rows].nan_to_num(0, 0, 0)
         size = float(du.square().mean().sqrt()) or x.shape[1] ** -0.5
         factors = torch.logspace(0.5, -1, rows, dtype=x.dtype)[:, None]
-        du = factors * (du + size * fixed_normals(3, *x.shape))
+        du, hessian = factors * (du + size * fixed_normals(3, *x.shape)), self._some_hessian(x, size * factors)
+        guessed = Minimiser(self.minimiser.low, self.minimiser.high)
         with quietly():
-            objective = self.objective(t, x, du, self._some_hessian(x, size * factors))
-            found = [self.minimiser(objective, x, effort) for effort in (EFFORTS[0], EFFORTS[-1])]
-            least = torch.minimum(*map(objective, found))
-            self._check_bounded(objective, found[1], least)
-            gain = (objective(self.centre(x)) - least).nan_to_num(0, 0, 0)
-            weight = 1 / (gain + 0.1 * gain.mean() + 1e-300)
-            for self.effort in EFFORTS:
-                regret = objective(self.minimiser(objective, x, self.effort)) - least - 1e-12 * least.abs()
-                if (regret.nan_to_num(0, 0, 0).clamp(min=0) * weight).mean() <= REGRET:
-                    break
+            # Slopes of both signs, so that the centre is where the control costs least.
+            both = [self.objective(t, x, sign * du, hessian) for sign in (1, -1)]
+            found = [self._located(guessed, part, x) for part in both]
+            self._check_bounded(found[0])
+            self.use(guessed.fitted_to(torch.cat(found)))
+            if not self.is_quadratic:
+                best = _better(both[0], self.thoroughly(both[0], x), found[0])
+                self._least_level = self.least_level(both[0], x, best.where(found[0].isfinite(), torch.nan), 0)
+
+    def _located(self, guessed: Minimiser, objective: Objective, x: Tensor) -> Tensor:
+        """A search that knows no units takes long strides, and may pass over the deepest valley."""
+        found = guessed.locate(objective, x, self.is_quadratic)
+        return found if self.is_quadratic else _better(objective, found, guessed(objective, x, NEAR_THE_GUESS))
+
+    def review(self, t: Tensor, x: Tensor, du: Tensor, hessian: Tensor | None) -> int:
+        """The least level, from the present one on, that does as well as the highest at these points."""
+        with quietly():
+            objective = self.objective(t, x, du, hessian)
+            return self.least_level(objective, x, self.thoroughly(objective, x), self.level)
+
+    def thoroughly(self, objective: Objective, x: Tensor) -> Tensor:
+        return self.minimiser(objective, x, None if self.is_quadratic else EFFORTS[-1])
+
+    def least_level(self, objective: Objective, x: Tensor, best: Tensor, first: int) -> int:
+        for level in range(first, len(EFFORTS) - 1):
+            if self.regret(objective, self.minimiser(objective, x, EFFORTS[level]), best) <= REGRET:
+                return level
+        return len(EFFORTS) - 1
+
+    def regret(self, objective: Objective, found: Tensor, best: Tensor) -> float:
+        """The mean share of what `best` gains over the centre that `found` misses, beyond rounding."""
+        least, value = objective(best), objective(found).nan_to_num(torch.inf, torch.inf)
+        gain = (objective(self.centre(best)) - least).nan_to_num(0, 0, 0).abs()
+        missed = (value - least - 16 * torch.finfo(least.dtype).eps * least.abs()).where(least.isfinite(), 0.0)
+        stake = gain + 0.1 * gain.mean()
+        stake = (0.1 * least.nan_to_num(0, 0, 0).abs()).clamp(stake, SLIGHT_GAIN * stake)
+        return float((missed.clamp(min=0).double() / stake.double().clamp(min=1e-300)).mean())
+
+    def _read_graphs(self, dim: int) -> None:
+        """Set `is_quadratic` and `rows`. What no graph rules out is taken to be so."""
+        sigma, self.is_quadratic = self.diffusion.coefficient, True
+        for coefficient in (part for part in (self.cost, self.drift, sigma) if part.uses("a")):
+            own = traced(coefficient, [torch.float64])
+            columns = Columns(own.graphs[torch.float64], "a") if own.graphs else None
+            if coefficient is not sigma:
+                self.is_quadratic &= columns is not None and own.degree("a") <= 2 and columns.is_separable()
+                continue
+            apart = columns is not None and self.diffusion.is_diagonal and columns.has_one_each(columns.function.result)
+            self.is_quadratic &= own.degree("a") <= 1 and (apart or self.size == 1)
+            steered = torch.ones(1, dtype=torch.bool) if columns is None else columns.dependent()
+            self.rows = steered.reshape(len(steered) if steered.ndim else 1, -1).any(1).expand(dim).nonzero()[:, 0]
+            self.rows = self.rows[self.rows < dim - self.diffusion.passive]
 
     def _some_hessian(self, x: Tensor, sizes: Tensor) -> Tensor | None:
         """Of either sign if the control is bounded, and else of the sign for which there is a minimum."""
@@ -173,10 +253,9 @@ class ControlLaw:
         rest = sizes[:, None] * fixed_normals(5, len(x), len(self.rows), x.shape[1]) * (0.3 / x.shape[1])
         return rest + diagonal[:, None] * torch.nn.functional.one_hot(self.rows, x.shape[1])
 
-    def _check_bounded(self, objective: Objective, best: Tensor, least: Tensor) -> None:
-        """Refuse an objective that goes on falling far beyond the best control found."""
-        far = (best + 1e3 * (best - self.centre(best))).clamp(self.minimiser.low, self.minimiser.high)
-        if ((objective(far) < least - least.abs()) & (far.abs().amax(1) > 1e6)).double().mean() > 0.5:
+    def _check_bounded(self, found: Tensor) -> None:
+        """Refuse an objective that goes on falling at most points."""
+        if found.isinf().any(1).double().mean() > UNBOUNDED_SHARE:
             word, other = ("maximum", "minimised") if self.sign < 0 else ("minimum", "maximised")
             raise ProblemError(
                 f"μ·∇u + cost has no {word} over the control. Give `control` the bounds `low` and `high`, or a cost "

@@ -1,6 +1,7 @@
 """Every form of σ, reduced to its action on noise."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..errors import ProblemError
 from .functions import Coefficient
+from .probing import Places
 
 Action = Callable[[Tensor], Tensor]
 """σ at fixed points: maps noise (B, q) to σ·noise (B, d)."""
@@ -40,7 +42,7 @@ class Diffusion:
         operator = given if isinstance(given, Operator) else None
         self.coefficient = Coefficient("diffusion", operator.apply if operator else given, [*variables, "dw"], usual)
         self.noise_dim = operator.noise_dim if operator and operator.noise_dim is not None else dim
-        self.entries = dim
+        self.passive, self.entries = passive, dim
         """How many numbers σ takes at one point."""
         if operator or self.coefficient.uses("dw"):
             self.form = "operator"
@@ -73,9 +75,19 @@ class Diffusion:
             )
         noise = torch.linspace(-1, 2, len(x) * self.noise_dim, dtype=x.dtype).view(len(x), -1)
         self.coefficient.probe(["B,d"], x, t=t, u=u, dw=noise)
-        act = self.at(t, x, u)
-        if (act(-2 * noise) + 2 * act(noise)).norm() > 1e-4 * act(noise).norm():
-            raise ProblemError("`diffusion` is not linear in `dw`. Return σ·dw, and put the rest in `drift`.")
+
+    def check_linear(self, places: Places) -> None:
+        """Refuse an operator that is not additive in the noise, for small and for large noise."""
+        coefficient = self.coefficient
+        for size in (0.3, 30.0) if self.form == "operator" else ():
+            points = places.around(coefficient.example, max(2, min(64, 2**16 // self.entries)), 0.3, 0)
+            first, second = size * points["dw"], size * points["dw"].flip(0).roll(1, 1)
+            linear = True
+            with suppress(Exception):  # it need not be defined where no path goes
+                one, two, both = (coefficient.at(points | {"dw": dw}) for dw in (first, second, first - 2 * second))
+                linear = (both - one + 2 * two).nan_to_num(0, 0, 0).norm() <= 1e-4 * both.nan_to_num(0, 0, 0).norm()
+            if not linear:
+                raise ProblemError("`diffusion` is not linear in `dw`. Return σ·dw, and put the rest in `drift`.")
 
     def uses(self, *names: str) -> bool:
         return self.coefficient.uses(*names)

@@ -60,7 +60,9 @@ class _Lifted(Composed):
     ) -> None:
         """`finish(value, x, count)` gives a vector's result the `count` entries of the parameters."""
         self.coefficient, self.dim, self.names, self.finish = coefficient, dim, names, finish
-        needs_x = coefficient.uses(*names) or (finish is not None and not coefficient.uses("dw"))
+        needs_x = (
+            coefficient.uses(*names) or not coefficient.arguments or (finish is not None and not coefficient.uses("dw"))
+        )
         self.asks_for(["x"] * needs_x + [name for name in coefficient.arguments if name not in names])
 
     def __call__(self, x: Tensor | None = None, **given: Any) -> Tensor:
@@ -131,14 +133,14 @@ class _Cylinder(Bounded):
         return [(weight, self._joined(point, x)) for weight, point in self.walls.faces(x[:, : self.dim])]
 
 
-def extension(problem: "Problem", terminal: Coefficient, events: Sequence[Event]) -> dict[str, Any]:
-    """The arguments of the problem in d + p coordinates. `terminal` and `events` are as the user gave them."""
+def extension(problem: "Problem") -> dict[str, Any]:
+    """The arguments of the problem in d + p coordinates."""
     dim, names = problem.dim, list(problem.parameters)
 
     def lift(coefficient: Coefficient, finish: Callable[..., Tensor] | None = None) -> Any:
         value = coefficient.value
         if coefficient.function is not None:
-            return _Lifted(coefficient, dim, names, finish) if coefficient.arguments or finish else coefficient.function
+            return _Lifted(coefficient, dim, names, finish)
         if finish is None:
             return value
         return pad(value, (0, 0, 0, len(names))) if value.ndim == 2 else pad(value.expand(dim), (0, len(names)))
@@ -147,7 +149,7 @@ def extension(problem: "Problem", terminal: Coefficient, events: Sequence[Event]
     parts = {
         "dim": dim + len(names),
         "horizon": problem.horizon,
-        "terminal": problem.horizon and lift(terminal),
+        "terminal": problem.horizon and lift(problem.given_terminal),
         "drift": lift(problem.drift, _padded),
         "diffusion": Operator(sigma, problem.diffusion.noise_dim) if problem.diffusion.form == "operator" else sigma,
         "source": lift(problem.source),
@@ -163,7 +165,7 @@ def extension(problem: "Problem", terminal: Coefficient, events: Sequence[Event]
     if problem.jumps is not None:
         parts["jumps"] = Jumps(lift(problem.jumps.intensity), lift(problem.jumps.displacement, _padded))
     if problem.calendar is not None:
-        parts["events"] = [Event(event.times, lift(rule.value)) for event, rule in zip(events, problem.calendar.events)]
+        parts["events"] = [Event(event.times, lift(event.value)) for event in problem.calendar.given]
     if problem.obstacle is not None:
         parts["stopping"] = replace(problem.obstacle.given, payoff=lift(problem.obstacle.coefficient))
     if problem.control is not None:

@@ -1,9 +1,10 @@
 """Users' functions: called by parameter name, probed once, and watched for non-finite values."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,8 +16,9 @@ from ..errors import ProblemError
 from ..runtime.private import writes_to
 from .constants import check_vector, constant, like
 from .harmonise import Harmonised, Refusals
+from .tracing import FunctionGraph, algebra
+from .tracing.watch import Watch
 
-Context = Callable[[], AbstractContextManager[Any]]
 _watching = ContextVar("watching", default=False)
 RAISED_IN = "It was raised in the problem's"
 """Begins the note that an exception from a user's function gets."""
@@ -80,6 +82,15 @@ class Coefficient:
         self.value = torch.zeros((), device="cpu") if self.function is not None else constant(value, name)
         self.is_zero = self.function is None and not self.value.any()
         self.arguments: tuple[str, ...] = ()
+        self.example: dict[str, Tensor] = {}
+        """A few rows of `x` and of its other tensors, at which it has been probed."""
+        self.times: Tensor | None = None
+        """The only times at which it is called, if it belongs to dates."""
+        self.graphs: dict[torch.dtype, FunctionGraph] = {}
+        """In a frozen problem these are called in place of the function, if it could be traced."""
+        self.untraced: str | None = None
+        """If it could not, the reason."""
+        self.watch: Watch | None = None
         self._by_position = False
         self._writes = False
         """Whether it writes into its arguments, and so must be given copies."""
@@ -94,7 +105,12 @@ class Coefficient:
             names = ["?"]
         else:
             named = [p for p in signature.parameters.values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-            names = [p.name for p in named if p.default is p.empty or p.name in self.usual.keys() - {"a"}]
+            names = [p.name for p in named if p.default is p.empty]
+            for name in [p.name for p in named if p.name not in names and p.name in self.usual.keys() - {"a"}]:
+                raise ProblemError(
+                    f"`{self.name}` gives `{name}` a value of its own, as a default or by partial(), and `{name}` is "
+                    "also one of the `parameters`. Remove that value to use the parameter, or rename one of the two."
+                )
         if len(allowed) == 1 and len(names) == 1 and names[0] not in self.usual:
             self.arguments, self._by_position = tuple(allowed), True
             return
@@ -113,24 +129,42 @@ class Coefficient:
         """Whether it depends on any of `names`."""
         return any(name in self.arguments for name in names)
 
-    def __call__(self, x: Tensor, within: Context = nullcontext, **others: Any) -> Tensor:
-        """Its value at the rows of `x`. A constant is returned unexpanded. A function runs inside `within()`."""
-        if self.function is None:
-            return like(self.value, x)
+    def degree(self, *names: str) -> float:
+        """Its degree as a polynomial in these arguments, as far as its graph proves one; or else infinity."""
+        if not self.uses(*names):
+            return 0
+        return algebra.degree(self.graphs[torch.float64], *names) if self.graphs else math.inf
+
+    def __call__(self, x: Tensor, **others: Any) -> Tensor:
+        """Its value at the rows of `x`. A constant is returned unexpanded."""
+        return like(self.value, x) if self.function is None else self.through(self.evaluate, x, others)
+
+    def through(self, evaluate: Callable[[Any, Tensor], Tensor], x: Tensor, others: Mapping[str, Any]) -> Tensor:
+        """As a call, with a rewritten graph in place of `evaluate`."""
         arguments = self._gathered(x, others)
         try:
-            result = self._invoke(arguments, x, within)
+            result = evaluate(arguments, x)
         except Exception as error:
             error.add_note(f"{RAISED_IN} `{self.name}`.")
             raise
-        if isinstance(result, int | float):
-            result = x.new_full((), result)  # a copy from the host would wait for a GPU
-        elif not isinstance(result, Tensor):
-            result = torch.as_tensor(result, dtype=x.dtype)
-        result = result.to(x.device, x.dtype)
         if is_watching():
             self._check_finite(result, arguments)
         return result
+
+    def evaluate(self, arguments: Mapping[str, Any], x: Tensor) -> Tensor:
+        """The function's value, in the dtype and on the device of `x`. `arguments` are just those that it asks for."""
+        if (graph := self.graphs.get(x.dtype)) is not None:
+            return graph(x, *(arguments[name].to(x.dtype) for name in graph.arguments[1:]))
+        result = self._invoke(arguments, x)
+        if isinstance(result, int | float):
+            return x.new_full((), result)  # a copy from the host would wait for a GPU
+        return (result if isinstance(result, Tensor) else torch.as_tensor(result, dtype=x.dtype)).to(x.device, x.dtype)
+
+    def at(self, points: Mapping[str, Tensor]) -> Tensor:
+        """Its value at `points`, which are as `example` is. Random numbers are the same at every call."""
+        given = {**points, "generator": torch.Generator().manual_seed(0)}
+        with quietly():
+            return self.evaluate({name: given[name] for name in self.arguments}, points["x"])
 
     def _gathered(self, x: Tensor, others: Mapping[str, Any]) -> dict[str, Any]:
         given = {**others, "x": x}
@@ -143,33 +177,34 @@ class Coefficient:
         """Its value within another coefficient, which sees to dtypes, devices and the watch for NaN."""
         if self.function is None:
             return like(self.value, x)
-        result = self._plainly(self._gathered(x, others), nullcontext)
+        if self.graphs:
+            return self.evaluate(self._gathered(x, others), x)
+        result = self._plainly(self._gathered(x, others))
         return x.new_full((), result) if isinstance(result, int | float) else torch.as_tensor(result).to(x.dtype)
 
     def per_row(self, x: Tensor, **others: Any) -> Tensor:
         """Its value as (B,), for a coefficient that is one number at each point."""
         return self(x, **others).reshape(-1).expand(len(x))
 
-    def _invoke(self, arguments: Mapping[str, Any], x: Tensor, within: Context = nullcontext) -> Any:
+    def _invoke(self, arguments: Mapping[str, Any], x: Tensor) -> Any:
         if (x.device, x.dtype) not in self._mixed:
             try:
-                return self._plainly(arguments, within)
+                return self._plainly(arguments)
             except (RuntimeError, TypeError):
                 pass  # Perhaps a captured tensor lives elsewhere. Any other error recurs below.
         refusals = self._mixed.get((x.device, x.dtype), set())
         with nullcontext() if x.is_cpu else x.device, Harmonised(x, refusals):
-            result = self._plainly(arguments, within)
+            result = self._plainly(arguments)
         self._mixed[x.device, x.dtype] = refusals
         return result
 
-    def _plainly(self, arguments: Mapping[str, Any], within: Context) -> Any:
+    def _plainly(self, arguments: Mapping[str, Any]) -> Any:
         assert self.function is not None
         if self._writes:
             arguments = {
                 name: value.clone() if isinstance(value, Tensor) else value for name, value in arguments.items()
             }
-        with within():
-            return self.function(*arguments.values()) if self._by_position else self.function(**arguments)
+        return self.function(*arguments.values()) if self._by_position else self.function(**arguments)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_mixed": {}}
@@ -220,6 +255,8 @@ class Coefficient:
             )
         with watch_values(), warnings.catch_warnings(action="ignore"):
             self(x, **others)
+        used = {name: value for name, value in arguments.items() if isinstance(value, Tensor)}
+        self.example = {"x": x if self.uses("x") else x[:, :1]} | used
         return shape
 
     def probe_number(self, x: Tensor, **others: Any) -> None:

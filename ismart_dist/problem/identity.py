@@ -1,87 +1,132 @@
-"""Fingerprints: a few numbers from each part of a problem, by which a changed problem is told from the same one."""
+"""Fingerprints, by which a changed problem is told from the same one.
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+A fingerprint holds every argument of the problem's constructor, and every field within those, found by walking them:
+a new feature needs nothing here. A field at its default is left out, so that one added later changes no stored run.
+Functions are described by marks.py.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .probing import fixed_normals, narrowed, scattered, signed_sum
+from .functions import Coefficient, Composed
+from .marks import are_close, is_same_function, marks_of, numbers_of
+from .probing import Places, signed_sum
+from .regions import Shape
+from .tracing.watch import Reads
 
-Fingerprint = dict[str, list[float]]
-Part = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
-"""A part of the equation at (t, x, u, ∇u)."""
-
-LINES = " on lines"
-"""Ends the key of a part's integrals. Formats 1 and 2 have none, and are compared by their values at points alone."""
-SIZES = (0.03, 0.15, 0.7, 4.0, 40.0)
-"""How far the lines reach beyond the region, in its own magnitude. Paths may go far from a Point."""
-SEGMENTS, CELLS = 8, 127
-NUMBERS = 2**17
-"""The numbers that a part is given for one size. In high dimension there are then fewer lines, with fewer cells."""
-TOLERANCE = 2e-6
-"""Above the rounding of float32 constants that another machine has computed."""
+Fingerprint = dict[str, Any]
+Fields = dict[str, Any]
+"""By a path such as "control.maximise": a text, or numbers as `numbers_of` gives them."""
+SAMPLED_NUMBERS = 2**17
 
 
-class Lines:
-    """Fixed segments in (t, x, u, ∇u). An integral along one changes with the place of a jump, as values do not."""
+def declared_fields(kind: type, arguments: Mapping[str, Any], dim: int) -> Fields:
+    """Of the `arguments` of the constructor of `kind`."""
+    fields: Fields = {}
+    for name, parameter in inspect.signature(kind).parameters.items():
+        if name in arguments and not name.startswith("_"):
+            fields |= _walk(name, arguments[name], parameter.default, dim)
+    return fields
 
-    def __init__(self, sample: Callable[[int], Tensor], horizon: float, u: float, entries: int) -> None:
-        """`sample(n)` gives points of the region, `u` is a typical value, and `entries` the numbers at one point."""
-        self.count = max(1, min(SEGMENTS, NUMBERS // (32 * entries)))
-        self.cells = max(1, min(CELLS, NUMBERS // (self.count * entries) - 1))
-        self.x, self.horizon, self.u = sample(2 * self.count), horizon, u
 
-    def _ends(self, seed: int, size: float) -> list[Tensor]:
-        """t, x, u and ∇u, each (2, segments, ·)."""
-        rows, dim = self.x.shape
-        late = (torch.arange(rows) >= self.count).double()
-        t = (late - (2 * late - 1) * (0.01 * fixed_normals(seed, rows).abs())) * self.horizon
-        u = scattered(torch.full((rows, 1), self.u, dtype=torch.float64), size, seed + 1)[:, 0]
-        du = fixed_normals(seed + 2, rows, dim) * (size / dim**0.5)
-        return [part.unflatten(0, (2, -1)) for part in (t, scattered(self.x, size, seed + 3), u, du)]
+def _walk(path: str, value: Any, default: Any, dim: int) -> Iterator[tuple[str, Any]]:
+    if value is default or (isinstance(value, bool | int | float | str | np.generic) and value == default):
+        return
+    if isinstance(value, Shape):
+        yield from _walk_shape(path, value, dim)
+    elif callable(value):
+        yield path, None if isinstance(value, Coefficient) else _Function(value)
+    elif dataclasses.is_dataclass(value):
+        yield path, type(value).__name__
+        for field in dataclasses.fields(value):
+            yield from _walk(f"{path}.{field.name}", getattr(value, field.name), field.default, dim)
+    elif isinstance(value, Mapping):
+        yield path, ", ".join(map(str, value))
+        for key, part in value.items():
+            yield from _walk(f"{path}.{key}", part, None, dim)
+    elif (array := _as_array(value)) is not None:
+        yield path, numbers_of(array)
+    elif isinstance(value, list | tuple):
+        for index, part in enumerate(value):
+            yield from _walk(f"{path}[{index}]", part, inspect.Parameter.empty, dim)
+    else:
+        yield path, repr(value) if value is None or isinstance(value, str) else _Function(value)
 
-    def marks(self, parts: dict[str, Part]) -> Fingerprint:
-        """For each part and each size, the integral of the part and that of its magnitude, over all segments."""
-        found: Fingerprint = {name + LINES: [] for name in parts}
-        for index, size in enumerate(SIZES):
-            ends = self._ends(10 * index, size)
-            for name, part in parts.items():
-                pair = [0.0, 0.0]
-                with suppress(Exception):  # a function need not be defined where no path goes
-                    pair = self._integrals(part, ends)
-                found[name + LINES] += pair
-        return found
 
-    def _integrals(self, part: Part, ends: Sequence[Tensor]) -> list[float]:
-        def along(shares: Tensor) -> Tensor:
-            points = (a[:, None].lerp(b[:, None], shares[..., None] if a.ndim == 2 else shares) for a, b in ends)
-            values = signed_sum(part(*(point.flatten(0, 1) for point in points))).clamp(-1e150, 1e150)
-            return (values.view_as(shares) * (1 + shares))[..., None]  # the weight breaks ties between equal jumps
+def _walk_shape(path: str, shape: Any, dim: int) -> Iterator[tuple[str, Any]]:
+    """A shape keeps each argument of its constructor under the same name, or under that name made private."""
+    if not type(shape).__module__.startswith(str(__package__)):  # all that is known of the user's own is its law
+        points = shape.sample(max(1, min(4096, SAMPLED_NUMBERS // dim)), dim, dtype=torch.float64)
+        yield path, numbers_of(signed_sum(points))
+        return
+    yield path, type(shape).__name__
+    for name in inspect.signature(type(shape)).parameters:
+        value = vars(shape).get(f"_{name}", vars(shape).get(name))
+        if name in shape.vectors and isinstance(value, Tensor):
+            value = _shortest(value)
+        if not isinstance(value, Coefficient):
+            yield from _walk(f"{path}.{name}", value, None, dim)
 
-        width = 1 / self.cells
-        values = along(torch.linspace(0, 1, self.cells + 1, dtype=torch.float64).repeat(self.count, 1))[..., 0]
-        total, changes = torch.trapezoid(values, dx=width), values.diff(dim=1).abs()
-        largest, cell = changes.max(1)
-        if (jumps := largest > 4 * changes.median(1).values).any():
-            low = cell.double() * width
-            place, jump = narrowed(along, low, width, TOLERANCE / 10)
-            total = total + jumps * jump[:, 0] * (low + width / 2 - place)
-        return [float(signed_sum(total[None])), float(values.abs().mean(1).sum())]
+
+def _as_array(value: Any) -> Tensor | None:
+    if isinstance(value, Tensor):
+        return value.detach().cpu()
+    try:
+        return None if value is None or isinstance(value, str) else torch.from_numpy(np.array(value, float))
+    except (TypeError, ValueError):
+        return None
+
+
+def _shortest(value: Tensor) -> Tensor:
+    """One number for a vector whose entries are all alike."""
+    return value[0] if value.ndim == 1 and bool((value == value[0]).all()) else value
+
+
+class _Function:
+    """A function or an object of the user's. Unless it proves to be a `Coefficient`, it is known by what it reads."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def numbers(self) -> list[Any]:
+        arrays = (_as_array(value) for _, value, _ in Reads(self.value).found)
+        return [pair for array in arrays if array is not None for pair in numbers_of(array)]
+
+
+def identify(fields: Fields, coefficients: Sequence[Coefficient], places: Places) -> Fingerprint:
+    """`coefficients` are frozen. Each stands in for the field of its name, however that was spelt."""
+    own = {part.name: part for part in coefficients if not isinstance(part.function, Composed)}
+    fields = {
+        path: value.numbers() if isinstance(value, _Function) else value
+        for path, value in fields.items()
+        if path not in own or isinstance(value, str)
+    }
+    for name, part in own.items():
+        if part.function is None and not part.is_zero:
+            fields[name] = numbers_of(_shortest(part.value))
+    functions = {name: marks_of(part, places) for name, part in own.items() if part.function is not None}
+    return {"fields": fields, "functions": functions, "torch": str(torch.__version__).partition("+")[0]}
 
 
 def changed_parts(stored: Fingerprint, given: Fingerprint) -> list[str]:
     """The parts that differ by more than the rounding of another machine explains."""
-    keys = [key for key in {**stored, **given} if not key.endswith(LINES) or (key in stored and key in given)]
-    changed = [key for key in keys if not _close(stored.get(key), given.get(key), key.endswith(LINES))]
-    return list(dict.fromkeys(key.removesuffix(LINES) for key in changed))
+    ours, theirs = stored["fields"], given["fields"]
+    changed = [path for path in ours | theirs if not _is_same_field(ours.get(path), theirs.get(path))]
+    if not changed:  # else functions may have been read at other places
+        ours, theirs, release = stored["functions"], given["functions"], stored["torch"] == given["torch"]
+        changed = [
+            name
+            for name in ours | theirs
+            if name not in ours or name not in theirs or not is_same_function(ours[name], theirs[name], release)
+        ]
+    return [path for path in changed if not any(path.startswith(f"{other}.") for other in changed)]
 
 
-def _close(first: list[float] | None, second: list[float] | None, integrals: bool) -> bool:
-    if first is None or second is None or len(first) != len(second):
-        return False
-    if integrals:
-        ours, theirs = np.reshape(first, (-1, 2)), np.reshape(second, (-1, 2))
-        return bool((np.abs(ours - theirs) <= TOLERANCE * ours[:, 1:]).all())
-    return bool(np.allclose(first, second, rtol=1e-5, atol=1e-6 * float(np.median(np.abs(first))) + 1e-30))
+def _is_same_field(first: Any, second: Any) -> bool:
+    return are_close(first, second) if isinstance(first, list) and isinstance(second, list) else first == second

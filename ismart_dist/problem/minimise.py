@@ -17,52 +17,128 @@ MEMORY, LONG_MEMORY = 4, 16
 MOST_CANDIDATES = 64
 SOBOL_DIMENSIONS = 16
 """In more dimensions so few candidates find nothing."""
+PLAIN_WIDTHS = 2.0**10
+"""Within this factor of one, a control is searched in the user's own units."""
+MOST_SIGN_STEPS, SIGN_NUMBERS = 400, 2**26
+"""The steps of `locate`, and the entries that all of them together may touch."""
+RUNAWAY = 1e30
+MISFIT, ASTRAY = 30.0, 4.0
+"""A guessed width is replaced if it is off by this factor, and a guessed centre if it is so many widths away."""
 
 
 class Effort(NamedTuple):
     candidates: int
     """Fixed points of the box, the best of which is the start. They find the deepest of several valleys."""
     iterations: int
-    """Of projected L-BFGS. With none, one Newton step is taken, which is exact for a sum of quadratics in one variable
-    each, the linear and the concave ones included."""
+    """Of projected L-BFGS. With none, one Newton step is taken, with the curvature from a secant."""
 
 
 class Minimiser:
-    """For low ≤ a ≤ high, each (m,). A bound may be infinite."""
+    """For low ≤ a ≤ high, each (m,). A bound may be infinite.
 
-    def __init__(self, low: Tensor, high: Tensor) -> None:
+    The minimisers lie within some `width`s of the `centre`. If those have not been measured, they are guessed.
+    """
+
+    def __init__(self, low: Tensor, high: Tensor, centre: Tensor | None = None, width: Tensor | None = None) -> None:
         self.low, self.high = low, high
         closed = (high - low).isfinite()
         open_centre = torch.where(low >= 0, low + 1, torch.where(high <= 0, high - 1, 0.0))
-        self.centre = ((low + high) / 2).where(closed, open_centre)
+        self.centre = ((low + high) / 2).where(closed, open_centre) if centre is None else centre
         """The control of a path that is not steered."""
         room = torch.minimum(self.centre - low, high - self.centre)
-        self.width = room.where(closed, room.clamp(max=1)).clamp(min=1e-12)
+        self.width = (room.where(closed, room.clamp(max=1)) if width is None else width).clamp(min=1e-30)
+        # A power of two rounds nothing, and keeps curvatures within the range of float32.
+        plain = (self.width < PLAIN_WIDTHS) & (self.width > 1 / PLAIN_WIDTHS)
+        self.unit = None if plain.all() else self.width.log2().round().exp2()
+        if self.unit is not None:
+            self._in_units = Minimiser(*(part / self.unit for part in (low, high, self.centre, self.width)))
         # Alternating signs, so that a coupling through the sum of all entries does not show as curvature of each.
-        self.secant = self.width / 2 * (1 - 2 * (torch.arange(len(low)) % 2))
+        self.secant = self.width.minimum(room) / 2 * (1 - 2 * (torch.arange(len(low)) % 2))
         self.candidates = self.centre[None]
         if len(low) <= SOBOL_DIMENSIONS:
             spread = 2 * torch.quasirandom.SobolEngine(len(low)).draw(MOST_CANDIDATES, dtype=torch.float64) - 1
-            reach = self.width.where(closed, 4.0)
-            points = self.centre + reach * torch.cat([spread[1:2], spread[:1], -spread[:1], spread[2:-1]])
+            spread = torch.cat([spread[1:2], spread[:1], -spread[:1], spread[2:-1]])
+            # In a box far wider than the minimisers have been, half of them stay near those.
+            whole = closed & ((high - low <= 2.01 * self.width) | (torch.arange(MOST_CANDIDATES) % 4 > 1)[:, None])
+            points = torch.lerp(low, high, (spread + 1) / 2).where(whole, self.centre + 4 * self.width * spread)
             self.candidates = points.clamp(low, high)
 
-    def __call__(self, objective: Objective, x: Tensor, effort: Effort, followed: bool = False) -> Tensor:
-        """The minimisers (B, m) for the points `x`. With `followed`, autograd can follow a Newton step back."""
+    def __call__(self, objective: Objective, x: Tensor, effort: Effort | None, followed: bool = False) -> Tensor:
+        """The minimisers (B, m) for the points `x`. With `followed`, autograd can follow a Newton step back.
+
+        With no `effort`, the objective is known to be a sum of quadratics in one variable each.
+        """
+        if self.unit is None:
+            return self._search(objective, x, effort, followed)
+        unit = like(self.unit, x)
+        return unit * self._in_units._search(lambda z: objective(unit * z), x, effort, followed)
+
+    def _search(self, objective: Objective, x: Tensor, effort: Effort | None, followed: bool) -> Tensor:
         low, high, centre, secant = (like(part, x) for part in (self.low, self.high, self.centre, self.secant))
         start = centre.expand(len(x), -1)
+        if effort is None:
+            return _least_of_quadratics(start, *_slope_and_curvature(objective, start, followed), low, high)
         if effort.candidates:
             trials = like(self.candidates, x)[: effort.candidates, None].expand(-1, len(x), -1)
             start = _best(objective, trials)[0]
             secant = secant.where((start + secant >= low) & (start + secant <= high), -secant)
         slope = _slope(objective, start, followed and not effort.iterations)
         curvature = (_slope(objective, start + secant) - slope.detach()) / secant
-        if effort.iterations:
-            # Where the curvature is slight, a step is as long as the box is wide.
-            scale = torch.maximum(curvature.abs(), slope.abs() / like(self.width, x).clamp(min=1) / 100)
-            return _descend(objective, start, slope, scale.clamp(min=_tiny(x)), low, high, effort.iterations)
-        best = (start - slope / curvature.clamp(min=_tiny(x))).clamp(low, high)
-        return best.where((curvature > 0) | (best == low) | (best == high), start)  # else there is no minimum
+        if not effort.iterations:
+            return _least_of_quadratics(start, slope, curvature, low, high)
+        # Where the curvature is slight, a step is many times as long as the box is wide.
+        scale = torch.maximum(curvature.abs(), slope.abs() / like(self.width, x) / 100)
+        return _descend(objective, start, slope, scale.clamp(min=_tiny(x)), low, high, effort.iterations)
+
+    def locate(self, objective: Objective, x: Tensor, is_quadratic: bool) -> Tensor:
+        """Local minimisers, found with no knowledge of their size or place; infinite where there seems to be none.
+
+        Unless it `is_quadratic`, each entry has a step of its own, which grows while its slope keeps its sign and
+        shrinks when that turns, as in Riedmiller and Braun's Rprop. The work is not fixed, so this is for measuring.
+        """
+        low, high, centre, width = (like(part, x) for part in (self.low, self.high, self.centre, self.width))
+        a, step = centre.repeat(len(x), 1), width.repeat(len(x), 1) / 2
+        if is_quadratic:
+            slope, curvature = _slope_and_curvature(objective, a, False)
+            downhill = a - (slope * torch.inf).nan_to_num(0, torch.inf, -torch.inf)
+            return (a - slope / curvature).where(curvature > 0, downhill).clamp(low, high)
+        last, growth = torch.zeros_like(a), torch.full_like(a, 3.0)
+        for _ in range(max(20, min(MOST_SIGN_STEPS, SIGN_NUMBERS // max(a.numel(), x.numel())))):
+            slope = _raw_slope(objective, a)
+            sign = slope.sign().where(~slope.isnan(), -last)  # from where it is undefined, go back
+            growth = growth.where(sign * last >= 0, 1.2)
+            step = step * torch.where(sign * last > 0, growth, torch.where(sign * last < 0, 0.5, 1.0))
+            moved = (a - sign * step).clamp(low, high).clamp(-RUNAWAY, RUNAWAY)
+            move = (moved - a).abs()
+            a, last, step = moved, sign, move.where(move > 0, step).clamp(max=RUNAWAY)
+            finite = a.where(a.abs() < RUNAWAY, torch.nan)
+            if (move <= 1e-4 * (finite - finite.nanmedian(0).values).abs().nanmedian(0).values.nan_to_num(0)).all():
+                break
+        return a.where(a.abs() < RUNAWAY, a * torch.inf)
+
+    def fitted_to(self, found: Tensor) -> "Minimiser":
+        """One whose centre and width suit the minimisers `found` (B, m). A guess that suits them is kept."""
+        inside = found.where((found > self.low) & (found < self.high), torch.nan)
+        middle = (inside.nanmedian(0).values - (-inside).nanmedian(0).values) / 2
+        spread = (inside - middle).abs().nanmedian(0).values
+        usual = spread.nanmedian()  # so few rows tell apart only entries that are far from alike
+        spread = usual.where((spread < MISFIT * usual) & (spread > usual / MISFIT), spread)
+        known, closed = spread > 0, (self.high - self.low).isfinite()
+        narrower, wider = self.width > MISFIT * spread, (self.width < spread / MISFIT) & ~closed
+        astray = ((self.centre - middle).abs() > ASTRAY * spread) & (narrower | ~closed)
+        # Beside a single bound, the guess lies one unit inside, whatever the unit is.
+        astray |= (narrower | wider) & ~closed & (self.centre != 0)
+        centre = middle.where(known & astray, self.centre)
+        return Minimiser(self.low, self.high, centre, spread.where(known & (narrower | wider), self.width))
+
+
+def _least_of_quadratics(start: Tensor, slope: Tensor, curvature: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Where there is no minimum, `start`."""
+    inner = (start - slope / curvature.clamp(min=_tiny(start))).clamp(low, high)
+    # One that is linear or concave is least at the end towards which it falls in the middle.
+    falling = torch.addcmul(slope.detach(), curvature, ((low + high) / 2 - start[0]).nan_to_num(0, 0, 0))
+    end = low.where(low.abs() < torch.inf, start[0]).where(falling > 0, high.where(high.abs() < torch.inf, start[0]))
+    return inner.where(curvature > 0, end.where(falling != 0, start))
 
 
 def descend_from(objective: Objective, start: Tensor, low: Tensor, high: Tensor, iterations: int) -> Tensor:
@@ -77,13 +153,27 @@ def _tiny(x: Tensor) -> float:
     return torch.finfo(x.dtype).tiny ** 0.5
 
 
+def _derivative(value: Tensor, leaf: Tensor, graph: bool = False) -> Tensor:
+    if not value.requires_grad:
+        return torch.zeros_like(leaf)
+    return torch.autograd.grad(value.sum(), leaf, retain_graph=True, create_graph=graph, materialize_grads=True)[0]
+
+
+@torch.enable_grad()
+def _raw_slope(objective: Objective, a: Tensor, graph: bool = False) -> Tensor:
+    return _derivative(objective(leaf := a.detach().clone().requires_grad_()), leaf, graph)
+
+
 def _slope(objective: Objective, a: Tensor, graph: bool = False) -> Tensor:
+    return _raw_slope(objective, a, graph).nan_to_num(0, 0, 0)
+
+
+def _slope_and_curvature(objective: Objective, a: Tensor, graph: bool) -> tuple[Tensor, Tensor]:
+    """The second is the sum of each row of the Hessian."""
     with torch.enable_grad():
-        value = objective(leaf := a.detach().clone().requires_grad_())
-        if not value.requires_grad:
-            return torch.zeros_like(a)
-        (slope,) = torch.autograd.grad(value.sum(), leaf, create_graph=graph, materialize_grads=True)
-    return slope.nan_to_num(0, 0, 0)
+        slope = _derivative(objective(leaf := a.detach().clone().requires_grad_()), leaf, True)
+        curvature = _derivative(slope, leaf)
+    return (slope if graph else slope.detach()).nan_to_num(0, 0, 0), curvature
 
 
 @torch.no_grad()

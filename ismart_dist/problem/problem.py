@@ -1,33 +1,38 @@
 """The equation."""
 
+import copy
 import numbers
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..errors import ProblemError
+from ..runtime.precision import tensor_cores
+from . import freezing
 from .calendar import Calendar, Event
 from .capture import HoldsFunctions
-from .constants import GAP, constant, like, positive
+from .constants import like, positive
 from .control import Control, ControlLaw, as_drift, make_minimiser
 from .diffusion import Diffusion
 from .domains import Bounded, Domain, Faces, SignedDistance, Torus
 from .family import Ranges, checked_ranges, extension
-from .functions import Coefficient, Context, quietly, show_point
-from .identity import LINES, NUMBERS, Fingerprint, Lines, Part
+from .functions import Coefficient, quietly, show_point
+from .identity import Fields, Fingerprint, declared_fields, identify
 from .jumps import JumpLaw, Jumps
 from .modes import plain_modes
-from .probing import scattered, signed_sum
+from .probing import Places, fixed_normals, scattered
 from .reflection import Reflecting, Reflection
 from .regions import Gaussian, Region
 from .stopping import Obstacle, Stopping
 
 MAX_DIM = 10_000_000
+Part = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+"""A part of the equation at (t, x, u, ∇u)."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,7 @@ class Problem(HoldsFunctions):
         parameters: Mapping[str, Sequence[float]] | None = None,
         _passive: int = 0,
     ) -> None:
+        declared = dict(locals())
         if not isinstance(dim, numbers.Integral) or isinstance(dim, bool) or not 1 <= int(dim) <= MAX_DIM:
             raise ProblemError(f"`dim` must be a whole number from 1 to {MAX_DIM:,}, not {dim!r}.")
         self.dim: int = int(dim)
@@ -111,18 +117,37 @@ class Problem(HoldsFunctions):
         if isinstance(boundary, Reflecting) and self.walls is not None:
             self.reflection = Reflection(boundary, place, usual, t, self.walls.project(x))
         self.obstacle: Obstacle | None = None if stopping is None else Obstacle(stopping, place, usual, t, x)
-        events = _listed(events)
-        self.calendar: Calendar | None = self._calendar(events, usual, x, u)
+        self.calendar: Calendar | None = self._calendar(_listed(events), usual, x, u)
         self.control: ControlLaw | None = None
         if control is not None and minimiser is not None:
             self.control = ControlLaw(control, minimiser, self.drift, self.diffusion, place, steered)
             self.control.probe(t, x)
-        self._check_whole(t, x, u, du)
-        given_terminal = self.terminal
-        self._measure()
+        self.given_terminal: Coefficient = self.terminal
+        """`terminal` is the better of this and stopping, if the holder may stop at T."""
+        if self.obstacle is not None and self.horizon is not None and self.obstacle.may_stop_at(self.horizon):
+            self.terminal = self.obstacle.at_horizon(self.terminal, self.horizon, x)
+        self.is_frozen: bool = False
         self._extended: Problem | None = None
+        self._fingerprint: Fingerprint | None = None
+        self._check_whole(u)
+        self._watched: list[Coefficient] | None = None
+        self._fields: Fields = {} if _passive else declared_fields(Problem, declared | self._normalised(), self.dim)
         if self.parameters:
-            self._extended = Problem(**extension(self, given_terminal, events), _passive=len(self.parameters))
+            self._extended = Problem(**extension(self), _passive=len(self.parameters))
+        self._measure()
+
+    def _normalised(self) -> dict[str, Any]:
+        """Arguments that can be spelt in several ways, in one of them."""
+        found: dict[str, Any] = {"region": self.region, "domain": self.domain, "parameters": self.parameters or None}
+        found |= {"events": self.calendar and self.calendar.given or None}
+        if self.diffusion.form == "operator":
+            found["diffusion"] = {"noise_dim": self.diffusion.noise_dim}
+        if self.obstacle is not None and not self.obstacle.always:
+            found["stopping"] = replace(self.obstacle.given, dates=self.obstacle.dates)
+        if self.control is not None:
+            box = self.control.minimiser
+            found["control"] = replace(self.control.given, low=box.low, high=box.high)
+        return found
 
     def _calendar(self, events: list[Event], usual: Mapping[str, Tensor], x: Tensor, u: Tensor) -> Calendar | None:
         dated = None if self.obstacle is None or self.obstacle.always else self.obstacle
@@ -132,10 +157,13 @@ class Problem(HoldsFunctions):
         calendar.probe(x, u)
         return calendar
 
-    def _check_whole(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> None:
+    def _check_whole(self, u: Tensor) -> None:
         """What no part can tell alone."""
-        if isinstance(self.domain, Torus) and not self.passive:
-            self._check_periodic(self.domain, t, x, u, du)
+        if not self.passive:
+            freezing.check_rows(self.coefficients, self.places())
+            self.diffusion.check_linear(self.places())
+            if isinstance(self.domain, Torus):
+                self._check_periodic(self.domain, u)
         leaks = self.absorbing is not None or (self.reflection is not None and not self.reflection.rate.is_zero)
         if self.horizon is None and not leaks and self.obstacle is None and not self.source.uses("u"):
             raise ProblemError(
@@ -150,22 +178,71 @@ class Problem(HoldsFunctions):
                 )
 
     def _measure(self) -> None:
-        """What needs a look at many points: whether stopping at T pays, and how hard the best control is to find."""
-        if self.obstacle is None and self.control is None:
+        """Fit the search for the best control to the problem's functions as they are now."""
+        if self.control is None:
             return
         x = self.region.sample(max(2, min(128, 2**18 // self.diffusion.entries)), self.dim, dtype=torch.float64)
-        if self.obstacle is not None and self.horizon is not None:
-            dates = self.obstacle.given.dates
-            if dates is None or float(constant(dates, "stopping.dates").max()) >= self.horizon * (1 - GAP):
-                with quietly():
-                    cloud = torch.cat([x, scattered(x, 0.1, 0), scattered(x, 0.5, 1)])
-                    self.terminal = self.obstacle.at_horizon(self.terminal, self.horizon, cloud)
+        t = torch.linspace(0, self.horizon or 0.0, len(x), dtype=x.dtype)
+        if self.walls is None:  # every other point goes about as far as the noise would take it
+            with quietly():
+                kicks = self.diffusion.at(t, x, None)(fixed_normals(0, len(x), self.diffusion.noise_dim))
+            moved = scattered(x, 0.1, 0) + (0.5 * (self.horizon or 0.0) ** 0.5 * kicks).nan_to_num(0, 0, 0)
+            t, x = t.repeat_interleave(2), torch.stack([x, moved], 1).flatten(0, 1)
+        with quietly(), torch.enable_grad():
+            guess = self.g(leaf := x.clone().requires_grad_())
+            with suppress(Exception):  # the source and the cost need no slope in x
+                guess = guess - (self.horizon or 1.0) * self.net_source(t, leaf, guess.detach(), 0 * x)
+            du = torch.autograd.grad(guess.sum(), leaf, materialize_grads=True)[0] if guess.requires_grad else 0 * x
+        self.control.calibrate(t, x, du)
+
+    def frozen(self) -> Self:
+        """The problem as a value: a copy whose functions stay as they are now, whatever happens to what they read.
+
+        Each is traced to a graph. One that cannot be traced is copied with what it captured, and `check` watches it.
+        """
+        if self.is_frozen:
+            return self
+        with plain_modes(), tensor_cores(False):
+            parts: list[Problem] = [self] if self._extended is None else [self, self._extended]
+            twin = freezing.frozen(self, [(part.coefficients, part.places()) for part in parts])
+            copies: list[Problem] = [twin, twin.solved]
+            for part in copies[: len(parts)]:
+                part.is_frozen, part._watched = True, None
+                part._measure()
+        return twin
+
+    def check(self, names: Collection[str] | None = None) -> None:
+        """Raise if a function of a frozen problem, or one of those `names`, is no longer what it was."""
+        if self._watched is None:
+            self._watched = [coefficient for coefficient in self.coefficients if coefficient.watch is not None]
+        freezing.check_unchanged(self._watched, names)
+
+    def searching(self, level: int | None) -> Self:
+        """A copy whose search for the best control is of this level or more; see `ControlLaw.search`."""
+        if self.control is None:
+            return self
+        twin = copy.copy(self)
+        twin.control = self.control.search(level)
+        twin._extended = self._extended and self._extended.searching(level)
+        return twin
+
+    def places(self) -> Places:
+        ranges: dict[str, Any] = {"t": (0.0, self.horizon or 0.0), **self.parameters}
         if self.control is not None:
-            x = x if self.walls is not None else torch.stack([x, scattered(x, 0.1, 0)], 1).flatten(0, 1)
-            with quietly(), torch.enable_grad():
-                g = self.g(leaf := x.clone().requires_grad_())
-                du = torch.autograd.grad(g.sum(), leaf, materialize_grads=True)[0] if g.requires_grad else 0 * x
-            self.control.calibrate(torch.linspace(0, self.horizon or 0.0, len(x), dtype=x.dtype), x, du)
+            ranges["a"] = self.control.minimiser.low, self.control.minimiser.high
+        return Places(cache(partial(self.region.sample, dim=self.dim, dtype=torch.float64)), ranges)
+
+    def nonlinear_part(self) -> str | None:
+        """The first of the source and the events that no graph proves linear in u, with the reason."""
+        problem = self.frozen().solved
+        events = [] if problem.calendar is None else [rule.value for rule in problem.calendar.events]
+        for coefficient in [problem.source, *events]:
+            if coefficient.degree("u") > 1:
+                why = (
+                    "is not written so" if coefficient.graphs else f"could not be traced, since {coefficient.untraced}"
+                )
+                return f"`{coefficient.name}` to be linear in u, and it {why}"
+        return None
 
     @property
     def solved(self) -> "Problem":
@@ -241,12 +318,17 @@ class Problem(HoldsFunctions):
         du = torch.linspace(0.01, 0.1, x.numel(), dtype=dtype).view_as(x) / self.dim**0.5
         return t, x, u + 0.1 * (u == 0), du
 
-    def _check_periodic(self, torus: Torus, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> None:
+    def _check_periodic(self, torus: Torus, u: Tensor) -> None:
+        """All over the torus and at all times, wherever the region is."""
+        x = torus.sample(max(3, min(1024, 2**16 // self.diffusion.entries)), self.dim, dtype=torch.float64)
         turns = torch.randint(-1, 3, x.shape, generator=torch.Generator().manual_seed(0))
-        here = self._values(t, x, u, du)
-        there = self._values(t, x + turns * like(torus.period, x), u, du)
-        for name in here:
-            if (here[name] - there[name]).norm() > 1e-3 * here[name].norm() + 1e-5:
+        t, u = torch.linspace(0, self.horizon or 0.0, len(x), dtype=x.dtype), u.double()[torch.arange(len(x)) % len(u)]
+        du = 0.1 * fixed_normals(0, *x.shape) / self.dim**0.5
+        parts = {name: part for name, part in self.parts().items() if name != "jumps.displacement"}
+        for name, part in parts.items():
+            with quietly():
+                here, there = (part(t, y, u, du).nan_to_num(0, 0, 0) for y in (x, x + turns * like(torus.period, x)))
+            if (here - there).norm() > 1e-3 * here.norm() + 1e-12:
                 raise ProblemError(f"`{name}` does not repeat with the Torus's period. Correct one of the two.")
 
     def parts(self) -> dict[str, Part]:
@@ -283,48 +365,14 @@ class Problem(HoldsFunctions):
         spread = self.diffusion.variance_along(self.diffusion.at(t, x, None, a), du)
         return self.control.objective(t, x, du, None)(a) + spread
 
-    def _values(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> dict[str, Tensor]:
-        return {name: part(t, x, u, du) for name, part in self.parts().items() if name != "jumps.displacement"}
-
     @plain_modes()
     def fingerprint(self) -> Fingerprint:
-        """Values of each part at fixed points, and its integrals along fixed lines."""
-        if self._extended is not None:
-            return self._extended.fingerprint() | {
-                f"parameter {name}": list(ends) for name, ends in self.parameters.items()
-            }
-        with quietly():
-            t, x, u, du = self._probe_data(torch.float64)
-            sample = partial(self.region.sample, dim=self.dim, dtype=x.dtype)
-            lines = Lines(sample, self.horizon or 0.0, float(u.abs().mean()), self.diffusion.entries)
-            region = signed_sum(sample(max(1, min(4096, NUMBERS // self.dim))))
-            marks = {"region" + LINES: [float(signed_sum(region[None])), float(region.abs().sum())]}
-            for rule in [] if self.calendar is None else self.calendar.rules:
-                marks[rule.value.name.partition(".")[0] + " dates"] = rule.times[rule.applies].tolist()
-            if self.control is not None:
-                ends = torch.stack([self.control.minimiser.low, self.control.minimiser.high])
-                marks["control bounds"] = [self.control.size, *signed_sum(ends.atan()).tolist()]
-            return self._marks_at_points(t, x, u, du) | marks | lines.marks(self.parts())
-
-    def _marks_at_points(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Fingerprint:
-        """The whole fingerprint of formats 1 and 2, so no number here may change."""
-        # Points beside the region too, since a Point shows nothing of a function's shape.
-        wave = torch.arange(1, x.numel() + 1, dtype=x.dtype).view_as(x).square().sin()
-        scale = x.abs() + x.abs().mean() + (x == 0).all()
-        beside = torch.cat([x + size * scale * wave for size in (0.0, 0.05, 0.4)] + [0.5 * x, 2 * x])
-        values = self._values(t.repeat(5), beside, u.repeat(5), du.repeat(5, 1)) | {"region": x}
-        if self.jumps is not None:
-            values["jumps.displacement"] = self.jumps.draw(t, x, torch.Generator().manual_seed(0))
-        weights = torch.linspace(1, 2, self.dim, dtype=x.dtype)
-        rows = {k: (v * weights).mean(-1) if v.ndim == 2 else v for k, v in values.items()}
-        marks = {name: row.nan_to_num(0.0, 0.0, 0.0).tolist() for name, row in rows.items()}
-        return {"dim": [self.dim], "horizon": [self.horizon or 0.0], **marks}
-
-    def captures_graph(self) -> bool:
-        """Whether a function reads a tensor that autograd follows, such as the weights of a module."""
-        point = [part.detach() for part in self._probe_data()]
-        with torch.enable_grad():
-            return any(value.requires_grad for value in self._values(*point).values())
+        """What tells it from another problem: see identity.py. That of a frozen problem is worked out once."""
+        problem = self.frozen()
+        if problem._fingerprint is None:
+            with tensor_cores(False):
+                problem._fingerprint = identify(problem._fields, problem.coefficients, problem.places())
+        return problem._fingerprint
 
     @property
     def _along_paths(self) -> list[Coefficient]:
@@ -336,9 +384,9 @@ class Problem(HoldsFunctions):
 
     @property
     def coefficients(self) -> list[Coefficient]:
-        found = [self.terminal, *self._along_paths] + ([] if self.jumps is None else [self.jumps.displacement])
-        found += [] if self.calendar is None else [rule.value for rule in self.calendar.events]
-        return found + ([] if self.obstacle is None else [self.obstacle.coefficient])
+        """All that any part of it holds or is composed of, but not those of `solved`."""
+        parts = [part for name, part in vars(self).items() if not name.startswith("_")]
+        return [part for part in freezing.leaves(parts) if isinstance(part, Coefficient)]
 
     @property
     def timed_coefficients(self) -> list[Coefficient]:
@@ -355,9 +403,9 @@ class Problem(HoldsFunctions):
         """The share of the horizon that is left; zero for a stationary problem."""
         return torch.zeros_like(t) if self.horizon is None else ((self.horizon - t) / self.horizon).clamp(min=0)
 
-    def g(self, x: Tensor, within: Context = nullcontext) -> Tensor:
+    def g(self, x: Tensor) -> Tensor:
         """The terminal data, (B,)."""
-        return self.terminal.per_row(x, within=within)
+        return self.terminal.per_row(x)
 
     def b(self, t: Tensor, x: Tensor) -> Tensor:
         """The boundary data, (B,)."""

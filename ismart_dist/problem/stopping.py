@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ProblemError
+from .constants import GAP, constant
 from .functions import Coefficient, Composed
 
 
@@ -38,12 +39,14 @@ class _Better(Composed):
 class _BetterAtTheEnd(Composed):
     """The terminal data of a holder who may still stop at T."""
 
-    def __init__(self, better: _Better, terminal: Coefficient, horizon: float) -> None:
-        self.better, self.terminal, self.horizon = better, terminal, horizon
+    def __init__(self, payoff: Coefficient, minimise: bool, terminal: Coefficient, horizon: float) -> None:
+        self.payoff, self.minimise, self.terminal, self.horizon = payoff, minimise, terminal, horizon
         self.asks_for(["x"])
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.better(x.new_full((len(x),), self.horizon), x, self.terminal.nested(x).reshape(-1).expand(len(x)))
+        """A payoff that is 0/0 at T leaves g as it is. If the two are one graph, tracing leaves just that."""
+        g, payoff = self.terminal.nested(x), self.payoff.nested(x, t=x.new_full((len(x),), self.horizon))
+        return (torch.fmin if self.minimise else torch.fmax)(*(part.reshape(-1).expand(len(x)) for part in (g, payoff)))
 
 
 class Obstacle:
@@ -56,11 +59,12 @@ class Obstacle:
             raise ProblemError(f"`stopping` must be Stopping(payoff, dates=None), not {given!r}.")
         self.given, self.always = given, given.dates is None
         self.sign = -1 if given.minimise else 1
+        self.dates = None if self.always else constant(given.dates, "stopping.dates").unique()
         self.coefficient = Coefficient("stopping.payoff", given.payoff, variables, usual)
         self.coefficient.probe_number(x, t=t)
         self.coefficient.probe_gradient(["x"], x, t=t)
-        self._better = _Better(self.coefficient, given.minimise)
-        self.better = Coefficient("stopping.payoff", self._better, ["t", "x", "u"])
+        self.better = Coefficient("stopping.payoff", _Better(self.coefficient, given.minimise), ["t", "x", "u"])
+        self.better.probe_number(x, t=t, u=self.payoff(t, x))
 
     def payoff(self, t: Tensor, x: Tensor) -> Tensor:
         return self.coefficient.per_row(x, t=t)
@@ -69,12 +73,15 @@ class Obstacle:
         """By how much stopping beats going on; negative where it does not."""
         return self.sign * (self.payoff(t, x) - continuation)
 
+    def may_stop_at(self, horizon: float) -> bool:
+        return self.dates is None or bool((self.dates >= horizon * (1 - GAP)).any())
+
     def at_horizon(self, terminal: Coefficient, horizon: float, x: Tensor) -> Coefficient:
-        """`terminal` itself, unless stopping at T beats it at one of the points `x`."""
-        g = terminal.per_row(x)
-        if not (self.gain(x.new_full((len(x),), horizon), x, g) > 1e-6 * g.nan_to_num(0, 0, 0).abs().mean()).any():
-            return terminal
-        return Coefficient("terminal", _BetterAtTheEnd(self._better, terminal, horizon), ["x"])
+        """The better of `terminal` and stopping at T. It is probed at the points `x`."""
+        better = _BetterAtTheEnd(self.coefficient, self.sign < 0, terminal, horizon)
+        coefficient = Coefficient("terminal", better, ["x"])
+        coefficient.probe_number(x)
+        return coefficient
 
     def __str__(self) -> str:
         when = "at any time" if self.always else "on dates"

@@ -15,6 +15,7 @@ Operator = torch._ops.OpOverload
 CHECK_OF_LINALG = torch.ops.aten._linalg_check_errors.default
 """With this, `linalg.solve`, `inv` and `cholesky` ask the device whether they have succeeded."""
 COPY_TO = torch.ops.aten._to_copy.default
+UNSAFE_VIEW = torch.ops.aten._unsafe_view.default
 PUT = (torch.ops.aten.index_put_.default, torch.ops.aten._index_put_impl_.default)
 
 
@@ -48,6 +49,11 @@ def is_transformed() -> bool:
 def writes_to(tensor: Tensor) -> int:
     """How often it, or a view of it, has been changed in place."""
     return 0 if tensor.is_inference() else tensor._version
+
+
+def is_mutating(target: Any) -> bool:
+    """Whether it is an operator that writes into one of its arguments."""
+    return isinstance(target, Operator) and target._schema.is_mutable
 
 
 def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:

@@ -57,7 +57,7 @@ def find_bounds(
         raise InputError(f"bounds() is for a problem with `stopping` and no `control`. Use {other} for this one.")
     if not len(x):
         return x.new_empty(4, 0), 0
-    check_linear(problem, t, x, stepping.value_scale, "bounds")
+    check_linear(problem, "bounds")
     steps = ANY_TIME_STEPS if problem.obstacle.always else STEPS[has_second_order(problem)]
     steps = max(steps, stepping.nodes * stepping.substeps)
     longest = len(timetable(problem, stepping, 0.0, steps))

@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..errors import InputError
@@ -43,17 +42,10 @@ def by_time(t: Tensor) -> Iterator[tuple[float, Tensor]]:
         yield float(time), (t == time).nonzero()[:, 0]
 
 
-def check_linear(problem: Problem, t: Tensor, x: Tensor, size: float, name: str) -> None:
-    """Refuse a problem whose value is no plain mean over paths. `size` is that of u."""
+def check_linear(problem: Problem, name: str) -> None:
+    """Refuse a problem whose value is no plain mean over paths."""
     remedy = "Use verify(), which estimates the error of any solution."
     if problem.uses_gradient or problem.drift.uses("u") or problem.diffusion.uses("u"):
         raise InputError(f"{name}() needs a drift and a diffusion without `u`, and no function of `du`. {remedy}")
-    x = torch.cat([x, problem.region.sample(min(64, 1 + 2**16 // problem.dim), problem.dim).to(x)])
-    t, parts = t[:1].expand(len(x)), {"source": lambda u: problem.f(t, x, u, None)}
-    if (calendar := problem.calendar) is not None:
-        period = torch.arange(len(x), device=x.device) % len(calendar.dates)
-        parts["events"] = lambda u: calendar.before(period, x, u, calendar.events[::-1])
-    for part_name, part in parts.items():
-        values = torch.stack([part(torch.full_like(t, factor * size)) for factor in (-2, 0, 2, 4)])
-        if (values.diff(n=2, dim=0).abs() > 1e-4 * values.abs().amax(0)).any():
-            raise InputError(f"{name}() needs `{part_name}` to be linear in u, and it is not. {remedy}")
+    if part := problem.nonlinear_part():
+        raise InputError(f"{name}() needs {part}. {remedy}")

@@ -37,7 +37,7 @@ def simulate(
     """The mean over `paths` from each point, and its standard error."""
     if not len(x):
         return t, t
-    check_linear(problem, t, x, stepping.value_scale, "simulate")
+    check_linear(problem, "simulate")
     steps = steps or max(FEWEST_STEPS, REFINEMENT * stepping.graded, stepping.graded * stepping.substeps)
     samples = x.new_empty(len(x) * paths)
     for start, points in by_time(t):

@@ -68,9 +68,9 @@ class Solution:
     """
 
     def __init__(self, problem: Problem, network: nn.Module, stepping: Stepping, summary: dict[str, Any]) -> None:
-        self._snapshot = Snapshot(problem)
+        self._snapshot = Snapshot(problem.frozen().searching(stepping.search if stepping else None), network)
         self.problem, self.network, self.stepping = self._snapshot.problem, network.requires_grad_(False), stepping
-        vars(network).update(problem=self.problem.solved, first_order=False)
+        vars(network).update(first_order=False)
         self.summary = summary
         """The facts of the run, as in summary.json."""
 
@@ -148,11 +148,12 @@ class Solution:
         """The feedback, as (B, size)."""
         if self.problem.control is None:
             raise InputError("This problem has no control. Give it control=Control(size, cost).")
-        query = self._query(t, x, parameters)
+        query, thorough = self._query(t, x, parameters), self.problem.solved.searching(None)
+        self._snapshot.check()
 
         def batch(t: Tensor, x: Tensor) -> Tensor:
             t, x = t.detach().clone(), x.detach().clone()
-            return choose(self.problem.solved, self.network, t, x, value_and_gradient(self.network, t, x)[1]).action
+            return choose(thorough, self.network, t, x, value_and_gradient(self.network, t, x)[1]).action
 
         return query.answer(self._in_batches(batch, query.t, query.x))
 

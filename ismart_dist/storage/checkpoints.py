@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import IsmartWarning, StorageError
 from ..files import NewerFormat, read_tensors, write_tensors
-from .formats import FORMAT, restored_weights, stored_weights
+from .formats import FORMAT, migrated, restored_weights, stored_weights
 
 KEEP = 2
 GROUPS = ("weights", "frozen", "optimizer")
@@ -62,7 +62,7 @@ def read(path: Path) -> Record:
         group: restored_weights({key.split(":")[1]: v for key, v in tensors.items() if key.startswith(f"{group}:")})
         for group in GROUPS
     }
-    return Record(groups, facts)
+    return Record(groups, migrated(facts))
 
 
 def read_latest(folder: Path) -> Record:

@@ -18,7 +18,7 @@ from ..errors import InputError, IsmartWarning, StorageError
 from ..files import NewerFormat, check_format, read_tensors, write_atomically, write_json
 from ..paths.stepping import Stepping
 from ..problem import Problem
-from ..problem.identity import Fingerprint, changed_parts
+from ..problem.identity import Fingerprint
 from . import checkpoints, solutions
 from .formats import FORMAT
 
@@ -56,7 +56,7 @@ class RunFolder:
             raise StorageError(f"Could not open {self.path}: {error.strerror}. Choose another folder.") from error
         checkpoint, fingerprint = None, problem.fingerprint()
         if checkpoints.newest_first(self.checkpoints) or (self.path / solutions.NAME).exists():
-            self._check_same(fingerprint, conflict)
+            self._check_same(problem, conflict)
             self.finished_step = self._finished_step()
             checkpoint = self._to_go_on_from()
         self._describe(problem, fingerprint, dotted, tables)
@@ -113,9 +113,9 @@ class RunFolder:
             if taken := [name for name in ours if (self.path / name).exists()]:
                 raise StorageError(f"{self.path} is not a run folder, but holds {taken[0]}. Choose a new folder.")
 
-    def _check_same(self, fingerprint: Fingerprint, conflict: Conflict) -> None:
+    def _check_same(self, problem: Problem, conflict: Conflict) -> None:
         stored = read_description(self.path)
-        if changed := changed_parts(stored["fingerprint"], fingerprint):
+        if changed := solutions.changed_parts(stored["fingerprint"], problem):
             raise InputError(
                 f"{self.path} holds a run of another problem: it differs in {', '.join(changed)}. "
                 "Choose a new folder, or restore the problem."

@@ -1,10 +1,12 @@
 """The stored formats. Keys on disk are fixed here, so that renaming a class or an attribute changes no file.
 
-Runs of format 3 from commit cc6fe39 lack the plan's `lookahead` and the paper's network's `scaled`.
-Format 2 lacks the plan's `slope_noise` and `seeks`; the stepping's `knots`, `pathwise`, `directional`, `tilted` and
-`crowding`; the position's `outlasted`; the normalisation's `bounds`; the network's arguments from `corner` on; and the
-fingerprint's integrals. Format 1 also lacks the plan's `correlation`, the stepping's `stencil`, the network's `damping`
-and the setting `compile`.
+Format 3 lacks the plan's `lookahead`, the stepping's `search`, the paper's network's `scaled`, an own network's `core`
+and a solution's `readings`. Its fingerprint is that of old_fingerprints.py. Its network, unless it is the paper's,
+numbers its sites by calls to torch: `migrated` marks it as `released`.
+Format 2 also lacks the plan's `slope_noise` and `seeks`; the stepping's `knots`, `pathwise`, `directional`, `tilted`
+and `crowding`; the position's `outlasted`; the normalisation's `bounds`; the network's arguments from `corner` on; and
+the fingerprint's integrals. Format 1 also lacks the plan's `correlation`, the stepping's `stencil`, the network's
+`damping` and the setting `compile`.
 The default of each is what that format did.
 """
 
@@ -13,7 +15,7 @@ from typing import Any
 
 from torch import Tensor
 
-FORMAT = 3
+FORMAT = 4
 Keys = dict[str, str]
 """From each key on disk to the attribute that holds it."""
 
@@ -24,7 +26,7 @@ def _keys(same: str, **renamed: str) -> Keys:
 
 STEPPING = _keys(
     "nodes substeps span longest_move wall_speed wall_gap value_scale refinement stiff stencil pathwise knots crowding "
-    "directional tilted",
+    "directional tilted search",
     easing="continuation",
 )
 GRID = _keys("starts paths block_rows")
@@ -42,6 +44,14 @@ POSITION = _keys(
 )
 ORIGIN = _keys("name parameters")
 _STORED_PREFIX, _PREFIX = "frame.", "normalisation."
+
+
+def migrated(facts: dict[str, Any]) -> dict[str, Any]:
+    """The facts of a solution or a checkpoint, as this format would hold them."""
+    if facts["format"] >= 4:
+        return facts
+    specs = [key for key in ("network", "spec") if key in facts and facts[key].get("kind") != "paper"]
+    return facts | {key: facts[key] | {"released": True} for key in specs}
 
 
 def stored(value: object, keys: Keys) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from ..networks import build_network
 from ..networks.breaks import find_break_sites
 from ..networks.clock import Integrals
 from ..networks.default import DENSE_QUADRATIC_UP_TO, default_sizes
-from ..networks.evolved import find_sites
+from ..networks.evolved import Found, find_sites
 from ..networks.geometry import on_circles
 from ..networks.normalisation import Normalisation
 from ..paths.field import value_and_gradient
@@ -32,8 +32,6 @@ from .shooting import Shots, fit_to_shots, shoot
 from .step_choice import bends_along_slope, choose_stepping, has_rare_event, untamed_nodes
 from .units import along_shots, fit_units, fit_units_along_shots
 
-Found = tuple[list[Any], list[Tensor]]
-"""The sites of a function, and the first width of each."""
 FEWEST_FOR_GRADIENTS = 8
 """With fewer coordinates, one number a path is enough, at a third of the cost."""
 SERIES_SIZES = ((200, 24, 6), (2000, 16, 6), (20_000, 12, 6), (200_000, 4, 4), (10**9, 2, 4))
@@ -175,7 +173,7 @@ class Design:
         breaks = find_break_sites(problem, midway, kicks) if problem.has_breaks else []
         if problem.terminal.function is None or problem.horizon is None:
             return ([], []), breaks
-        return find_sites(problem.g, ends.x, kicks, waves), breaks
+        return find_sites(problem.terminal, ends.x, kicks, waves), breaks
 
     def _pairs(self) -> tuple[np.ndarray, list[int] | None]:
         """The coupled pairs, and the size of `Pairs` for them."""

@@ -11,7 +11,10 @@ MOST_OFFSET = 2e3
 
 
 def needs_double(problem: Problem) -> bool:
-    """Whether some coordinate moves very little beside its distance from the origin."""
+    """Whether some coordinate, or the control, moves very little beside its distance from the origin."""
+    law = problem.control
+    if law is not None and (law.minimiser.centre.abs() > MOST_OFFSET * law.minimiser.width).any():
+        return True
     x = problem.region.sample(max(2, min(64, 2**16 // problem.diffusion.entries)), problem.dim, dtype=torch.float64)
     variance = (x - x[0]).var(0)
     if problem.horizon is not None:

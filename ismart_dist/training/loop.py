@@ -14,7 +14,6 @@ import torch
 from ..errors import DivergenceError, InputError, Interrupted, IsmartError, StorageError
 from ..problem import Problem
 from ..problem.identity import changed_parts
-from ..problem.snapshot import Snapshot
 from ..runtime import Threads, World, connect, leaving_no_trace, naming_lost_ranks
 from ..solution import Solution
 from ..solution.nesting import following_paths
@@ -31,6 +30,7 @@ from .settings import Settings, describe_conflict
 from .signals import StopRequests, ask_for_requeue
 from .state import Checkpoint
 from .trainer import Trainer, first_checkpoint
+from .warm_start import resumable
 
 MOST_UNHEARD = 1.0
 """Seconds for which ranks go on without comparing their clocks and signals."""
@@ -54,16 +54,15 @@ def train(problem: Problem, settings: Settings, out: Path | None = None, options
                 settings = settings.continuing(world.lead(folder.begun_with))
             budget = memory_budget(settings, world)
             trial_paths(problem, settings, budget)  # refuses before anything large is made
+            problem = world.together(problem.frozen)
             _check_ranks_agree(problem, world)
-            if problem.captures_graph():  # training must not reach into the user's own tensors
-                problem = Snapshot(problem).problem
 
             def starting_point() -> Checkpoint:
                 conflict = partial(describe_conflict, settings)
                 if folder is not None and (
                     record := folder.open(problem, settings.dotted(), settings.tables(), conflict)
                 ):
-                    return Checkpoint.from_record(record)
+                    return resumable(Checkpoint.from_record(record), problem, options.core, folder.path)
                 return first_checkpoint(problem, settings, world.device, budget, world.size, options)
 
             start = world.lead(starting_point)
@@ -240,6 +239,7 @@ class Run:
             told = Progress(position.step, position.seconds, used, loss, rate, self.trainer.frozen)
             with following_paths(False):
                 self._enough = any(self.world.gather(self.world.together(lambda: _says_stop(callback(told)))))
+            self.world.together(self.trainer.check_unchanged)
 
     def _record(self, loss: float, rate: float, estimate: float | None) -> None:
         position, monitor = self.position, self._monitor
@@ -300,6 +300,7 @@ class Run:
                 "on from it."
             )
             return earlier.solution(trainer.frozen)
+        self.world.together(trainer.check_unchanged)
         trainer.engine.align()
         trainer.freeze()
         trainer.stopwatch.settle()

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -15,7 +16,9 @@ from ..optim.soap import Soap
 from ..paths.staged import Staged
 from ..paths.streams import Purpose
 from ..problem import Problem
+from ..problem.control import SAFE_LEVEL
 from ..problem.functions import watch_values
+from ..problem.snapshot import Snapshot
 from ..runtime import MakeOptimizer, Samples, Stager, Stopwatch, World, copy_all, devices, make_engine, tensor_cores
 from ..solution.sizing import graph_numbers
 from ..solution.verdict import what_to_check
@@ -28,6 +31,7 @@ from .options import Options
 from .paper import PaperRecipe
 from .recipe import Recipe
 from .schedule import Position
+from .search import needed_level
 from .settings import Settings
 from .state import Checkpoint
 from .warm_start import take_over
@@ -57,13 +61,14 @@ def first_checkpoint(
     options: Options = Options(),
 ) -> Checkpoint:
     """The state before the first step: a seeded network, fitted to trial paths that take at most `budget` bytes."""
+    problem = problem.frozen().searching(SAFE_LEVEL)
     double = settings.parallel.engine == "ddp" and needs_double(problem.solved)
     template = torch.empty(0, dtype=torch.float64 if double else getattr(torch, settings.dtype), device=device)
     with torch.random.fork_rng(devices=[]), watch_values():
         torch.default_generator.manual_seed(settings.seed)
         network, plan = recipe_for(settings).prepare(problem.solved, settings, template, budget, ranks, options)
     if options.start is not None:
-        network, plan = take_over(options.start, problem, network, plan, options.core)
+        network, plan = take_over(options.start, problem, network, plan, options.core, settings.seed)
     return Checkpoint(network.spec, plan, Position(), network.cpu().state_dict())  # type: ignore[arg-type]
 
 
@@ -75,7 +80,7 @@ class Trainer:
     def __init__(
         self, problem: Problem, settings: Settings, world: World, start: Checkpoint, options: Options = Options()
     ) -> None:
-        problem = problem.solved
+        problem = problem.frozen().solved.searching(start.plan.stepping.search)
         self.problem, self.settings, self.world = problem, settings, world
         self.spec, self.plan, self.position = start.spec, start.plan, start.position
         self.frozen = restore_network(problem, start.spec, start.frozen or start.weights, options.core)
@@ -123,6 +128,10 @@ class Trainer:
         if self.world.rank == 0:
             warnings.warn(message, IsmartWarning, stacklevel=2)
 
+    def check_unchanged(self) -> None:
+        """Raise if a function that could not be traced, or the user's core, reads something that has changed."""
+        Snapshot(self.problem, self.frozen).check()
+
     def release(self) -> None:
         """Close the CUDA graphs, which gives their memory back."""
         self.stager.release()
@@ -133,6 +142,8 @@ class Trainer:
         position, recipe = self.position, self.recipe
         if position.step >= position.round_end:
             self.freeze()
+            if position.step.bit_length() > position.round_start.bit_length() or not position.step:
+                self._review_search()
             position.round_start, position.round_progress = position.step, progress
             position.round_end = position.step + recipe.period
             recipe.begin(position.step, progress)
@@ -147,6 +158,21 @@ class Trainer:
         if position.step % ALIGN_STEPS == 0:
             self.engine.align()
         return rate
+
+    def _review_search(self) -> None:
+        """Search harder for the best control, if that does better along the paths of the present network.
+
+        It is called before the first step, and whenever the number of steps has doubled.
+        """
+        law, stepping = self.problem.control, self.plan.stepping
+        if law is None or law.is_quadratic:
+            return
+        key = (self.settings.seed, Purpose.PILOT, 8, self.position.step)
+        level = self.world.lead(lambda: needed_level(self.problem, self.frozen, stepping, key))
+        if level > law.level:
+            law.level, self.plan.stepping = level, replace(stepping, search=level)
+            for stager in (self.stager, self._surveyed.stager):
+                stager.epoch += 1
 
     def _timed_samples(self) -> Iterator[Samples]:
         chunks = self.recipe.samples(self.position.step - self.position.round_start)

@@ -26,13 +26,16 @@ Flat = Callable[..., Sequence[Tensor]]
 """A function from tensors to tensors."""
 aten = torch.ops.aten
 _TO_HOST = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr)
+_DETACHING = (Tensor.detach, torch.detach, Tensor.data.__get__, aten.detach.default)  # type: ignore[attr-defined]
+LINES = "__users_lines__"
+"""Among the globals of generated code: for each of its line numbers, the user's line that it stands for."""
 _PACKAGE = Path(__file__).parents[2]
 
 
 @dataclass(frozen=True)
 class Recording:
     graph: fx.Graph
-    """Its arguments are the function's, followed by `captured`. A node's meta holds its `dtype` and its `line`."""
+    """Its arguments are the function's, followed by `captured`. A node's meta holds `dtype`, `shape` and `line`."""
     captured: list[Tensor]
     """Tensors that the function reads and is not given, such as weights. Their later values count."""
     written: list[Tensor]
@@ -45,15 +48,21 @@ class Recording:
 
 
 def record(
-    function: Flat, inputs: Sequence[Tensor], constants: bool = False, decompositions: Mapping[Any, Any] | None = None
+    function: Flat,
+    inputs: Sequence[Tensor],
+    constants: bool = False,
+    decompositions: Mapping[Any, Any] | None = None,
+    differentiable: bool = False,
 ) -> tuple[Sequence[Tensor], Recording]:
     """Call `function` once, and return its results too. Those are right whatever the fault.
 
     With `constants`, what it captures will never change, so it may read that as numbers. `decompositions` write
-    operators in terms of others, or return NotImplemented.
+    operators in terms of others, or return NotImplemented. If the graph is to be `differentiable`, it keeps each
+    `detach`, and whatever else autograd would treat otherwise than its operators say is a fault.
     """
     inputs = [tensor.detach() for tensor in inputs]  # one tensor that is given twice may later be two
-    recorder, versions = Recorder(inputs, constants, decompositions or {}), list(map(private.writes_to, inputs))
+    recorder = Recorder(inputs, constants, decompositions or {}, differentiable)
+    versions = list(map(private.writes_to, inputs))
     with torch.autograd.set_multithreading_enabled(False), _LeavingTorch(recorder), recorder:
         outputs = function(*inputs)
     if versions != list(map(private.writes_to, inputs)):
@@ -78,6 +87,8 @@ def _users_line() -> str | None:
     """The innermost line of the user's code that is running within the recorded function."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_code is not record.__code__:
+        if (lines := frame.f_globals.get(LINES)) is not None:
+            return lines.get(frame.f_lineno)
         if _is_users(frame.f_code.co_filename):
             return f"{frame.f_code.co_filename}:{frame.f_lineno}"
         frame = frame.f_back
@@ -104,7 +115,7 @@ def _tensors_in(value: Any) -> list[Tensor]:
 
 
 class _LeavingTorch(TorchFunctionMode):
-    """Notices values that leave torch, which no operator shows."""
+    """Notices values that leave torch, which no operator shows; and tells a call to `detach` from autograd's own."""
 
     def __init__(self, recorder: "Recorder") -> None:
         super().__init__()
@@ -113,14 +124,21 @@ class _LeavingTorch(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _TO_HOST and self.recorder.varies(args[0]):
             self.recorder.refuse("it leaves torch")
-        return func(*args, **kwargs or {})
+        self.recorder.detaching = self.recorder.differentiable and func in _DETACHING
+        try:
+            return func(*args, **kwargs or {})
+        finally:
+            self.recorder.detaching = False
 
 
 class Recorder(private.DispatchMode):
     """Off the CPU, what is computed on the host is a constant: it is sent to the device once, and not at each call."""
 
-    def __init__(self, inputs: Sequence[Tensor], constants: bool, decompositions: Mapping[Any, Any]) -> None:
+    def __init__(
+        self, inputs: Sequence[Tensor], constants: bool, decompositions: Mapping[Any, Any], differentiable: bool
+    ) -> None:
         super().__init__()
+        self.differentiable, self.detaching = differentiable, False
         self._graph, self._nodes, self._device = fx.Graph(), WeakTensorKeyDictionary(), inputs[0].device
         self._constants, self._decompositions = constants, decompositions
         self._varying: WeakSet[Any] = WeakSet(tensor.untyped_storage() for tensor in inputs)
@@ -167,13 +185,16 @@ class Recorder(private.DispatchMode):
         if func is private.CHECK_OF_LINALG:  # a singular matrix then shows as a result that is not finite
             return result
         self._judge(func, args, given)
-        if func in (aten.detach.default, aten.alias.default) and not self._on_host(result):
+        if func in (aten.detach.default, aten.alias.default) and not self.detaching and not self._on_host(result):
             self._nodes[result] = self._node_of(args[0])
             return result
         if not (results := _tensors_in(result) or given[:1]) or any(map(self._on_host, results)):
             if not all(map(self._on_host, given)):
                 self.refuse("it copies a tensor to the host")
             return result
+        unseen = self.differentiable and not torch.is_grad_enabled() and any(map(self.varies, given))
+        if unseen and any(part.is_floating_point() for part in results):
+            self.refuse("it works where autograd does not look, as in no_grad or an autograd.Function")
         if func is aten.lift_fresh.default or (func is private.COPY_TO and self._on_host(args[0])):
             func, args, kwargs, result = aten.clone.default, (result,), {}, result.clone()  # it may be written to
         elif any(map(self._on_host, given)):  # a number serves as it is, but in a copy
@@ -200,7 +221,7 @@ class Recorder(private.DispatchMode):
         with self._graph.inserting_after(self._last_argument):
             self._nodes[tensor] = self._last_argument = self._graph.placeholder("given")
         self._last_argument.target = self._last_argument.name
-        self._last_argument.meta["dtype"] = tensor.dtype
+        self._last_argument.meta.update(dtype=tensor.dtype, shape=tuple(tensor.shape))
 
     def _node_of(self, tensor: Tensor) -> fx.Node:
         if tensor not in self._nodes:
@@ -217,7 +238,7 @@ class Recorder(private.DispatchMode):
                 self._nodes[part] = (
                     node if part is result else self._graph.call_function(operator.getitem, (node, index))
                 )
-                self._nodes[part].meta["dtype"] = part.dtype
+                self._nodes[part].meta.update(dtype=part.dtype, shape=tuple(part.shape))
 
 
 def _mask_of_fill(tensor: Tensor, indices: Sequence[Any], values: Tensor, accumulate: bool = False, *_: Any) -> Any:

@@ -15,7 +15,7 @@ from .recording import Flat, Recording
 
 aten = torch.ops.aten
 _ARITHMETIC = re.compile(r"(add|sub|mul|div)_?|gt|ge|lt|le|eq|ne")
-_METHODS = re.compile(
+METHODS = re.compile(
     rf"{_ARITHMETIC.pattern}|addcmul_?|addmm|atan|b?mm|clamp|clone|copy_|cos|exp|expand|lerp_|mean|nan_to_num|neg|"
     "permute|pow|reciprocal|r?sqrt|select|sigmoid|sin|split_with_sizes|(un)?squeeze|sum|t|tanh|transpose|unbind|view"
 )
@@ -63,5 +63,5 @@ def _quicken(node: fx.Node, numbers: _Numbers) -> None:
             name, node.args = "sub", (numbers.node_for(number, dtype), first)
         elif _ARITHMETIC.fullmatch(name):
             node.args = first, numbers.node_for(number, dtype)
-    if _METHODS.fullmatch(name):
+    if METHODS.fullmatch(name):
         node.op, node.target = "call_method", name

@@ -52,6 +52,8 @@ class Stager:
         self.compile_seconds = 0.0
         self.nested = False
         """Whether a staged function is running as it is, to be recorded or checked. Those it calls are part of it."""
+        self.epoch = 0
+        """Raise it when the functions change what they do: they are then recorded anew."""
         self._pools: dict[torch.device, graphs.Pool] = {}
         self._reported: set[str] = set()
 
@@ -137,7 +139,7 @@ class _Staged:
             return self.function(*arguments)
         leaves = private.tree_leaves(arguments)
         inputs = [leaf.detach().contiguous() for leaf in leaves if isinstance(leaf, Tensor)]
-        key = tuple((leaf.shape, leaf.dtype) if isinstance(leaf, Tensor) else leaf for leaf in leaves)
+        key = (stager.epoch, *((leaf.shape, leaf.dtype) if isinstance(leaf, Tensor) else leaf for leaf in leaves))
         if (variant := self._variants.get(key)) is None:
             self._calls[key] += 1
             if not self._is_due(self._calls[key], inputs):

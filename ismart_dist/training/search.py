@@ -1,0 +1,27 @@
+"""A cheap search for the best control, checked where it is used."""
+
+import torch
+from torch import nn
+
+from ..paths.field import value_and_gradient
+from ..paths.policy import controlled_hessian
+from ..paths.stepping import Stepping
+from ..paths.streams import Streams
+from ..problem import Problem
+from ..targets.newton import draw_starts, sweep
+
+
+@torch.no_grad()
+def needed_level(problem: Problem, network: nn.Module, stepping: Stepping, key: tuple[int, ...]) -> int:
+    """The level that does as well as the highest at nodes of fresh paths under `network`, in the run's own dtype."""
+    law = problem.control
+    assert law is not None
+    streams = Streams(key, [(0, max(2, law.trial_rows // 4))], next(network.parameters()).new_empty(0))
+    paths = sweep(problem, network, stepping, *draw_starts(problem, streams), streams)
+    t, x = paths.t[paths.alive > 0], paths.x[paths.alive > 0]
+    if not len(t):
+        return law.level
+    rows = torch.linspace(0, len(t) - 1, min(len(t), law.trial_rows)).long().to(t.device)
+    t, x = t[rows], x[rows]
+    hessian = controlled_hessian(law, network, t, x) if len(law.rows) else None
+    return law.review(t, x, value_and_gradient(network, t, x)[1], hessian)
