@@ -1,13 +1,16 @@
 """The gauntlet's references, against what each problem's own arguments say. Nothing here uses the solver."""
 
 import inspect
+from dataclasses import replace
 from functools import cache
+from unittest import mock
 
 import pytest
 import torch
 
 from ismart_dist import Operator, Reflecting, domains
 from ismart_dist.benchmarks import gauntlet
+from ismart_dist.benchmarks.gauntlet.changes import scaled
 from ismart_dist.benchmarks.gauntlet.compose import CORES, core_and_dim, jet
 from ismart_dist.benchmarks.gauntlet.dice import Dice
 
@@ -80,6 +83,7 @@ def best_control(control, objective, rows):
     first = slope(sign * objective(a), a)
     second = slope(first, a)
     if not bounded:
+        assert (second > 0).all()
         return (a - first / second).detach()
     inner = (a - first / second).clamp(control.low, control.high)
     return inner.where(second > 0, torch.where(first > 0, control.low, control.high).to(a)).detach()
@@ -88,6 +92,12 @@ def best_control(control, objective, rows):
 def dates_of(given):
     stopping = given.get("stopping")
     return [*(date for event in given.get("events", ()) for date in event.times), *(stopping and stopping.dates or ())]
+
+
+def stratified(count, columns):
+    """Normal numbers with one in each quantile of each column, whose means have hardly any noise."""
+    ranks = torch.rand(count, columns, generator=torch.Generator().manual_seed(0)).argsort(0)
+    return torch.special.ndtri((ranks.double() + 0.5) / count)
 
 
 def terms_of_the_equation(drawn, now, x):
@@ -109,7 +119,8 @@ def terms_of_the_equation(drawn, now, x):
         terms.append((drawn.reference(now + 1e-4 * horizon, x) - drawn.reference(now, x)) / (1e-4 * horizon))
     if jumps := given.get("jumps"):
         starts = x.repeat(4000, 1)
-        ends = starts + call(jumps.displacement, x=starts, generator=torch.Generator().manual_seed(0))
+        with mock.patch("torch.randn", lambda _, columns, **__: stratified(4000, columns).repeat_interleave(len(x), 0)):
+            ends = starts + call(jumps.displacement, x=starts, generator=None)
         landed = drawn.reference(now, ends)
         if "boundary" in given:
             outside = call(given["boundary"], t=ends.new_full((len(ends),), now), x=ends)
@@ -128,9 +139,7 @@ def a_quiet_time(given):
     return min([0.1 * horizon, *(date / 2 for date in dates_of(given))])
 
 
-@every_case
-def test_the_reference_solves_the_stated_equation(seed, kind):
-    drawn = draw(seed, kind)
+def check_the_equation(drawn):
     given = drawn.statement.arguments()
     terms, known = terms_of_the_equation(drawn, a_quiet_time(given), drawn.statement.cloud[:24])
     residual, size = terms.sum(0), terms.abs().sum(0)
@@ -139,8 +148,19 @@ def test_the_reference_solves_the_stated_equation(seed, kind):
         gap = sign * (known["u"] - call(stopping.payoff, **known)) / known["u"].std()
         assert gap.min() > -2e-3
         residual = residual.where(gap > 1e-3, (sign * residual).relu())
-    # A spline's second derivative is poor beside a kink, so a few points may miss. Jumps are averaged by Monte Carlo.
-    assert (residual.abs() / (size + 0.1 * size.mean())).quantile(0.85) < (5e-2 if "jumps" in given else 5e-3)
+    # A spline's second derivative is poor beside a kink, so a few points may miss.
+    assert (residual.abs() / (size + 0.1 * size.mean())).quantile(0.85) < 5e-3
+
+
+@every_case
+def test_the_reference_solves_the_stated_equation(seed, kind):
+    check_the_equation(draw(seed, kind))
+
+
+@cases([(193, ("one dimension", 1)), (128, ("one dimension", 1)), (34, ("regulator", 4))], 3)
+def test_a_negative_unit_of_u_turns_the_control_and_the_stopping_round(seed, kind):
+    drawn = draw(seed, kind)
+    check_the_equation(replace(drawn, statement=scaled(drawn.statement, -2.0, 0.0)))
 
 
 @every_case
