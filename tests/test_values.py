@@ -20,6 +20,8 @@ from ismart_dist.problem.identity import changed_parts
 
 STRIKE = 90.0
 SPOT = torch.tensor([[100.0]])
+DISCOUNTED = {"diffusion": 1.0, "source": lambda u: u}
+"""A control problem with these needs no shooting, which is slow."""
 
 
 class Terms:
@@ -34,7 +36,8 @@ def call_on_the_global(x):
     return (x[:, 0] - STRIKE).relu()
 
 
-def test_captured_things_cannot_change_a_solution(monkeypatch, tmp_path):
+@pytest.mark.filterwarnings("ignore:This run")
+def test_captured_things_cannot_change_a_solution(monkeypatch, tmp_path, untrained):
     strike, tensor, array, table = 90.0, torch.tensor(90.0), np.array([90.0]), {"strike": 90.0}
     module = torch.nn.Linear(1, 1)
     module.load_state_dict({"weight": torch.ones(1, 1), "bias": torch.tensor([-90.0])})
@@ -47,7 +50,9 @@ def test_captured_things_cannot_change_a_solution(monkeypatch, tmp_path):
         call_on_the_global,
         lambda x: call_on_the_global(x),
     ]
-    solutions = [quick(option(payoff), steps=3) for payoff in payoffs]
+    solutions = [untrained(option(payoff)) for payoff in payoffs[:4] + payoffs[5:]] + [
+        quick(option(payoffs[4]), steps=3)
+    ]
     before = [solution(0.0, SPOT) for solution in solutions]
     assert module.weight.grad is None
     strike = array[0] = table["strike"] = 110.0
@@ -62,7 +67,7 @@ def test_captured_things_cannot_change_a_solution(monkeypatch, tmp_path):
 
 def test_a_class_attribute_cannot_change_a_traced_solution(monkeypatch, untrained):
     control = Control(1, lambda a: Terms.strike * a[:, 0] ** 2)
-    steered = untrained(Problem(1, 1.0, lambda x: x[:, 0] ** 2, drift=lambda a: a, diffusion=1.0, control=control))
+    steered = untrained(Problem(1, 1.0, lambda x: x[:, 0] ** 2, drift=lambda a: a, control=control, **DISCOUNTED))
     far = untrained(Problem(1, 1.0, lambda x: (x[:, 0] - Terms.strike).relu(), diffusion=90.0, region=regions.Point(0)))
     before = steered.control(0.0, SPOT / 100), far(0.0, SPOT)
     monkeypatch.setattr(Terms, "strike", 110.0)
@@ -120,7 +125,7 @@ def test_a_solve_takes_the_values_of_its_own_time(untrained):
     strike = weight = 1.0
     control = Control(1, lambda a: (a[:, 0] / weight) ** 2)
     problem = Problem(
-        1, 1.0, lambda x: (x[:, 0] - strike).relu(), drift=lambda a: a / weight, diffusion=1.0, control=control
+        1, 1.0, lambda x: (x[:, 0] - strike).relu(), drift=lambda a: a / weight, control=control, **DISCOUNTED
     )
     strike, weight = 0.5, 1e6
     assert untrained(problem)(1.0, [[2.0]]) == 1.5 and problem.frozen().control.minimiser.width > 1e4

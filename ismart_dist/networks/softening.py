@@ -56,7 +56,7 @@ def _places_at(node: fx.Node) -> Iterator[Place]:
     name, shape = name_of(node), node.meta.get("shape", ())
     if name in _STEPS and any(map(_is_real, node.args)):
         yield Place(node, "step", shape)
-    elif not _is_real(node):
+    elif not _is_real(node) or (name == "abs" and not _is_real(node.args[0])):
         return
     elif name in WAVES:
         yield Place(node, "wave", shape)

@@ -21,7 +21,8 @@ PLAIN_WIDTHS = 2.0**10
 """Within this factor of one, a control is searched in the user's own units."""
 MOST_SIGN_STEPS, SIGN_NUMBERS = 400, 2**26
 """The steps of `locate`, and the entries that all of them together may touch."""
-RUNAWAY = 1e30
+RUNAWAY, APPROACH = 1e30, 0.75
+"""A control of this size has run away; and a step of `locate` goes at most this share of the way to a bound."""
 MISFIT, ASTRAY = 30.0, 4.0
 """A guessed width is replaced if it is off by this factor, and a guessed centre if it is so many widths away."""
 
@@ -108,12 +109,14 @@ class Minimiser:
             sign = slope.sign().where(~slope.isnan(), -last)  # from where it is undefined, go back
             growth = growth.where(sign * last >= 0, 1.2)
             step = step * torch.where(sign * last > 0, growth, torch.where(sign * last < 0, 0.5, 1.0))
-            moved = (a - sign * step).clamp(low, high).clamp(-RUNAWAY, RUNAWAY)
+            wanted = a - sign * step  # a bound is neared by degrees: a log may be clamped flat just before it
+            moved = wanted.clamp(a + APPROACH * (low - a), a + APPROACH * (high - a)).clamp(-RUNAWAY, RUNAWAY)
             move = (moved - a).abs()
             a, last, step = moved, sign, move.where(move > 0, step).clamp(max=RUNAWAY)
             finite = a.where(a.abs() < RUNAWAY, torch.nan)
             if (move <= 1e-4 * (finite - finite.nanmedian(0).values).abs().nanmedian(0).values.nan_to_num(0)).all():
                 break
+        a = low.where(wanted < low, high.where(wanted > high, a))
         return a.where(a.abs() < RUNAWAY, a * torch.inf)
 
     def fitted_to(self, found: Tensor) -> "Minimiser":

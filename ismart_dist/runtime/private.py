@@ -1,11 +1,12 @@
 """Every call into a private part of torch. If a new release of torch breaks the package, look here first."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, fx
+from torch.distributions import Distribution
 from torch.utils import _python_dispatch
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only, tree_unflatten
 
@@ -44,6 +45,17 @@ def below_autograd() -> AbstractContextManager[Any]:
 def is_transformed() -> bool:
     """Whether the call is within a transform of `torch.func`, under which nothing may branch on a value."""
     return torch._C._are_functorch_transforms_active()
+
+
+@contextmanager
+def unchecked_distributions() -> Iterator[None]:
+    """Inside, torch.distributions does not check its arguments, which is a branch on their values."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 def writes_to(tensor: Tensor) -> int:

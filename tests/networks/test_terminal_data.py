@@ -5,7 +5,7 @@ import random
 
 import pytest
 import torch
-from helpers import long, quick
+from helpers import long_unless, quick
 
 from ismart_dist import Event, Problem, Stopping, regions
 from ismart_dist.networks import restore_network
@@ -59,6 +59,7 @@ PAYOFFS = {
     "guarded log": lambda x: torch.where(x > 100, (x - 100).clamp(min=1e-6).log(), 0.0).sum(-1),
     "root of a kink": lambda x: (x[:, 0] - 100).relu().sqrt() + x[:, 1],
     "count": lambda x: ((x > 100).float().sum(-1) >= 2) * x.max(-1).values,
+    "complex": lambda x: torch.fft.rfft(x).abs().sum(-1).clamp(min=320),
     "stacked": lambda x: torch.stack([x[:, 0] - 95, 105 - x[:, 1], 0 * x[:, 2]]).amax(0),
 }
 
@@ -145,7 +146,7 @@ def test_u_is_g_at_the_horizon(name):
     check_at_the_horizon(shaken_network(market(PAYOFFS[name])), PAYOFFS[name])
 
 
-@pytest.mark.parametrize("seed", [*range(6), *map(long, range(6, 100))])
+@pytest.mark.parametrize("seed", long_unless(range(100), *range(9, 16)))
 def test_u_is_a_random_g_at_the_horizon(seed):
     keys = [{}, {"scheme.targets": "gradients"}, {"dtype": "float64"}][seed % 3]
     check_at_the_horizon(shaken_network(market(random_payoff(seed)), **keys), random_payoff(seed))

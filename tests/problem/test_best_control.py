@@ -48,6 +48,14 @@ def test_entries_in_unlike_units_and_one_with_a_single_bound():
     torch.testing.assert_close(problem.control.best(0 * du[:, 0], 0 * du, du) / units, (-du).exp(), rtol=0.02, atol=0)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_consumption_under_a_clamped_log_in_any_units(unit):
+    control = Control(1, lambda a: (a[:, 0] / unit).clamp(min=1e-9).log(), low=0.0, maximise=True)
+    problem = Problem(1, 1.0, lambda x: x[:, 0], drift=lambda a: -a / unit, diffusion=0.2, control=control)
+    du = torch.tensor([[0.1], [1.0], [5.0]])
+    torch.testing.assert_close(problem.control.best(0 * du[:, 0], du, du) / unit, 1 / du, rtol=0.01, atol=0)
+
+
 WEIGHTS = torch.tensor([[2.0, 0.5], [0.5, 1.0]])
 
 
@@ -73,7 +81,14 @@ def with_a_far_penalty():
     """Quadratic near the region, and not where the paths go."""
     control = Control(1, lambda x, a: a[:, 0] ** 2 / 2 + (x[:, 0] - 2).relu() * a[:, 0] ** 4)
     return Problem(
-        1, 1.0, half_square, drift=lambda a: a + 9, diffusion=0.2, control=control, region=regions.Point(0.0)
+        1,
+        1.0,
+        half_square,
+        drift=lambda a: a + 9,
+        diffusion=0.2,
+        source=lambda u: u,
+        control=control,
+        region=regions.Point(0.0),
     )
 
 

@@ -7,6 +7,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from helpers import quick
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -81,6 +82,16 @@ def test_a_change_in_any_field_is_named(field):
     assert changed and all(name.startswith(field.partition(".")[0]) for name in changed)
 
 
+def test_a_folder_refuses_the_other_sign(tmp_path):
+    def solved(minimise):
+        stopping = Stopping(0.0, [0.5], minimise)
+        return quick(Problem(1, 1.0, 1.0, diffusion=1.0, stopping=stopping), steps=1, out=tmp_path, scheme={"nodes": 2})
+
+    solved(False)
+    with pytest.raises(InputError, match="differs in stopping.minimise"):
+        solved(True)
+
+
 def test_those_are_all_the_fields():
     kinds = {"jumps": Jumps, "events": Event, "stopping": Stopping, "control": Control}
     kinds |= {"boundary": Reflecting, "diffusion": Operator}
@@ -99,7 +110,7 @@ def test_a_new_field_is_covered_and_changes_no_stored_run_at_its_default():
 
 
 def day(t):
-    return (t - 5.3).abs() < 1 / 730
+    return (t - 1.7).abs() < 1 / 730
 
 
 def in_numpy(function):

@@ -43,6 +43,7 @@ TRACED = {
     "sparse": lambda x: torch.sparse.mm(SPARSE.to(x.dtype), x.T).T,
     "eigenvalues": lambda x: torch.linalg.eigvalsh(x.diag_embed() + MATRIX),
     "detached": lambda x: x * x.detach(),
+    "distribution": lambda x: torch.distributions.Normal(x, 1.0).cdf(2 * x),
 }
 UNTRACED = {
     "branch": lambda x: x if x.isfinite().all() else -x,

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from ...runtime.private import COPY_TO, UNSAFE_VIEW, Operator, is_transformed
+from ...runtime.private import COPY_TO, UNSAFE_VIEW, Operator, is_transformed, unchecked_distributions
 from ...runtime.staging.pointwise import Batch, Untraceable, are_equal, trace
 from ...runtime.staging.program import Program
 from ...runtime.staging.replay import METHODS
@@ -66,7 +66,7 @@ class FunctionGraph:
             # Torch picks cheaper kernels, without derivatives, for what autograd does not follow.
             return (function(*(part.requires_grad_().clone() for part in arguments)),)
 
-        with torch.enable_grad():
+        with torch.enable_grad(), unchecked_distributions():
             module = trace(followed, points, differentiable=True)
         self.arguments, self.graph = tuple(points), fx.Graph()
         self.constants: dict[str, Tensor] = {}
