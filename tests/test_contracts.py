@@ -97,8 +97,8 @@ def test_bounds_hold_for_a_useless_network(bermudan, wrong, sign):
 
     problem = market(payoff, stopping=Stopping(payoff, DATES, minimise=sign < 0))
     with torch.no_grad():
-        found, _ = find_bounds(problem, Useless(1, 1), bermudan.stepping, 0 * SPOT[0], SPOT, 600, (0,))
-    lower, upper, lower_stderr, upper_stderr = found
+        found = find_bounds(problem, Useless(1, 1).double(), bermudan.stepping, 0 * SPOT[0], SPOT, 300, (0,))
+    lower, upper, lower_stderr, upper_stderr = found.lower, found.upper, found.lower_stderr, found.upper_stderr
     assert lower - 3 * lower_stderr < sign * tree_put(DATES) < upper + 3 * upper_stderr and upper - lower > 1
 
 

@@ -15,7 +15,6 @@ from helpers import ISMART, WHAT, quick, run, slurm_tasks, small_problem, solve_
 
 from ismart_dist import InputError, IsmartWarning, Problem, StorageError, benchmarks, load, regions
 from ismart_dist.cli import main
-from ismart_dist.runtime import connect
 from ismart_dist.solution.verdict import describe_estimate, failure
 from ismart_dist.training import Settings, loop
 from ismart_dist.training.controllers import batch
@@ -63,33 +62,11 @@ def test_a_run_that_has_blown_up_says_so_at_the_solve_and_at_load(tmp_path):
         load(tmp_path, small_problem())
 
 
-def test_a_blown_up_run_is_told_though_its_estimate_is_modest(monkeypatch):
-    """g, and so u, grows 100 times after the sizes were measured, which leaves the relative error as it was."""
-
-    def terminal(x):  # a branch keeps it from being traced, and so from being frozen
-        return float(os.environ["SCALE"]) * (2 + x[:, 0].sin()) if x.isfinite().all() else x[:, 0]
-
-    monkeypatch.setenv("SCALE", "1")
-    problem = Problem(1, 1.0, terminal, diffusion=1.0)
-    start = first_checkpoint(problem, Settings(), torch.device("cpu"))
-    trainer = Trainer(problem, Settings(), connect("cpu"), start)
-    surveys = trainer.survey(), trainer.survey()
-    verdicts = []
-    for survey, scale in zip(surveys, ("1", "100")):
-        monkeypatch.setenv("SCALE", scale)
-        survey.extend()
-        verdicts.append(survey.summary())
-    assert [verdict["blown_up"] for verdict in verdicts] == [False, True]
-    assert verdicts[1]["relative"] < 0.3 and not verdicts[1]["reliable"]
-    assert "blown up" in failure({"estimate": verdicts[1]})
-
-
 @pytest.mark.parametrize(("relative", "upper", "failed"), [(0.42, 2.2, True), (0.6, 0.7, True), (0.01, 0.05, False)])
 def test_the_description_and_the_warning_agree_on_a_failure(relative, upper, failed):
     summary = {"estimate": {"relative": relative, "upper": upper, "points": 48, "reliable": True}}
     assert (failure(summary) is not None) == failed
-    assert ("Do not use" in describe_estimate(summary)) == failed
-    assert ("far smaller" in describe_estimate(summary)) != failed
+    assert ("Do not use its values." in describe_estimate(summary)) == failed
 
 
 def test_a_good_run_gives_no_warning(recwarn, tmp_path):

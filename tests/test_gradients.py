@@ -242,7 +242,7 @@ def test_unlike_coordinates_are_learned_and_the_estimates_say_how_well(unlike):
     )
     assert shape < 0.04 and gradient < 0.04
     assert 0.4 < estimate["gradient"] / gradient < 2 and estimate["shape_upper"] > shape / 2
-    assert f"∇u {estimate['gradient']:.1e}" in repr(solution)
+    assert f"∇u is {estimate['gradient']:.1e}" in repr(solution)
 
 
 def test_verify_corrects_the_gradient():

@@ -125,5 +125,7 @@ def test_the_corpus_has_two_halves_and_its_totals_count_what_they_say():
     assert len({str(entry) for half in halves for entry in half}) == 104
     row = calibration.judge(0, ("digital", {"seed": 1}), Settings.from_keys({"steps": 2, "batch.starts": 16}))
     wrong = {"true": 1.0, "upper": 0.4, "reliable": True, "error bars": [0.5, 9.0]}
+    wrong |= {"true gradient": 1.0, "gradient_upper": 4.0}
     assert row["true"] > 0 and row["upper"] > 0
-    assert list(calibration.totals([wrong, wrong | {"upper": 2.0}, {"refused": ""}]).values()) == [2, 1, 1, 2, 1, 4, 2]
+    totals = calibration.totals([wrong, wrong | {"upper": 2.0}, {"refused": ""}])
+    assert list(totals.values()) == [2, 1, 1, 2, 2, 0, 2, 1, 4, 2]

@@ -9,6 +9,7 @@ from helpers import ROOT, quick, relative, small_exact, small_problem
 from ismart_dist import InputError, IsmartWarning, Problem, StorageError, benchmarks, load, regions, solve
 from ismart_dist.files import read_tensors, write_tensors
 from ismart_dist.storage import checkpoints
+from ismart_dist.training import closing
 
 X = small_problem().region.sample(24, 3, seed=5)
 
@@ -82,7 +83,8 @@ def bump(x):
     return torch.exp(-(x[:, 0] / 0.3).square())
 
 
-def test_an_estimate_from_few_points_meets_no_tolerance():
+def test_an_estimate_from_few_points_meets_no_tolerance(monkeypatch):
+    monkeypatch.setattr(closing, "USUAL_POINTS", 2)  # as in a very high dimension, with no time for more
     with pytest.warns(IsmartWarning, match="budget ran out"):
         solution = quick(small_problem(), seconds=1e-3, tolerance=100.0, settings={"batch.starts": 4})
     assert solution.summary["tolerance_met"] is False and "only 2 points" in str(solution)

@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     if is_leader():
         ranks = f" on {summary['ranks']} ranks" * (summary["ranks"] > 1)
         print(f"{summary['status'].capitalize()}: {summary['steps']:,} steps in {summary['seconds']:.0f} s{ranks}")
-        print(f"  {describe_estimate(summary)}")
+        print(*(f"  {line}" for line in describe_estimate(summary)), sep="\n")
         if errors := score(job.case, solution):
             shown = (f"{error:.2e}" + f" at {time}" * (problem.horizon is not None) for time, error in errors.items())
             over = f", over the ranges of {', '.join(problem.parameters)}" * bool(problem.parameters)

@@ -34,13 +34,20 @@ def has_second_order(problem: Problem) -> bool:
 
 
 def advance(
-    problem: Problem, t: Tensor, end: Tensor, x: Tensor, streams: Streams, action: Tensor | None = None
+    problem: Problem,
+    t: Tensor,
+    end: Tensor,
+    x: Tensor,
+    streams: Streams,
+    action: Tensor | None = None,
+    side: Streams | None = None,
 ) -> tuple[Passage, Tensor]:
     """One step from t to `end`, through any event on that date, with `action` held; and its σΔB.
 
-    The source and the events must be linear in u, and nothing else may depend on the solution.
+    The source and the events must be linear in u, and nothing else may depend on the solution. With `side` for all
+    other numbers, `streams` gives the Brownian motion alone.
     """
-    h, walls, zero = end - t, problem.walls, torch.zeros_like(t)
+    h, walls, zero, side = end - t, problem.walls, torch.zeros_like(t), side or streams
     sigma, noise = (
         problem.diffusion.at(t, x, None, action),
         streams.normal(problem.diffusion.noise_dim) * h.sqrt()[:, None],
@@ -50,10 +57,10 @@ def advance(
     moved = drifted + sigma_db
     correction = (problem.mu(end, moved, a=action) - mu) * (h / 2)[:, None]
     if not problem.diffusion.is_constant:
-        signs = streams.normal(noise.shape[1]).sign() * h.sqrt()[:, None]
+        signs = side.normal(noise.shape[1]).sign() * h.sqrt()[:, None]
         probe = sigma(signs)
-        up, down = (problem.diffusion.at(end, drifted + side * probe, None, action) for side in (1, -1))
-        ahead, behind = (problem.diffusion.at(t, x + side * sigma_db, None, action) for side in (1, -1))
+        up, down = (problem.diffusion.at(end, drifted + sign * probe, None, action) for sign in (1, -1))
+        ahead, behind = (problem.diffusion.at(t, x + sign * sigma_db, None, action) for sign in (1, -1))
         correction = (
             correction + (up(noise - signs) + down(noise + signs) + ahead(noise) - behind(noise) - 2 * sigma_db) / 4
         )
@@ -72,7 +79,7 @@ def advance(
     passage = Passage(placed, gain, discount * outcome.weight)
     if problem.jumps is None:
         return passage, sigma_db
-    landing, outside, data = conditions.land(end, take_jumps(problem, problem.jumps, end, placed, h, streams))
+    landing, outside, data = conditions.land(end, take_jumps(problem, problem.jumps, end, placed, h, side))
     if outside is None or data is None:
         return passage._replace(x=landing), sigma_db
     return passage.then(

@@ -31,11 +31,15 @@ class Choice(NamedTuple):
 
 
 def choose(problem: Problem, field: Field, t: Tensor, x: Tensor, du: Tensor) -> Choice:
-    law, hessian, spread = problem.control, None, torch.zeros_like(t)
+    law, hessian = problem.control, None
     assert law is not None
     if len(law.rows):
         hessian = controlled_hessian(law, field, t, x.detach())
-    action = law.best(t, x, du, hessian)
+    return choice_of(problem, t, x, law.best(t, x, du, hessian), hessian)
+
+
+def choice_of(problem: Problem, t: Tensor, x: Tensor, action: Tensor, hessian: Tensor | None) -> Choice:
+    spread = torch.zeros_like(t)
     with torch.no_grad():
         pull = problem.mu(t, x, a=action) - problem.mu(t, x)
         if hessian is not None:

@@ -99,3 +99,31 @@ class MirroredStreams(Streams):
             by_start = block.view(-1, paths, columns)
             by_start[:, 1::2] = -by_start[:, :-1:2]
         return numbers
+
+
+class Narrowed(Streams):
+    """The numbers of some `rows` of other streams. Only a user's own draws, through `each`, are fresh ones."""
+
+    def __init__(self, whole: Streams, rows: Tensor) -> None:
+        self._whole, self._rows, self.sizes, self.template = whole, rows, [len(rows)], whole.template
+        self.generators = whole.generators[:1]
+
+    def uniform(self, columns: int) -> Tensor:
+        return self._whole.uniform(columns)[self._rows]
+
+    def normal(self, columns: int) -> Tensor:
+        return self._whole.normal(columns)[self._rows]
+
+
+class Merged(Streams):
+    """Normals for steps that each span `merge` steps of other streams, so that both follow one Brownian motion."""
+
+    def __init__(self, fine: Streams, merge: int) -> None:
+        super().__init__(fine._key, fine._blocks, fine.template)
+        self._fine, self._merge = fine, merge
+
+    def normal(self, columns: int) -> Tensor:
+        return (
+            sum((self._fine.normal(columns) for _ in range(self._merge - 1)), self._fine.normal(columns))
+            / self._merge**0.5
+        )

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
+from ..runtime.private import tree_map_only
 from .field import Field
 from .jumps import jump_term, take_jumps
 from .linearise import Local, linearise
 from .stencil import spread_over_stencil
 from .step import MOST_STIFFNESS, Draws, State, Step, StepPlan
 from .stepping import Stepping
-from .streams import Streams
+from .streams import Narrowed, Streams
 from .tilt import Tilt
 
 FIRST_SHARE = 0.2
@@ -111,6 +112,16 @@ class Walker:
         self.state, delta, discount = self._step(self.state, Draws(noises, probe, moment), self._step_plan(), weights)
         self.steps += 1
         return delta, discount if problem.jumps is None else discount * self._jump(self.here.t - before)
+
+    def keep(self, rows: Tensor) -> None:
+        """Go on with these paths alone. Each keeps its own random numbers."""
+        self.state = tree_map_only(Tensor, lambda part: part[rows], self.state)
+        self.brownian, self.side = Narrowed(self.brownian, rows), Narrowed(self.side, rows)
+        self._moments = self._moments and Narrowed(self._moments, rows)
+        self._shares = None if self._shares is None else self._shares[:, rows]
+        if (law := self.problem.jumps) is not None:
+            jumps = partial(jump_term, self.problem, law, self.field, streams=self.side)
+            self._step = Step(self.problem, self.field, self.stepping, jumps)
 
     def terminal_mismatch(self) -> Tensor:
         """g − u_θ where a path has reached T. An ansatz should make it zero, but a target must not rely on that."""

@@ -63,9 +63,8 @@ def _headline(run: Shown) -> dict[str, Any]:
 
 
 def _verdict(run: Shown, named: bool) -> str:
-    text, failed = describe_estimate(run.solution.summary), failure(run.solution.summary)
-    text = text[:1].upper() + text[1:]
-    if failed and failed not in text:
+    text, failed = "\n".join(describe_estimate(run.solution.summary)), failure(run.solution.summary)
+    if failed and "Do not use" not in text:
         text = f"{failed}\n{text}"
     name = f"<strong>{escape(run.name)}</strong>\n" * named
     return f'<p class="verdict{" failed" * bool(failed)}">{name}{escape(text)}</p>'

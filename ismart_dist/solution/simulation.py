@@ -1,66 +1,82 @@
 """The closed loop: what the learned feedback really costs, on fresh paths."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..paths.field import dot, value_and_gradient
-from ..paths.integrator import Passage, advance
+from ..paths.integrator import Passage
 from ..paths.policy import choose
 from ..paths.stepping import Stepping
-from ..paths.streams import Key, Streams
+from ..paths.streams import Key
 from ..problem import Problem
-from .rollout import NEGLIGIBLE, by_time, check_linear, timetable
-from .sizing import rows_at_once
-from .value import stopping_gain
+from .refinement import LEVELS, most_factor, refined
+from .rollout import Course, Rollouts, check_linear, length
+from .value import sizes_of, stopping_gain
+from .verify import regret_of
 
 FEWEST_STEPS, REFINEMENT = 64, 4
 """The control is held over a step, which costs order h. So steps are several times shorter than those of training."""
+WORK = 2e9
+"""Steps of a path, times its coordinates with 100 more for the fixed cost, up to which the step is shortened."""
+SMALL_REGRET = 0.01
+"""Up to this share of u, the regret of the policy is part of `stderr`. Beyond it, the policy is not near the best."""
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """`value` and `stderr` have one entry per point."""
+    """Each field but `paths` and `steps` has one entry per point."""
 
     value: Any
     """The mean cost of the closed loop. No policy beats the optimum, so this bounds the true u."""
     stderr: Any
+    """The Monte Carlo noise, what may be left by the time step and by paths that reached no end, and a small regret."""
     paths: int
+    bias: Any
+    """The change from the last halving of the time step."""
+    regret: Any
+    """About how much worse the policy is than the best one."""
+    reliable: Any
+    """Whether `value` is also the true u, to within `stderr`."""
+    steps: int
+    """To the horizon, or to a stationary problem's lookahead."""
 
 
 def simulate(
     problem: Problem, network: Any, stepping: Stepping, t: Tensor, x: Tensor, paths: int, steps: int | None, key: Key
-) -> tuple[Tensor, Tensor]:
-    """The mean over `paths` from each point, and its standard error."""
+) -> Simulation:
+    """With tensors. Without `steps`, they are shortened until their bias is below the noise."""
     if not len(x):
-        return t, t
+        return Simulation(t, t, paths, t, t, t > 0, 0)
     check_linear(problem, "simulate")
-    steps = steps or max(FEWEST_STEPS, REFINEMENT * stepping.graded, stepping.graded * stepping.substeps)
-    samples = x.new_empty(len(x) * paths)
-    for start, points in by_time(t):
-        times, every = timetable(problem, stepping, start, steps), torch.arange(paths, device=x.device)
-        for batch in (points[:, None] * paths + every).flatten().split(rows_at_once(problem, network)):
-            streams = Streams(key, [(int(batch[0]), len(batch))], x)
-            samples[batch] = _follow(problem, network, times, x[batch // paths], streams)
-    samples = samples.view(len(x), paths).double()
-    return samples.mean(1), samples.std(1) / math.sqrt(paths)
+    first = steps or max(FEWEST_STEPS, REFINEMENT * stepping.graded, stepping.graded * stepping.substeps)
+    all_levels = length(problem, stepping, -(-first // LEVELS[0])) * sum(LEVELS)
+    most = 1 if steps else most_factor(WORK / ((problem.dim + 100) * all_levels * paths * len(x)), all_levels)
+    rollouts = Rollouts(problem, network, stepping, t, x, key, first, _walk)
+    sizes = sizes_of(problem, network, stepping.value_scale)
+    found, factor = refined(rollouts, lambda factor: paths, len(x), sizes.typical, most)
+    stderr, reliable = found.with_errors(*sizes)
+    regret = regret_of(problem, network, stepping, t, x, paths, key).to(stderr)
+    small = SMALL_REGRET * found.mean.abs().clamp(min=sizes.typical)
+    reliable = reliable & (regret <= small.maximum(stderr))
+    return Simulation(found.mean, stderr.hypot(regret.fmin(small)), paths, found.bias, regret, reliable, first * factor)
 
 
-def _follow(problem: Problem, network: Any, times: list[float], x: Tensor, streams: Streams) -> Tensor:
-    zero = x.new_zeros(len(x))
+def _walk(course: Course, x: Tensor) -> tuple[Tensor, Tensor]:
+    problem, network, zero = course.problem, course.network, x.new_zeros(len(x))
     path = Passage(x, zero, zero + 1)
-    for now, then in zip(times, times[1:]):
+    for index, now in enumerate(course.times[:-1]):
         u, du = value_and_gradient(network, t := zero + now, path.x)
         if problem.obstacle is not None:
+            u = course.going_on(index, path.x) if course.is_instant(index) else u
             stops = (stopping_gain(problem, t, path.x, u) > 0).to(u.dtype)
             path = path.then(Passage(path.x, stops * problem.obstacle.payoff(t, path.x), 1 - stops))
         action = None if problem.control is None else choose(problem, network, t, path.x, du).action
-        step, sigma_db = advance(problem, t, zero + then, path.x, streams, action)
+        step, sigma_db = course.advance(index, path.x, action)
         # ∇u·σΔB has mean zero for any network, and for a good one it cancels most of the noise.
         path = path.then(step._replace(gain=step.gain - dot(du, sigma_db).nan_to_num(0, 0, 0)))
-        if problem.horizon is None and path.discount.mean() < NEGLIGIBLE:
+        if course.has_ended(path):
             break
-    return path.gain + path.discount * (network(zero, path.x) if problem.horizon is None else problem.g(path.x))
+    last = network(zero, path.x) if problem.horizon is None else problem.g(path.x)
+    return path.gain + path.discount * last, path.discount

@@ -4,8 +4,9 @@ import numbers
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +20,7 @@ from ..problem import Problem
 from ..problem.functions import show_point
 from ..problem.modes import plain_modes
 from ..problem.snapshot import ANSATZ, Snapshot
-from ..runtime import Stager, is_leader, tensor_cores
+from ..runtime import is_leader, tensor_cores
 from ..runtime.private import is_transformed
 from ..storage import solutions
 from .bounds import Bounds, find_bounds
@@ -30,7 +31,7 @@ from .simulation import Simulation, simulate
 from .sizing import rows_at_once
 from .value import Value, stopping_gain
 from .verdict import describe_estimate
-from .verify import Tally, Verification, follow_until_clear
+from .verify import Verification, verify
 
 REASONS = {
     "outside_time": "lie outside [0, T]",
@@ -40,6 +41,7 @@ REASONS = {
 }
 
 
+Found = TypeVar("Found", Bounds, Simulation, Verification)
 MOST_PATHS, MOST_STEPS, MOST_SEED = 10**8, 10**6, 2**62
 """More paths from a point, or more steps in a path, would take days."""
 
@@ -164,9 +166,10 @@ class Solution:
         """Bounds on the value of optimal stopping, from fresh paths. Without `paths`, it takes about a minute."""
         paths, key, query = _paths(paths), _key(seed), self._query(t, x, parameters)
         with self._fresh_paths(query) as at:
-            found, paths = find_bounds(*at, paths, key)
-        lower, upper, lower_stderr, upper_stderr = map(query.answer, found)
-        return Bounds(lower, upper, lower_stderr, upper_stderr, paths)
+            found = find_bounds(*at, paths, key)
+        return self._answered(
+            query, found, "The bounds' standard errors do not hold", "Its paths need shorter steps, or end too slowly."
+        )
 
     @plain_modes()
     def simulate(
@@ -184,8 +187,9 @@ class Solution:
         steps = None if steps is None else _whole("steps", steps, 1, MOST_STEPS)
         query = self._query(t, x, parameters)
         with self._fresh_paths(query) as at:
-            value, stderr = simulate(*at, paths, steps, key)
-        return Simulation(query.answer(value), query.answer(stderr), paths)
+            found = simulate(*at, paths, steps, key)
+        remedy = "Train for longer if `regret` is large, and give more `steps` if `bias` is."
+        return self._answered(query, found, "The closed loop's value is not known to be near u", remedy)
 
     @plain_modes()
     def verify(
@@ -203,30 +207,22 @@ class Solution:
         With `gradient`, it also corrects ∇u.
         """
         paths, key = _paths(paths), _key(seed)
-        query, dim = self._query(t, x, parameters), self.problem.dim
-        answer = query.answer
-        if not len(query.x):
-            empty = answer(query.t)
-            return Verification(
-                empty, empty, empty, empty, answer(query.t > 0), 0, *[answer(query.x[:, :dim])] * (2 * gradient)
-            )
-        with self._fresh_paths(query) as at, Stager() as stager:
-            tally, (t, x) = Tally(*at, stager, dim * gradient), at[3:]
-            follow_until_clear(tally, key, paths)
-            flags = self._flags(t, x)
-            reliable = tally.reliable() & ~(flags["outside_time"] | flags["outside_domain"]).cpu()
-            (error, stderr), u = tally.error(), self._in_batches(self.value, t, x).cpu()
-            slope: list[Any] = []
-            if gradient:
-                du = self._in_batches(lambda t, x: value_and_gradient(self.value, t, x)[1][:, :dim], t, x).cpu()
-                correction, noise = tally.gradient_error()
-                slope = [answer(du + correction), answer(noise)]
-            bias, stderr = tally.bias()[0], stderr.hypot(tally.step_doubt()).hypot(tally.remainder())
-        if not reliable.all():
-            message = "The error estimate does not hold at some points (see `reliable`). Train for longer."
-            warnings.warn(message, IsmartWarning, stacklevel=3)
-        error, stderr, value, bias, reliable = map(answer, (error, stderr, u + error, bias, reliable))
-        return Verification(error, stderr, value, bias, reliable, tally.paths, *slope)
+        query = self._query(t, x, parameters)
+        with self._fresh_paths(query) as at:
+            found = verify(*at, paths, key, gradient)
+        if (self.summary.get("estimate") or {}).get("steep"):  # the run saw what no single point shows
+            found = replace(found, reliable=torch.zeros_like(found.reliable))
+        remedy = "Train for longer, unless paths from there are too slow to end."
+        return self._answered(query, found, "The error estimate does not hold", remedy)
+
+    def _answered(self, query: Query, found: Found, doubt: str, remedy: str) -> Found:
+        """`found` in the user's kind of array, with a warning unless it is reliable."""
+        flags = self._flags(query.t.detach(), query.x.detach())
+        stray = flags["outside_time"] | flags["outside_domain"]
+        found = replace(found, reliable=found.reliable.cpu() & ~stray.cpu())
+        if not found.reliable.all():
+            warnings.warn(f"{doubt} at some points (see `reliable`). {remedy}", IsmartWarning, stacklevel=4)
+        return replace(found, **{k: query.answer(v) for k, v in vars(found).items() if isinstance(v, Tensor)})
 
     @contextmanager
     def _fresh_paths(self, query: Query) -> Iterator[tuple[Problem, nn.Module, Stepping, Tensor, Tensor]]:
@@ -318,4 +314,4 @@ class Solution:
     def __repr__(self) -> str:
         summary, weights = self.summary, sum(parameter.numel() for parameter in self.network.parameters())
         head = f"Solution: {weights:,} weights, {summary['steps']:,} steps in {summary['seconds']:.0f} s"
-        return "\n".join([head, f"  {describe_estimate(summary)}", repr(self.problem)])
+        return "\n".join([head, *(f"  {line}" for line in describe_estimate(summary)), repr(self.problem)])

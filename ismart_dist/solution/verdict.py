@@ -3,57 +3,93 @@
 from typing import Any
 
 from ..problem import Problem
-from .verify import FEWEST_POINTS
 
 USELESS = 0.5
 """An estimated relative error above this is near that of answering zero."""
-
-
-MOSTLY_NOISE = 1.45
-"""An estimate cannot be told from its own noise if its bound is this many times as large."""
+FEWEST_POINTS = 16
+"""Fewer say little about a region, since most of an error often lies in a small part of it."""
 CLOSED_LOOP_GAP = 0.05
 """A feedback whose cost differs from u by more than this share is not the one that u describes."""
+NOTABLE = 2
+"""The error after t = 0 is shown if it is this many times as large."""
 
 
-def describe_estimate(summary: dict[str, Any]) -> str:
-    """How good u and ∇u are, what limits them, and what to do next."""
+def describe_estimate(summary: dict[str, Any]) -> list[str]:
+    """How good u and ∇u are, what limits them, and what to do next; a line for each."""
     estimate = summary.get("estimate")
     if estimate is None:
-        return "no error estimate, since the run was stopped early; use verify()"
-    text = f"estimated relative L2 error {estimate['relative']:.1e}, at most about {estimate['upper']:.1e}"
-    if _is_noise(estimate["relative"], estimate["upper"]):
-        text = f"estimated relative L2 error at most about {estimate['upper']:.1e}"
-    for key, name in {"shape": "its shape", "gradient": "∇u"}.items():
-        if (best := estimate.get(key)) is not None:
-            upper = estimate.get(f"{key}_upper") or best
-            text += f"; of {name} " + (f"at most about {upper:.1e}" if _is_noise(best, upper) else f"{best:.1e}")
+        return ["No error estimate, since the run was stopped early.", "Next: run the same solve again to finish it."]
+    if fault := summary.get("fault"):
+        return [f"An earlier release solved this wrongly: {fault}.", "Next: solve it again, in a new folder."]
+    lines = [f"The estimated relative L2 error of u is {_figures(estimate['relative'], estimate['upper'])}."]
+    if (over_time := estimate.get("over_time") or 0.0) > NOTABLE * estimate["relative"]:
+        lines[0] += f" Over all times it is {over_time:.1e}."
+    if (gradient := estimate.get("gradient")) is None:
+        lines.append("That of ∇u was not estimated; verify(gradient=True) does so at your points.")
+    else:
+        lines.append(f"That of ∇u is {_figures(gradient, estimate.get('gradient_upper'))}.")
+    if (shape := estimate.get("shape")) is not None:
+        lines[1] += f" That of the shape of u is {_figures(shape, estimate.get('shape_upper'))}."
     if (gap := estimate.get("closed_loop")) is not None:
-        text += f"; the closed loop differs from u by {gap:+.1%}"
-    if estimate["points"] < FEWEST_POINTS:
-        return text + f" (unreliable: it saw only {estimate['points']} points; use verify() at yours)"
-    return (
-        f"{text}. {_advice(estimate)}"
-        if estimate["reliable"]
-        else text + " (unreliable: the solution is still too poor)"
-    )
+        lines.append(f"The closed loop differs from u by {gap:+.1%}.")
+    if _is_useless(estimate):
+        lines.append("Do not use its values.")
+    if doubt := _why_unreliable(estimate):
+        lines.append(f"These figures are unreliable: {doubt}.")
+    cause, remedy = _limit(summary, estimate)
+    return [*lines, f"Limited by {cause}.", f"Next: {remedy}."]
 
 
-def _is_noise(best: float, upper: float) -> bool:
-    return upper > MOSTLY_NOISE * best
+def _figures(best: float, upper: float | None) -> str:
+    return f"{best:.1e}" if upper is None else f"{best:.1e}, and at most about {upper:.1e}"
 
 
 def _is_useless(estimate: dict[str, Any]) -> bool:
-    return not (estimate["relative"] < USELESS and estimate["upper"] < 2 * USELESS)
+    """What paths may hide is not known to be there."""
+    return not (estimate["relative"] < USELESS and estimate["upper"] - estimate.get("unfollowed", 0.0) < 2 * USELESS)
 
 
-def _advice(estimate: dict[str, Any]) -> str:
-    if _is_useless(estimate):
-        return "Do not use its values: give it a larger budget, and check the equation."
-    if _is_noise(estimate["relative"], estimate["upper"]):
-        return "The estimate is mostly noise, and the error may be far smaller: verify() measures it at your points."
-    if estimate.get("time_step_bias", 0.0) > estimate["relative"]:
-        return "The time step seems to limit it: raise `scheme.nodes`, or the budget."
-    return "Training limits it: a larger budget or more ranks will lower it, and verify() corrects single points."
+def _why_unreliable(estimate: dict[str, Any]) -> str | None:
+    if estimate["points"] < FEWEST_POINTS:
+        return f"they rest on only {estimate['points']} points, so use verify() at yours"
+    if estimate["reliable"]:
+        return None
+    if estimate.get("limit") == "paths":
+        return "they cannot see where those paths would have led"
+    return "the solution is too far off for one Newton step to measure its error"
+
+
+def _limit(summary: dict[str, Any], estimate: dict[str, Any]) -> tuple[str, str]:
+    """The cause and the remedy. Before format 4, only the time step's share was measured."""
+    bias, fall = estimate.get("time_step_bias", 0.0), estimate.get("fall")
+    limit = estimate.get("limit") or ("time step" if bias > estimate["relative"] else None)
+    more = "solve again with four times the budget; a run with a folder goes on from here"
+    dense = "the problem couples all its coordinates, and at this dimension the network has no term for that"
+    if limit == "paths":
+        return (
+            f"paths that did not end, and may hide an error of {estimate['unfollowed']:.1e}",
+            "use verify() at your points, which follows paths for longer, and trust only those that it calls reliable",
+        )
+    if limit == "time step":
+        stepping = summary["plan"]["stepping"]
+        nodes = 2 * stepping["nodes"] * stepping.get("refinement", 1)
+        return f"the time step, whose bias is {bias:.1e}", f"solve anew with scheme.nodes={nodes}, and twice the budget"
+    if limit == "network" and estimate["lacks_dense_term"]:
+        return (
+            f"the network: {dense}",
+            "correct the points that you need with verify(), or give a `network` of your own",
+        )
+    if limit == "network":
+        width = summary["network"].get("width")
+        wider = "a larger network" if width is None else f"network.width={2 * width}"
+        return "the network: the error hardly fell in the second half of training", f"solve anew with {wider}"
+    if limit == "noise":
+        share = f"the network's own error is {estimate['own_share']:.2%} of the mean square of its targets"
+        return f"noise: {share}", "four times the budget, or the ranks, should about halve the error"
+    if limit is None:
+        return "training; the release that made this run did not measure what in it", more
+    falling = "" if fall is None or fall < 1.1 else f": the error still fell {fall:.1f} times in its second half"
+    return f"too short a run{falling}" + f". Also, {dense}" * estimate["lacks_dense_term"], more
 
 
 def what_to_check(problem: Problem) -> str:
@@ -74,15 +110,11 @@ def failure(summary: dict[str, Any]) -> str | None:
             f"This run was interrupted after {summary['steps']:,} steps, so its solution is unfinished and its error "
             "unknown. If it has a run folder, the same solve finishes it."
         )
-    if estimate.get("blown_up"):
-        return (
-            "This run seems to have blown up: u has grown far beyond what the data and the first trial paths gave, and "
-            "does not fit the equation. Do not use its values. Give it a larger budget, or lower `optimizer.rate`."
-        )
-    if _is_useless(estimate):
+    if _is_useless(estimate) or estimate.get("blown_up"):  # formats 2 and 3 told of a u far beyond its trial paths
+        cause, remedy = _limit(summary, estimate)
         return (
             f"This run has failed: its estimated error is {estimate['relative']:.0%} of u, and may be "
-            f"{estimate['upper']:.0%}. Do not use its values. Give it a larger budget, and check the equation."
+            f"{estimate['upper']:.0%}. Do not use its values. It is limited by {cause}. Next: {remedy}."
         )
     if abs(gap := estimate.get("closed_loop") or 0.0) > 4 * CLOSED_LOOP_GAP:
         return (

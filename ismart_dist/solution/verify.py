@@ -1,30 +1,38 @@
 """The error of a network, estimated without a reference: one Newton step by Monte Carlo."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ..paths.linearise import hamiltonian, linearise
-from ..paths.staged import Staged
+from ..paths.field import value_and_gradient
 from ..paths.stepping import Stepping
-from ..paths.streams import Key, Streams
+from ..paths.streams import Key
 from ..problem import Problem
-from ..problem.continuity import has_pathwise_gradient
-from ..problem.probing import fixed_normals
-from ..runtime import Block, Grid, Stager, Threads
-from ..targets.newton import newton_gradient, newton_step
+from ..runtime import Grid, Stager, Threads
+from ..targets.newton import Patience
+from .remainder import has_remainder
 from .sizing import copies, rows_at_once
-from .value import stopping_gain
+from .tally import BIAS, ERROR, Tally, beyond_noise, moments, quietest
+from .value import Value
 
 MOST_WORK = 2e9
-"""About two minutes on two cores."""
-ORDER_DOUBT = 0.7
-"""Extrapolation takes the order to be two. If it is one, as at a wall, 0.67 of the bias is left; if a half, 2.1."""
-FEWEST_POINTS = 16
-"""Fewer say little about a region, since most of an error often lies in a small part of it."""
+"""Steps of a path, times its coordinates with 100 more for the fixed cost: about two minutes on two cores."""
+MOST_STEPS = 2048
+"""A path at the training's step that has not ended after so many is given up, and its weight enters `stderr`."""
+MOST_HALVINGS = 4
+"""Of the time step, while its bias is the largest doubt; or half as many if the caller has fixed the paths."""
+FEWEST_PROBES, PATHS_A_PROBE = 12, 16
+PROBE_BATCHES, SHARED_PROBES = 4, 256
+"""A remainder may lie in one step of many, so few points share at least so many batches, or so many probes."""
+ROUNDING = 1e-4
+"""A doubt below this share of u is not worth more work."""
+MOST_DOUBT = 0.05
+"""What is not noise is itself only estimated, to within a factor. Beyond this share of u, nothing is reliable."""
+SMALL_REMAINDER = 2e-3
+"""Of u. A larger remainder must stay below half the error that the Newton step finds, or it does not contract."""
 
 
 @dataclass(frozen=True)
@@ -34,171 +42,126 @@ class Verification:
     error: Any
     """The estimate of u − u_θ."""
     stderr: Any
-    """Its standard error: the Monte Carlo noise, and what may be left by the time step and by a single Newton step."""
+    """Its standard error: the Monte Carlo noise, and what may be left by the time step, by a single Newton step and by
+    paths that reached no end."""
     value: Any
     """The corrected value, u_θ + error."""
     bias: Any
-    """The change from halving the time step. `error` is extrapolated by a third of it."""
+    """The change from the last halving of the time step. `error` is extrapolated by a third of it."""
     reliable: Any
-    """False where the network is too poor, or the paths too short, for the estimate to hold."""
+    """False where the network is too poor, the steps too long or the paths too short for the estimate to hold."""
     paths: int
     gradient: Any = None
     """The corrected ∇u as (B, d), if it was asked for."""
     gradient_stderr: Any = None
 
 
-def _moments(count: Tensor, total: Tensor, square: Tensor) -> tuple[Tensor, Tensor]:
-    return total / count, ((square - total.square() / count).clamp(min=0) / (count * (count - 1))).sqrt()
+def verify(
+    problem: Problem,
+    network: nn.Module,
+    stepping: Stepping,
+    t: Tensor,
+    x: Tensor,
+    paths: int | None,
+    key: Key,
+    gradient: bool,
+) -> Verification:
+    """With tensors on the CPU."""
+    if not len(x):
+        return Verification(t, t, t, t, t > 0, 0, *[x[:, : problem.moving]] * (2 * gradient))
+    stepping, columns = quietest(problem, network, stepping), problem.moving * gradient
+    # The graph of a differentiated path grows with its steps.
+    patience = Patience(max(Patience.lengths, (not gradient) * MOST_STEPS * stepping.refinement / stepping.count))
+    bar = tqdm(desc="verify", unit=" paths", unit_scale=True, delay=5, leave=False, disable=None)
+    with Stager() as stager, Threads(x.device) as threads, bar:
+        for halvings in reversed(range(1 + MOST_HALVINGS // (2 if paths else 1))):
+            tally = Tally(problem, network, stepping, t, x, stager, columns, patience=patience, slope_bias=True)
+            if _follow(tally, key, paths, halvings > 0, threads, bar):
+                break
+            stepping = stepping.refined(2)
+    return _result(tally, gradient)
 
 
-def folded(vectors: Tensor, width: int) -> Tensor:
-    """Rows of `width` signed sums of the entries, which have about the lengths of the rows of `vectors`."""
-    rows, dim = vectors.shape
-    if dim <= width:
-        return vectors
-    signed = vectors * fixed_normals(0, dim).sign().to(vectors)
-    return nn.functional.pad(signed, (0, -dim % width)).view(rows, -1, width).sum(1)
+def regret_of(
+    problem: Problem, network: nn.Module, stepping: Stepping, t: Tensor, x: Tensor, paths: int, key: Key
+) -> Tensor:
+    """By about how much the network's policy misses the best one, in a problem that is otherwise linear in u."""
+    if problem.control is None and problem.obstacle is None:
+        return torch.zeros(len(t), dtype=torch.float64)
+    stepping = quietest(problem, network, stepping)
+    with Stager() as stager:
+        tally = Tally(problem, network, stepping, t, x, stager)
+        _probe(tally, paths, key)
+        if not tally.stopping_gain.isfinite().any():
+            return tally.remainder()[0].abs()
+        for block in Grid(len(t), max(16, paths // 8), rows_at_once(problem, network, stepping)).blocks:
+            tally.add(block, key)
+    at_start = tally.error()[0] - moments(tally.sums[ERROR])[0] * (tally.stopping_gain <= 0)
+    return tally.remainder()[0].abs() + at_start.abs()
 
 
-class Tally:
-    """Running sums at fixed points, over pairs of paths: one of the training's steps and one of half those."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        network: nn.Module,
-        stepping: Stepping,
-        t: Tensor,
-        x: Tensor,
-        stager: Stager | Staged,
-        columns: int = 0,
-        jitter: bool = True,
-    ) -> None:
-        """With `columns`, it also sums the error of ∇u: whole if that is d, and else `folded`.
-
-        A tally that is to measure the bias of training's own time steps has no `jitter`.
-        """
-        if columns and stepping.pathwise is None:
-            stepping = replace(stepping, pathwise=_pathwise_near(problem, network))
-        self.jitter = jitter
-        self.problem, self.network, self.stepping, self.t, self.x = problem, network, stepping, t, x
-        self._staged = stager if isinstance(stager, Staged) else Staged(problem, network, lambda: stepping, stager)
-        self.sums = torch.zeros(7, len(t), dtype=torch.float64)
-        self.slopes = torch.zeros(2, len(t), columns, dtype=torch.float64)
-
-    def add(self, block: Block, key: Key, gradient: bool = True) -> None:
-        """Without `gradient`, the paths add to the sums for u alone, at a third of the cost."""
-        points = slice(block.first_start, block.first_start + block.starts)
-        t, x = (whole[points].repeat_interleave(block.paths, 0) for whole in (self.t, self.x))
-        problem, field, step, stepping = self.problem, self._staged.field, self._staged.step, self.stepping
-        streams = Streams(key, [(block.index, block.rows)], x)
-        if width := gradient * self.slopes.shape[2]:
-            fine, left, slope = newton_gradient(problem, field, stepping.refined(2), t, x, streams, self._scale, step)
-            slope = folded(slope[:, : problem.moving], width).double().view(block.starts, block.paths, width)
-            self.slopes[:, points] += torch.stack([slope.sum(1), slope.square().sum(1)]).cpu()
-        else:
-            fine, left = newton_step(problem, field, stepping.refined(2), t, x, streams, 1, self.jitter, step)
-        bias = fine - newton_step(problem, field, stepping, t, x, streams, 2, self.jitter, step)[0]
-        error, bias, one = (fine + bias / 3).double(), bias.double(), torch.ones_like(left).double()
-        columns = torch.stack([one, error, error.square(), bias, bias.square(), left.double(), one * bool(width)])
-        self.sums[:, points] += columns.view(7, block.starts, block.paths).sum(2).cpu()
-
-    @property
-    def _scale(self) -> Tensor:
-        return self.network.get_buffer("normalisation.scale")
-
-    @property
-    def paths(self) -> int:
-        return int(self.sums[0].min())
-
-    def error(self) -> tuple[Tensor, Tensor]:
-        """The mean and its standard error."""
-        mean, stderr = _moments(*self.sums[:3])
-        if self.problem.obstacle is None:
-            return mean, stderr
-        # The paths correct the value of going on, and u is the better of that and the payoff.
-        sign, gain = self.problem.obstacle.sign, self._stopping_gain()
-        return sign * (gain.maximum(sign * mean) - gain.clamp(min=0)), stderr * (sign * mean + 2 * stderr > gain)
-
-    @torch.no_grad()
-    def _stopping_gain(self) -> Tensor:
-        return stopping_gain(self.problem, self.t, self.x, self.network(self.t, self.x)).cpu().double()
-
-    def bias(self) -> tuple[Tensor, Tensor]:
-        mean, stderr = _moments(self.sums[0], *self.sums[3:5])
-        return mean * self._goes_on(), stderr * self._goes_on()
-
-    def step_doubt(self) -> Tensor:
-        """What extrapolation may leave of the time step's bias, as a standard error."""
-        mean, stderr = self.bias()
-        return ORDER_DOUBT * (mean.square() - stderr.square()).clamp(min=0).sqrt()
-
-    def _goes_on(self) -> Tensor:
-        return torch.ones(len(self.t)) if self.problem.obstacle is None else self._stopping_gain() <= 0
-
-    def gradient_error(self) -> tuple[Tensor, Tensor]:
-        mean, stderr = _moments(self.sums[6, :, None], *self.slopes)
-        return mean * self._goes_on()[:, None], stderr * self._goes_on()[:, None]
-
-    def reliable(self) -> Tensor:
-        """Whether the terms that a Newton step drops are small beside the error that it finds."""
-        error = self.error()[0]
-        size = error.abs().maximum(error.nan_to_num(0.0).square().mean().sqrt())
-        small = self.remainder() <= 0.5 * size + 2e-3 * self.stepping.value_scale
-        return small & (self.sums[5] / self.sums[0] < 0.6)
-
-    @torch.no_grad()
-    def remainder(self) -> Tensor:
-        """About the size of the terms that a Newton step drops."""
-        error, stderr = self.error()
-        rows, pieces = rows_at_once(self.problem, self.network), []
-        # The noise of the time step shows in the bias. What is left comes from the error of ∇u.
-        spread = ((stderr.square() - 10 / 9 * self.bias()[1].square()).clamp(min=0) * self.sums[0]).sqrt()
-        for parts in zip(*(whole.split(rows) for whole in (self.t, self.x, error, spread))):
-            pieces.append(self._remainder(*(part.to(self.x) for part in parts)).cpu())
-        return torch.cat(pieces).double()
-
-    def _remainder(self, t: Tensor, x: Tensor, error: Tensor, spread: Tensor) -> Tensor:
-        """A second difference of H over errors of the size found. The spread of paths gives that of ∇u."""
-        problem, here = self.problem, linearise(self.problem, self.network, t, x)
-        span = self.stepping.span / 3 + 0 * t if problem.horizon is None else (problem.horizon - t).clamp(min=1e-9)
-        direction = Streams((0,), [(0, len(t))], x).normal(problem.dim)
-        variance = problem.diffusion.variance_along(problem.diffusion.at(t, x, here.u), direction)
-        nudge = direction * (spread / (variance * span).sqrt()).nan_to_num(0, 0, 0)[:, None]
-        up, down = (hamiltonian(problem, t, x, here.u + s * error, here.du + s * nudge) for s in (1, -1))
-        remainder = span * (up + down - 2 * here.hamiltonian).abs() / 2
-        if problem.diffusion.uses("u"):
-            remainder = remainder + error.square() / self.stepping.value_scale
-        return remainder
+def _probe(tally: Tally, paths: int, key: Key) -> None:
+    shared = min(PROBE_BATCHES * tally.probes_at_once, SHARED_PROBES) // len(tally.t)
+    for block in Grid(len(tally.t), max(FEWEST_PROBES, paths // PATHS_A_PROBE, shared), tally.probes_at_once).blocks:
+        tally.add_probes(block, key)
 
 
-def follow_until_clear(tally: Tally, key: Key, paths: int | None) -> None:
-    """Follow `paths` from each point; or add paths until the noise is a third of the error.
+def _follow(tally: Tally, key: Key, paths: int | None, may_halve: bool, threads: Threads, bar: tqdm) -> bool:
+    """Follow `paths` from each point; or add paths until the noise is a third of the error. False to halve the step.
 
     Past a tenth of MOST_WORK, a noise of 0.6 times the error will do.
     """
     problem, points, stepping = tally.problem, len(tally.t), tally.stepping
-    cost = (problem.dim + 100) * stepping.count * (3 + stepping.substeps) * (1 if problem.walls is None else 2)
-    gradient = bool(tally.slopes.numel())
-    cost *= 1 + gradient
-    most = paths or int(MOST_WORK / (cost * points * copies(problem, stepping)))
-    more = paths or max(16, min(256, 4096 // points, most))
-    bar = tqdm(desc="verify", unit=" paths", unit_scale=True, delay=5, leave=False, disable=None)
-    with Threads(tally.x.device) as threads, bar:
-        while more > 0:
-            batch_key = (*key, tally.paths)
-            for block in Grid(points, more, rows_at_once(problem, tally.network, stepping, gradient)).blocks:
-                threads.review()
-                tally.add(block, batch_key)
-                bar.update(block.rows)
-            sizes = [[part.nan_to_num(0.0).norm() for part in pair] for pair in (tally.error(), tally.gradient_error())]
-            if all(stderr <= error * (1 / 3 if tally.paths < most / 10 else 0.6) for error, stderr in sizes):
-                return
-            more = min(tally.paths, most - tally.paths)
+    gradient, price = bool(tally.slopes.numel()), (problem.dim + 100) * (3 + stepping.substeps) / 3 / MOST_WORK
+    planned = 3 * stepping.count * points * copies(problem, stepping) * (1 + 2 * gradient) * price
+    more, before = paths or max(16, min(256, 4096 // points, int(1 / planned))), _cost(tally)
+    while more > 0:
+        batch_key = (*key, tally.paths)
+        for block in Grid(points, more, rows_at_once(problem, tally.network, stepping, gradient)).blocks:
+            threads.review()
+            tally.add(block, batch_key)
+            bar.update(block.rows)
+        used, own = _cost(tally) * price, (_cost(tally) - before) * price
+        pairs = tally.error(), tally.gradient_error()
+        (error, noise), slopes = ([_norm(part) for part in pair] for pair in pairs)
+        wanted = max(noise, error / 3, ROUNDING * tally.sizes.typical * points**0.5)
+        if may_halve and used + 2 * own < 1 and tally.order_doubt * _norm(beyond_noise(*tally.bias())) > wanted:
+            return False
+        share = 1 / 3 if used < 0.1 else 0.6
+        if paths or (noise <= share * error and slopes[1] <= share * slopes[0]):
+            break
+        more = min(tally.paths, int(tally.paths * (1 - used) / own))
+    if has_remainder(problem):
+        _probe(tally, tally.paths, key)
+    return True
 
 
-def _pathwise_near(problem: Problem, network: nn.Module) -> bool:
-    """`Stepping.pathwise` for a solution stored without it, from the cloud that its normalisation describes."""
-    x = problem.region.sample(max(2, min(256, 2**16 // problem.dim)), problem.dim, dtype=torch.float64)
-    ends = x + 2 * network.get_buffer("normalisation.scale").cpu() * fixed_normals(0, *x.shape)
-    return has_pathwise_gradient(problem, torch.linspace(0, problem.horizon or 0.0, len(x)), x, ends)
+def _cost(tally: Tally) -> float:
+    """A step of any batch costs as much as half the paths that fit it at once."""
+    return tally.patience.work + tally.patience.steps * min(1024, rows_at_once(tally.problem, tally.network) / 2)
+
+
+def _norm(values: Tensor) -> float:
+    return float(values.nan_to_num(0.0).norm())
+
+
+def _result(tally: Tally, gradient: bool) -> Verification:
+    problem, value, rows = (
+        tally.problem,
+        Value(tally.problem, tally.network),
+        rows_at_once(tally.problem, tally.network),
+    )
+    batches = [value_and_gradient(value, *batch) for batch in zip(tally.t.split(rows), tally.x.split(rows))]
+    u, du = (torch.cat(parts).cpu() for parts in zip(*batches))
+    (error, noise), remainder = tally.error(), tally.remainder()
+    dropped = remainder[0].abs() + tally.unfollowed()
+    doubt, size = tally.step_doubt().hypot(dropped), (u + error).abs().clamp(min=tally.sizes.typical)
+    found = error.abs().clamp(min=_norm(error) / len(error) ** 0.5)
+    reliable = (doubt <= MOST_DOUBT * size) & (beyond_noise(*remainder) <= found / 2 + noise + SMALL_REMAINDER * size)
+    slope: list[Tensor] = []
+    if gradient:
+        correction, stderr = tally.gradient_error()
+        length = tally.network.get_buffer("normalisation.scale")[: problem.moving].cpu() * problem.moving**0.5
+        stderr = stderr.hypot(tally.order_doubt * beyond_noise(*tally.gradient_error(BIAS)))
+        slope = [du[:, : problem.moving] + correction, stderr.hypot(dropped[:, None] / length)]
+    return Verification(error, noise.hypot(doubt), u + error, tally.bias()[0], reliable, tally.paths, *slope)

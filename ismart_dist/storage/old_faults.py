@@ -1,5 +1,6 @@
 """Whether a network of formats 1 to 3 was built or trained on something else than its problem says."""
 
+import itertools
 from contextlib import suppress
 from typing import Any
 
@@ -10,15 +11,19 @@ from ..networks.breaks import rules_of
 from ..paths.field import value_and_gradient
 from ..paths.policy import controlled_hessian
 from ..problem import Problem
+from ..problem.constants import like
 from ..problem.control import EFFORTS, REGRET
 from ..problem.functions import quietly
 from ..problem.probing import fixed_normals
+from ..problem.timeline import scan_time
 
 NUMBERS, MOST_POINTS = 2**16, 2048
 MISMATCH = 1e-3
 """In units of a function's size. The rounding of a kink at T is a thousand times less."""
 STRAY_SHARE = 0.002
 """Of the points: so many may lie within that rounding of a jump."""
+SUDDEN, SUDDEN_LOSS = 1 / 32, 0.005
+"""Within a step, as a share of the horizon, waiting must lose this share of the payoff for twice that to matter."""
 WRONG_REGRET = 250 * REGRET
 """A control that misses this share of what the best one gains is a fifth off."""
 
@@ -32,7 +37,7 @@ def fault_of(problem: Problem, network: Any) -> str | None:
         return "an event happened only once on a date that is listed twice"
     if names := getattr(network, "unstored", None):
         return f"the random tensor `{names[0]}` of its `network` was not stored"
-    for check in (_terminal, _rounding, _control):
+    for check in (_terminal, _exercise, _rounding, _control):
         with quietly(), suppress(RuntimeError, IndexError, ValueError):  # a function need not be defined there
             if fault := check(problem, network, _cloud(problem, network)):
                 return fault
@@ -55,6 +60,29 @@ def _differ(first: Tensor, second: Tensor) -> bool:
 
 def _terminal(problem: Problem, network: Any, x: Tensor) -> str | None:
     return "the holder could not stop at T" if _differ(problem.g(x), network.problem.g(x)) else None
+
+
+def _exercise(problem: Problem, network: Any, x: Tensor) -> str | None:
+    """Exercise at any time was paid its gain twice. That was wrong where waiting costs much at once."""
+    obstacle, horizon = problem.obstacle, problem.horizon
+    if obstacle is None or not obstacle.always:
+        return None
+    zero, losses = torch.zeros_like(x[:, 0]), []
+    for before, after in itertools.pairwise(scan_time(problem).knots if horizon else ()):
+        if (h := after - before) < SUDDEN * (horizon or 0.0):
+            t, payoff = zero + (before + after) / 2, obstacle.payoff(zero + before, x)
+            later = obstacle.payoff(zero + after, x + h * problem.mu(t, x, payoff, 0 * x))
+            losses.append((payoff, later - h * problem.f(t, x, payoff, 0 * x)))
+    if (calendar := problem.calendar) is not None:
+        period = torch.arange(len(x)) % len(calendar.dates)
+        payoff = obstacle.payoff(like(calendar.edges, x)[period + 1], x)
+        losses.append((payoff, calendar.before(period, x, payoff)))
+    if problem.absorbing is not None:
+        losses.append((obstacle.payoff(zero, wall := problem.absorbing.project(x)), problem.b(zero, wall)))
+    for now, later in losses:
+        if (obstacle.sign * (now - later) > SUDDEN_LOSS * now.abs().mean() + 1e-30).float().mean() > STRAY_SHARE:
+            return "exercise at any time was valued wrongly where u or the payoff jumps"
+    return None
 
 
 def _rounding(problem: Problem, network: Any, x: Tensor) -> str | None:

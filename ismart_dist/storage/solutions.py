@@ -111,8 +111,8 @@ def read(
         )
     network = restore_network(problem.solved, facts["network"], restored_weights(weights), core)
     stepping = Stepping(**attributes(facts["stepping"], STEPPING))
-    if facts["format"] < 3:  # its training had none, but `verify` needs them
-        stepping = replace(stepping, knots=scan_time(problem).knots)
+    if facts["format"] < (3 if problem.obstacle is None else 4):  # its training lacked some, but `verify` needs them
+        stepping = replace(stepping, knots=scan_time(problem.solved).knots)
     if "readings" in facts:
         _check_readings(folder, facts["readings"], _readings(problem, network))
     summary = facts["summary"]

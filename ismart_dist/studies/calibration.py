@@ -9,7 +9,7 @@ import torch
 
 from .. import benchmarks
 from ..benchmarks import hard
-from ..benchmarks.scoring import score, scoring_points
+from ..benchmarks.scoring import score, score_gradient, scoring_points
 from ..benchmarks.suites import Entry
 from ..errors import IsmartError
 from ..solution import Solution
@@ -42,8 +42,11 @@ def judge(index: int, entry: Entry, settings: Settings) -> Row:
         except IsmartError as error:
             return row | {"refused": type(error).__name__}
         estimate, distances = solution.summary["estimate"], _distances(case, solution)
-    figures = {name: estimate[name] for name in ("relative", "upper", "reliable")}
-    return row | {"true": score(case, solution)["t=0"], **figures, "error bars": distances}
+    figures = {
+        name: estimate[name] for name in ("relative", "upper", "gradient", "gradient_upper", "reliable", "limit")
+    }
+    true = {"true": score(case, solution)["t=0"], "true gradient": score_gradient(case, solution)}
+    return row | {**true, **figures, "seconds": solution.summary["seconds"], "error bars": distances}
 
 
 def _distances(case: benchmarks.Case, solution: Solution) -> list[float]:
@@ -58,10 +61,16 @@ def _distances(case: benchmarks.Case, solution: Solution) -> list[float]:
 def totals(rows: list[Row]) -> Row:
     solved = [row for row in rows if "true" in row]
     trusted, distances = [row for row in solved if row["reliable"]], [d for row in solved for d in row["error bars"]]
+    ratios = [
+        row["gradient_upper"] / true for row in solved if (true := row["true gradient"]) and row["gradient_upper"]
+    ]
     return {
         "runs": len(solved),
         "upper above the error": sum(row["upper"] >= row["true"] for row in solved),
         "and within 3 times": sum(row["true"] <= row["upper"] <= 3 * row["true"] for row in solved),
+        "runs with ∇u": len(ratios),
+        "gradient_upper above the error": sum(ratio >= 1 for ratio in ratios),
+        "and that within 3 times": sum(1 <= ratio <= 3 for ratio in ratios),
         "reliable": len(trusted),
         "reliable, error above twice upper": sum(row["true"] > 2 * row["upper"] for row in trusted),
         "verified points": len(distances),

@@ -13,7 +13,7 @@ from ..paths.streams import Streams
 from ..runtime import Grid, Stager
 from ..solution import Solution
 from ..solution.sizing import rows_at_once
-from ..solution.verify import Tally
+from ..solution.tally import Tally
 from ..targets.newton import sweep
 from ..training.estimate import Size
 from ..training.process import prepared_process

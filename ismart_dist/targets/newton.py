@@ -1,5 +1,8 @@
 """Targets of the default recipe: one Newton step from the current network, at every node of a path."""
 
+import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,17 +12,24 @@ from torch import Tensor
 
 from ..paths.field import Field, value_and_gradient
 from ..paths.jet import Jet
+from ..paths.stencil import stencil_size
 from ..paths.stepping import NODES, Stepping
 from ..paths.streams import Streams
 from ..paths.walker import TakeStep, Walker
 from ..problem import Problem
+from ..runtime import devices
 from ..runtime.private import tree_map_only
 
 STIFF_GROWTH = 1.6
 """Where errors grow by more than this in a step, as in a shock, a target looks less far ahead. The product of such
 factors has so heavy a tail that its noise would spoil the fit everywhere else."""
-UNFOLLOWED = 0.04
-"""The share of paths that need not reach an end. It takes about that share off the estimate of the error."""
+LEAST_WEIGHT = 1 / 8
+"""A path whose weight falls below this ends at random, and else keeps this weight (Russian roulette). So every path
+comes to an end, with no bias, and with a few percent more variance."""
+USUAL_LENGTHS = 2
+"""Short steps near a wall make a path about so many times as long as planned. No lack of time cuts those short."""
+THINNING, FEWEST_ROWS = 8, 32
+"""On a CPU, a batch is cut by this factor once the paths that still run fit in, down to so many rows."""
 BUMP = 0.1
 """The length of a central difference of the error, in units of the coordinates' sizes."""
 
@@ -125,6 +135,32 @@ def _error_gradients(paths: Sweep, anchors: list[Any], steps: list[Any], decays:
     return gradients
 
 
+@dataclass
+class Patience:
+    """How long a walk goes on after its planned steps, for paths that have not ended."""
+
+    lengths: float = 16
+    """The most steps, in units of the planned ones."""
+    seconds: float = math.inf
+    """The most time, for each planned step."""
+    work: int = 0
+    """The steps that all walks have taken so far, times their rows; three times that where they are differentiated."""
+    steps: int = 0
+
+    def spend(self, rows: int) -> None:
+        self.work, self.steps = self.work + rows, self.steps + 1
+
+    def for_walk(self, stepping: Stepping) -> Callable[[int], bool]:
+        """Tells from its steps whether a walk that begins now must give up."""
+        deadline = time.perf_counter() + self.seconds * stepping.count if self.seconds < math.inf else None
+
+        def is_over(steps: int) -> bool:
+            late = deadline is not None and steps >= USUAL_LENGTHS * stepping.count and time.perf_counter() > deadline
+            return late or steps >= self.lengths * stepping.count
+
+        return is_over
+
+
 def newton_step(
     problem: Problem,
     field: Field,
@@ -135,27 +171,52 @@ def newton_step(
     merge: int = 1,
     jitter: bool = True,
     step: TakeStep | None = None,
+    patience: Patience | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Samples of u − u_θ at the starts, along paths followed to their end; and the weight left unfollowed.
+    """Samples of u − u_θ at the starts, along paths followed to their end; and the weight that never got there.
+
+    In a stationary problem that weight is taken to go on as the last part did, in a geometric series. That is a guess.
 
     If `field` is a `Jet`, autograd can follow the samples back to `x`. Without `jitter`, the paths keep the times
     that those of training have.
     """
+    patience = patience or Patience()
+    is_over = patience.for_walk(stepping)
     with torch.set_grad_enabled(isinstance(field, Jet)):
         walker = Walker(
             problem, field, stepping, t, x, streams, merge, step, jitter and bool(problem.timed_coefficients)
         )
-        total, weight = torch.zeros_like(t), torch.ones_like(t)
-        left, most = weight, stepping.count * (4 if problem.horizon is None else 16)
-        while walker.steps < most and (walker.running if stepping.tilted else left).mean() > UNFOLLOWED:
-            if walker.steps == most // 2:
-                midway = total, left.mean()
+        width = (stencil_size(problem.diffusion.noise_dim) if stepping.stencil else 1) * (
+            1 + 2 * isinstance(field, Jet)
+        )
+        # One number decides a path's roulette, so that walks with the same noise end alike.
+        luck, rows = streams.fork(4).uniform(1)[:, 0], torch.arange(len(t), device=t.device)
+        total, weight, chance = torch.zeros_like(t), torch.ones_like(t), torch.ones_like(t)
+        marks: list[tuple[Tensor, Tensor]] = []  # the sums and the weight left, after 1, 2, 4, … steps
+        while True:
             delta, discount = walker.advance()
-            total, weight = total + weight * delta, weight * discount
-            left = weight.detach().abs() * (walker.running > 0)
-        if walker.steps == most:  # the rest goes on as the second half did, a geometric series
-            total = total + (total - midway[0]) * (left.mean() / (midway[1] - left.mean()).clamp(min=0.05 * midway[1]))
-        return total + weight * walker.terminal_mismatch(), left
+            patience.spend(len(rows) * width)
+            plays = (luck < chance) & (weight != 0)
+            total, weight = total.index_add(0, rows, (weight * delta / chance).where(plays, 0.0)), weight * discount
+            if problem.horizon is None or walker.steps >= stepping.count:
+                size = walker.state.alive if stepping.tilted else weight.detach().abs()
+                chance = chance.minimum(size / LEAST_WEIGHT).where(plays & (size > 0), chance)
+            share = (weight / chance).where(plays & (luck < chance), 0.0)
+            left = share.detach().abs() * (walker.running > 0)
+            running = int((left > 0).sum())
+            ends, fewer = not running or is_over(walker.steps), len(rows) // THINNING
+            if ends and running and problem.horizon is None and len(marks) > 1:
+                earlier, before = marks[-2]
+                total = total + (total - earlier) * (left.sum() / (before - left.sum()).clamp(min=0.05 * before))
+            if walker.steps & (walker.steps - 1) == 0:
+                marks.append((total, left.sum()))
+            if ends or (max(running, FEWEST_ROWS) <= fewer and not devices.is_gpu(t.device)):
+                total = total.index_add(0, rows, (share * walker.terminal_mismatch()).where(share != 0, 0.0))
+                if ends:
+                    return total, torch.zeros_like(t).index_add(0, rows, left)
+                kept = left.topk(fewer).indices
+                walker.keep(kept)
+                rows, luck, chance, weight = (part[kept] for part in (rows, luck, chance, weight * (left > 0)))
 
 
 def newton_gradient(
@@ -167,6 +228,8 @@ def newton_gradient(
     streams: Streams,
     scale: Tensor,
     step: TakeStep | None = None,
+    patience: Patience | None = None,
+    merge: int = 1,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`newton_step`, and samples of ∇u − ∇u_θ. `scale` is the size of each coordinate.
 
@@ -175,10 +238,11 @@ def newton_gradient(
     """
     if stepping.pathwise:
         jet, leaf = Jet(partial(value_and_gradient, field), scale), x.detach().requires_grad_()
-        error, left = newton_step(problem, jet, stepping, t, leaf, streams)
+        error, left = newton_step(problem, jet, stepping, t, leaf, streams, merge, patience=patience)
         return error.detach(), left, torch.autograd.grad(error, leaf, torch.ones_like(error))[0].nan_to_num(0, 0, 0)
     move = streams.fork(5).normal(problem.dim).sign() * scale * (BUMP / problem.dim**0.5)
-    (up, left), (down, _) = (
-        newton_step(problem, field, stepping, t, x + side * move, streams, step=step) for side in (1, -1)
+    (error, left), (up, _), (down, _) = (
+        newton_step(problem, field, stepping, t, x + side * move, streams, merge, step=step, patience=patience)
+        for side in (0, 1, -1)
     )
-    return newton_step(problem, field, stepping, t, x, streams, step=step)[0], left, (up - down)[:, None] / (2 * move)
+    return error, left, (up - down)[:, None] / (2 * move)

@@ -38,11 +38,14 @@ class Earlier:
 
         def judge() -> bool:
             network, _, summary = self._read()
-            distance, is_closer = survey.compared(Value(self.problem.solved, network.to(self.world.device)), WORSE)
-            # The earlier bound counts only if the networks lie as far apart as it implies.
-            return is_closer or (
-                not estimate["reliable"] and 0 < survey.error.lower - summary["estimate"]["upper"] < distance
+            found, lower = (
+                survey.compared(Value(self.problem.solved, network.to(self.world.device))),
+                survey.error.lower,
             )
+            if -found.excess - found.noise > (1 - WORSE**-2) * survey.error.best**2:
+                return True
+            # The earlier bound counts only if the networks lie as far apart as it implies.
+            return not estimate["reliable"] and 0 < lower - summary["estimate"]["upper"] < found.distance
 
         return self.world.lead(judge)
 

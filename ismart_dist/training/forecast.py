@@ -1,5 +1,6 @@
 """The time of a step and the peak memory of a run, from a rehearsal of each of its phases."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 
@@ -42,7 +43,7 @@ def forecast(problem: Problem, settings: Settings, world: World) -> Forecast:
             trainer.recipe.anticipate(int(min(settings.steps or 1e9, (settings.time_limit or 1e9) / step)))
             if trainer.plan.grid != first:
                 _rehearse_rounds(trainer)
-            trainer.survey(closing=True).extend()
+            trainer.closing(math.inf, 0.0)
         finally:
             trainer.release()
     weights = sum(parameter.numel() for parameter in trainer.frozen.parameters())

@@ -1,5 +1,6 @@
 """The training loop: budget, signals, checkpoints and the closing estimate."""
 
+import copy
 import math
 import tempfile
 import time
@@ -18,9 +19,10 @@ from ..runtime import Threads, World, connect, leaving_no_trace, naming_lost_ran
 from ..solution import Solution
 from ..solution.nesting import following_paths
 from ..solution.verdict import failure
-from ..solution.verify import FEWEST_POINTS
 from ..storage.folder import RunFolder
+from .closing import Closing
 from .extension import Earlier
+from .limits import find_limit
 from .memory import memory_budget, naming_lack_of_memory, trial_paths
 from .monitor import Monitor
 from .options import Options, Progress
@@ -36,6 +38,13 @@ MOST_UNHEARD = 1.0
 """Seconds for which ranks go on without comparing their clocks and signals."""
 OVERRUN = 1.1
 """A run that takes more than this times its `seconds` says why."""
+SAVING = 0.2
+"""Seconds that are kept for the last checkpoint and the solution."""
+ROUND_IN_TARGETS, FEWEST_ESTIMATE_ROUNDS = 2.5, 6.0
+"""A round costs about so many times its targets. An estimate may always cost as much as the targets of so many."""
+UNDECIDED = 6.0
+"""An estimate may cost so many times its share while that could show the tolerance to be met, and save a cycle."""
+HALFWAY = 0.5, 0.7
 
 
 def train(problem: Problem, settings: Settings, out: Path | None = None, options: Options = Options()) -> Solution:
@@ -109,6 +118,8 @@ class Run:
         self._callback, self._enough = trainer.recipe.options.callback, False
         self._origin = began - self.position.seconds
         self._stop: str | None = None
+        self._halfway: dict[str, torch.Tensor] | None = None
+        """The weights at about the middle of the cycle, on rank 0, unless the run was resumed well after it."""
         self._saved_at = self.position.seconds
         self._agreed, self._pace, self._reserve = (self.position.step, self.position.seconds), 0.0, 0.0
         earlier = folder and Earlier(folder, problem, trainer.recipe.options.core, self.world)
@@ -193,7 +204,7 @@ class Run:
         self._stop = "scheduler" if scheduler else "user" if user else None
         if position.step > self._agreed[0]:
             self._pace = (position.seconds - self._agreed[1]) / (position.step - self._agreed[0])
-        self._agreed, self._reserve = (position.step, position.seconds), reserve + 0.2
+        self._agreed, self._reserve = (position.step, position.seconds), reserve + SAVING
         return position.progress(self.settings, self._reserve)
 
     def _after_step(self) -> float:
@@ -206,7 +217,7 @@ class Run:
         return position.progress(self.settings, self._reserve)
 
     def _train_cycle(self) -> None:
-        trainer, position, self.estimate = self.trainer, self.position, None
+        trainer, position, self.estimate, self._halfway = self.trainer, self.position, None, None
         progress, rate = self._agree(), 0.0
         while (progress < 1 or position.step == 0) and self._stop is None:
             self._threads.review()
@@ -228,6 +239,10 @@ class Run:
         loss, position = self.trainer.end_round(), self.position
         with self.trainer.stopwatch.timing("estimates"):
             survey = self.trainer.inspect(progress)
+        if self._halfway is None and HALFWAY[0] <= progress < HALFWAY[1] and self.world.rank == 0:
+            self._halfway = {
+                name: value.to("cpu", copy=True) for name, value in self.trainer.frozen.state_dict().items()
+            }
         if self._monitor is not None:
             self._monitor.show(position.step, loss, position.budget_used(self.settings))
         # About a hundred lines for each tenfold of steps, chosen by the step count alone.
@@ -253,30 +268,55 @@ class Run:
         loss = trainer.end_round()
         position.stop_training(settings, self._reserve)
         with trainer.stopwatch.timing("estimates"):
-            survey = trainer.survey(closing=True)
-            batches = ESTIMATE_SHARE * (position.step - position.cycle_step) / trainer.recipe.period / 3
-            while True:
-                before = position.seconds
-                survey.extend()
-                self._agree()
-                late = position.seconds + 1.2 * (position.seconds - before) + 0.2 > (settings.time_limit or 1e30)
-                error, judged = survey.error, survey.size_of(settings.tolerance_on)
-                undecided = settings.tolerance is not None and judged.lower < settings.tolerance < judged.upper
-                clear = survey.has_all_points and all(size.upper < 1.15 * size.best for size in (error, judged))
-                used_up = survey.points >= FEWEST_POINTS and survey.batches >= batches * (1 + 9 * undecided)
-                used_up = used_up and (self._enough or settings.steps is not None or settings.tolerance is not None)
-                if late or clear or used_up:
-                    break
-            if not error.upper < 1e30:
+            closing = self._closing()
+            closing.sharpen(lambda: self._is_undecided(closing), UNDECIDED)
+            if not closing.survey.at_start.upper < 1e30:
                 trainer.explain_failure()
-            self.estimate = survey.summary()
-            if (earlier := self._earlier) is not None and earlier.steps != position.step and not self._tolerance_met():
-                self.estimate["worse"] = earlier.is_better_than(survey, self.estimate)
+            self.estimate = self._judged(closing)
+        self._agree()
         trainer.release()
         position.cycle_finished = True
         if self._is_over():
             self._stop = None
-        self._record(loss, rate, error.best)
+        self._record(loss, rate, self.estimate["over_time"])
+
+    def _closing(self) -> Closing:
+        """A run that its time limit ended has kept the rest for this. Any other gives it a share of its own work."""
+        trainer, position, limit = self.trainer, self.position, self.settings.time_limit
+        seconds = (
+            math.inf if limit is None else max(limit - position.seconds - SAVING, ESTIMATE_SHARE * position.seconds)
+        )
+        rounds = ESTIMATE_SHARE * ROUND_IN_TARGETS * (position.step - position.cycle_step) / trainer.recipe.period
+        by_time = limit is not None and position.outlasted == limit
+        return trainer.closing(seconds, math.inf if by_time else max(rounds, FEWEST_ESTIMATE_ROUNDS))
+
+    def _is_undecided(self, closing: Closing) -> bool:
+        """Whether more paths may show that the tolerance is met."""
+        if (tolerance := self.settings.tolerance) is None:
+            return False
+        quantity = self.settings.tolerance_on
+        size = closing.survey.at_start if quantity == "value" else getattr(closing.survey, quantity)
+        return size is not None and size.square < tolerance**2 < size.upper**2
+
+    def _judged(self, closing: Closing) -> dict[str, Any]:
+        """The summary of the estimate, with what limits the error, and whether an earlier solution is better."""
+        position, estimate = self.position, closing.summary()
+        rounds, own_steps = (
+            (position.step - position.cycle_step) / self.trainer.recipe.period,
+            self.settings.method == "auto",
+        )
+
+        def limit() -> dict[str, Any]:
+            halfway = None
+            if self._halfway is not None:
+                halfway = copy.deepcopy(self.trainer.frozen, {id(self.trainer.problem): self.trainer.problem})
+                halfway.load_state_dict(self._halfway)
+            return estimate | find_limit(closing.survey, estimate, halfway, rounds, own_steps)
+
+        self.estimate = estimate = self.world.lead(limit)
+        if (earlier := self._earlier) is not None and earlier.steps != position.step and not self._tolerance_met():
+            estimate["worse"] = earlier.is_better_than(closing.survey, estimate)
+        return estimate
 
     def _checkpoint_is_due(self) -> bool:
         output, position = self.settings.output, self.position

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from .settings import Settings
 
 FIRST_CYCLE = 400
-ESTIMATE_SHARE = 0.05
+ESTIMATE_SHARE, MOST_ESTIMATE_SHARE = 0.08, 0.2
+"""Of a cycle, for its closing estimate; and the most in a run so short that the smallest estimate needs more."""
 
 
 @dataclass
@@ -49,7 +50,7 @@ class Position:
 
     def _share_of_time(self, limit: float, reserve: float) -> float:
         length = limit - self.cycle_seconds
-        reserve = min(max(reserve, ESTIMATE_SHARE * length), 0.5 * length)
+        reserve = min(max(reserve, ESTIMATE_SHARE * length), MOST_ESTIMATE_SHARE * length)
         return _share(self.seconds, self.cycle_seconds, limit - reserve)
 
     def stop_training(self, settings: Settings, reserve: float) -> None:

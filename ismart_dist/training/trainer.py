@@ -1,7 +1,6 @@
 """One run's network, recipe and engine, and the steps that advance them."""
 
 import math
-import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,23 +13,26 @@ from ..errors import DivergenceError, IsmartWarning
 from ..networks import restore_network
 from ..optim.soap import Soap
 from ..paths.staged import Staged
-from ..paths.streams import Purpose
+from ..paths.streams import Key, Purpose
 from ..problem import Problem
 from ..problem.control import SAFE_LEVEL
 from ..problem.functions import watch_values
 from ..problem.snapshot import Snapshot
 from ..runtime import MakeOptimizer, Samples, Stager, Stopwatch, World, copy_all, devices, make_engine, tensor_cores
-from ..solution.sizing import graph_numbers
-from ..solution.verdict import what_to_check
+from ..solution.sizing import graph_numbers, rows_at_once
+from ..solution.verdict import FEWEST_POINTS, what_to_check
+from ..targets.newton import Patience
+from .closing import DIFFERENTIATED, USUAL_POINTS, Allowance, Closing, Costs
 from .controllers.batch import scaling_ranks
 from .default import DefaultRecipe
 from .digits import needs_double
-from .estimate import FINE_ENOUGH, Survey
+from .estimate import Survey
 from .memory import numbers_allowed
 from .options import Options
 from .paper import PaperRecipe
 from .recipe import Recipe
 from .schedule import Position
+from .screening import chosen_points
 from .search import needed_level
 from .settings import Settings
 from .state import Checkpoint
@@ -44,8 +46,10 @@ SURVEYS = (0.06, 0.13, 0.25, 0.4, 0.6)
 """The shares of a cycle at which the controllers are shown an estimate of the error."""
 FEWEST_ROUNDS, FEWEST_ROUNDS_LEFT = 14, 40
 """Before a survey, which costs about four; and after it, for the run to gain from what it finds."""
-ESTIMATE_ROUNDS, FULL_ESTIMATE_AFTER = 10.0, 40
-"""The first batch of the closing estimate costs about this many rounds' targets, in a run of so many rounds or more."""
+SURVEY_HINTS, SURVEY_LENGTHS = 768, 6
+"""The points that guide a survey's choice of its own; and its `Patience`."""
+ESTIMATE_WALKS = 10
+"""The hints, the probes and one batch of the closing estimate cost about this many plain walks."""
 
 
 def recipe_for(settings: Settings) -> type[Recipe]:
@@ -92,8 +96,7 @@ class Trainer:
         stages, repeatable = compiles or not (settings.compile == "never" or short), settings.steps is not None
         self.stager = Stager(stages, compiles, repeatable, self.notify)
         self.recipe = recipe_for(settings)(problem, settings, self.plan, world, self.frozen, self.stager, options)
-        # The estimates have shapes of their own, and too few calls of each to pay for compiling.
-        self._surveyed = Staged(problem, self.frozen, lambda: self.plan.stepping, Stager(stages, False, repeatable))
+        self._surveyed = self._for_survey()
         network = restore_network(problem, start.spec, start.weights, options.core).to(world.device)
         for copy in (network, self.frozen):
             vars(copy)["first_order"] = True
@@ -104,7 +107,7 @@ class Trainer:
             settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer, self.stager
         )
         self.stopwatch = Stopwatch(world.device, self.position.spent, lambda: self.stager.compile_seconds)
-        self._batch_seconds = self._round_seconds = 0.0
+        self._round_seconds = 0.0
         self._targets_before = self.position.spent.get("targets", 0.0)
         self._loss: Tensor | float = self.position.loss_sum * (world.rank == 0)
         if start.optimizer and start.optimizer_name == settings.optimizer_name:
@@ -215,45 +218,65 @@ class Trainer:
         left = rounds * (1 - progress) / progress
         if rounds < FEWEST_ROUNDS or left < FEWEST_ROUNDS_LEFT or not recipe.wants_survey:
             return None
-        began, survey = time.perf_counter(), self.survey(rounds_left=left)
-        for _ in range(max(1, int(rounds / 200))):
-            survey.extend()
+        survey = self._survey(int(rounds / 200), left)
         self.release()
-        self._batch_seconds = (time.perf_counter() - began) / survey.batches
-        count = self.plan.stepping.count
         recipe.inspect(progress, survey)
-        self._batch_seconds *= self.plan.stepping.count / count
         return survey
 
-    def estimate_seconds(self) -> float:
-        """About how long the shortest estimate would take. Recent rounds count too, since the batch grows."""
-        mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
-        rounds = ESTIMATE_ROUNDS * (1 + self.stager.compiles)  # the estimate is not compiled
-        rounds *= 1 + (self.problem.horizon is None)  # stationary paths are followed for several lookaheads
-        rounds *= max(0.5, self._effort) / (1 + (self.plan.stepping.graded >= FINE_ENOUGH))
-        return max(
-            min(3 * self._batch_seconds, 0.08 * (self.settings.time_limit or 0.0)),
-            rounds * mean,
-            rounds * self._round_seconds,
-        )
+    def _for_survey(self) -> Staged:
+        """It has too few calls to pay for compiling. Each survey starts afresh, and so repeats after a resume."""
+        return Staged(self.problem, self.frozen, lambda: self.plan.stepping, Stager(self.stager.enabled))
 
-    @property
-    def _effort(self) -> float:
-        """The share of its usual paths that a batch of the closing estimate gets. A short run's error shows sooner."""
-        short = self.settings.time_limit is not None and self.settings.tolerance is None
-        return min(1.0, self.position.step / self.recipe.period / FULL_ESTIMATE_AFTER) if short else 1.0
-
-    def survey(self, closing: bool = False, rounds_left: float = 0.0) -> Survey:
-        """The `closing` one covers ∇u too, unless the graph of one path does not fit the memory."""
+    def _before_survey(self) -> Key:
         self.freeze()
         self.release()
         self.recipe.forget_paths()
-        key = (self.settings.seed, Purpose.VERIFY, self.position.step)
-        graph = graph_numbers(self.problem, self.plan.stepping.refined(2))
+        self._surveyed = self._for_survey()
+        return self.settings.seed, Purpose.VERIFY, self.position.step
+
+    def _survey(self, batches: int, rounds_left: float) -> Survey:
+        """For the controllers: at training's own steps, with as many paths as a round has."""
+        key, stepping, patience = self._before_survey(), self.plan.stepping, Patience(SURVEY_LENGTHS)
+        at_once = rows_at_once(self.problem, self.frozen, stepping)
+        hints = SURVEY_HINTS * (2 * at_once >= SURVEY_HINTS)
+        chosen = chosen_points(self._surveyed, stepping, USUAL_POINTS, hints, self.world, key, patience)
+        ranks = scaling_ranks(self.settings, self.world.size)
+        survey = Survey(self._surveyed, stepping, chosen, self.world, key, ranks, patience, rounds_left=rounds_left)
+        rows = max(4, min(self.plan.grid.starts * self.plan.grid.paths, 2 * at_once) // (1 + stepping.stencil))
+        size = min(USUAL_POINTS, rows // 2)
+        for batch in range(max(1, batches)):
+            first = batch % (USUAL_POINTS // size) * size
+            survey.extend(range(first, first + size), rows // size)
+        return survey
+
+    @property
+    def _round_cost(self) -> float:
+        """Of a round's targets on one rank, in the units of `Costs`."""
+        costs, grid = Costs(self._surveyed, self.plan.stepping), self.plan.grid
+        costs.steps = self.plan.stepping.count
+        return costs.of(-(-grid.starts * grid.paths // self.world.size), DIFFERENTIATED if self.plan.slope_noise else 1)
+
+    @property
+    def _pace(self) -> float:
+        """The seconds of a unit of `Costs` in an estimate, which is not compiled and seldom replayed."""
+        mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
+        return (3 if self.stager.compiles else 1.5) * max(mean, self._round_seconds, 1e-6) / self._round_cost
+
+    def estimate_seconds(self) -> float:
+        """About how long the shortest estimate of any worth would take."""
+        costs = Costs(self._surveyed, self.plan.stepping)
+        rows = max(costs.at_once // 2 // costs.copies, 2 * FEWEST_POINTS // self.world.size)
+        return self._pace * costs.of(rows, ESTIMATE_WALKS)
+
+    def closing(self, seconds: float, rounds: float) -> Closing:
+        """The estimate that ends a cycle, within so many `seconds` and the cost of so many `rounds`' targets.
+
+        It covers ∇u too, unless the graph of one path does not fit the memory.
+        """
+        key, graph = self._before_survey(), graph_numbers(self.problem, self.plan.stepping.refined(2))
         fits = graph <= numbers_allowed(self.recipe.budget, self.recipe.template.itemsize)
-        effort = self._effort if closing else 1.0
-        ranks = self.world.size if closing else scaling_ranks(self.settings, self.world.size)
-        return Survey(self._surveyed, self.plan, self.world, key, closing and fits, closing, effort, rounds_left, ranks)
+        allowance = Allowance(seconds, rounds * self._round_cost, self._pace)
+        return Closing(self._surveyed, self.plan.stepping, self.world, key, allowance, fits)
 
     def checkpoint(self) -> Checkpoint:
         """The present state, which is known to be finite. Every rank must call this."""

@@ -16,6 +16,7 @@ WRONG = {
     "wrong-exercise": "could not stop at T",
     "wrong-control": "best control was not found",
     "wrong-terminal": "another function than `terminal`",
+    "wrong-coupon": "exercise at any time",
     "wrong-dates": "listed twice",
 }
 

@@ -103,14 +103,15 @@ def test_paths_that_do_not_end_are_blamed_on_what_the_problem_has(parts, blamed,
 
 
 @pytest.mark.filterwarnings("error::ismart_dist.IsmartWarning")
-def test_a_solution_serves_quietly_in_another_source():
+def test_a_solution_serves_quietly_in_another_source(tmp_path):
     """u = x, and so v = (1 − t)·x, on a narrow region that the outer paths leave."""
     inner = quick(Problem(1, 1.0, lambda x: x[:, 0], diffusion=0.1, region=regions.Box(-1, 1)), steps=2)
-    outer = quick(
-        Problem(1, 1.0, 0.0, diffusion=2.0, source=lambda t, x: -inner(t, x), region=regions.Box(-1, 1)), steps=100
-    )
+    source = lambda t, x: -inner(t, x) * inner.gradient(t, x)[:, 0]
+    outer = quick(problem := Problem(1, 1.0, 0.0, diffusion=2.0, source=source, region=regions.Box(-1, 1)), steps=60)
     x = torch.linspace(-1, 1, 5)[:, None]
     assert relative(outer.verify(0.0, x, paths=256).value, x[:, 0]) < 0.1
+    outer.save(tmp_path)
+    assert torch.equal(load(tmp_path, problem)(0.0, x), outer(0.0, x))
     with pytest.raises(IsmartWarning, match="far outside"):
         inner(0.0, [[50.0]])
 

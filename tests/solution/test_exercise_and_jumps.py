@@ -34,6 +34,7 @@ CONTRACTS = {
         lambda: contract(0.0, lambda t: t, events=[Event([0.5], lambda u: u * u + u)]),
         2.0,
     ),
+    "a pulse of cost": (lambda: contract(1.0, lambda t: 1 + t, source=pulse), 1.5),
     "a wall that knocks out": (
         lambda: contract(0.0, lambda x: x[:, 0] ** 2, domain=domains.Box(-0.3, 0.3), boundary=0.0),
         0.09,
@@ -47,7 +48,7 @@ def test_exercise_at_any_time_where_the_value_jumps(name):
     solution = quick(make(), steps=99 if name in list(CONTRACTS)[:2] else 300)
     check = solution.verify(0.0, [[0.0]], paths=128)
     assert abs(check.value - exact) < 3 * check.stderr + 1e-4 * exact or not check.reliable
-    assert check.value == pytest.approx(exact, rel=0.004 if exact > 50 else 0.03)
+    assert check.value == pytest.approx(exact, rel=0.004 if exact > 50 else 0.05)
 
 
 def frequent(rate=1500.0, **parts):

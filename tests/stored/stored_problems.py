@@ -62,6 +62,7 @@ PROBLEMS = {
     "wrong-exercise": late_exercise,
     "wrong-control": lambda: regulator(1e8),
     "wrong-terminal": lambda: market(masked_in_place, 2),
+    "wrong-coupon": lambda: market(100.0, events=[COUPON], stopping=Stopping(100.0, minimise=True)),
     "wrong-dates": lambda: market(put, events=[Event([0.25, 0.5, 0.5], lambda u: u + 1)]),
 }
 """By the name of the folder, less "format-3-". The release that wrote a "wrong" one solved it wrongly."""

@@ -1,0 +1,57 @@
+"""What limits a run's error, from what was measured of it."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..networks.default import DENSE_QUADRATIC_UP_TO
+from ..problem import Problem
+from ..problem.couplings import coupled_pairs
+from ..solution.value import Value
+from ..solution.verify import SMALL_REMAINDER
+from .estimate import Survey
+
+STEP_SHARE = 0.6
+"""The time step limits an error of which its bias is this share: halving it would then gain more than anything else."""
+STALLED = 1.2
+"""An error that fell by less than this factor over the second half of training has stalled."""
+FEWEST_ROUNDS = 30
+"""In a shorter cycle the learning rate has hardly risen, so a stall says nothing."""
+OWN_SHARE = 0.01
+"""Below this share of the network's own error in the mean square of its targets, it is fitting their noise."""
+POOR_GRADIENT = 0.05
+
+
+def find_limit(
+    survey: Survey, estimate: dict[str, Any], halfway: nn.Module | None, rounds: float, own_steps: bool
+) -> dict[str, Any]:
+    """`limit`, with the figures that it rests on. With `own_steps`, training took the steps that were surveyed."""
+    problem, relative, fall, share = survey.tally.problem, estimate["relative"], None, None
+    if halfway is not None and (square := survey.error.best**2):
+        fall = max(0.0, 1 + survey.compared(Value(problem, halfway)).excess / square) ** 0.5
+    if survey.chosen.sample_size:
+        share = min(1.0, (relative * survey.scale / survey.chosen.sample_size) ** 2)
+    lacks_term = (estimate["gradient"] or relative) > POOR_GRADIENT and _lacks_dense_term(problem, survey)
+    if estimate["unfollowed"] > relative / 2 + SMALL_REMAINDER:
+        limit = "paths"
+    elif estimate["steep"] or estimate["remainder"] > relative / 2 + SMALL_REMAINDER:  # Newton's method is not done
+        limit = "budget"
+    elif own_steps and estimate["time_step_bias"] > STEP_SHARE * relative:
+        limit = "time step"
+    elif rounds >= FEWEST_ROUNDS and (lacks_term or (fall is not None and fall < STALLED)):
+        limit = "network"
+    elif rounds >= FEWEST_ROUNDS and share is not None and share < OWN_SHARE:
+        limit = "noise"
+    else:
+        limit = "budget"
+    return {"limit": limit, "fall": fall, "own_share": share, "lacks_dense_term": lacks_term}
+
+
+def _lacks_dense_term(problem: Problem, survey: Survey) -> bool:
+    spec: dict[str, Any] = survey.tally.network.spec  # type: ignore[assignment]
+    if problem.dim <= DENSE_QUADRATIC_UP_TO or spec.get("kind") != "default" or spec.get("pooled"):
+        return False
+    chosen = survey.chosen
+    with torch.device("cpu"):
+        return coupled_pairs(problem, chosen.t, chosen.x, chosen.u, 1)[1]
