@@ -1,5 +1,8 @@
 """What the default recipe measures of a problem before and while it trains."""
 
+import math
+from types import SimpleNamespace
+
 import pytest
 import torch
 from helpers import quick, small_problem, streams
@@ -11,6 +14,7 @@ from ismart_dist.networks.features import Histogram
 from ismart_dist.runtime import threads
 from ismart_dist.training import Settings
 from ismart_dist.training.controllers import batch
+from ismart_dist.training.controllers.rate import BackOff
 from ismart_dist.training.trainer import first_checkpoint
 
 
@@ -91,10 +95,14 @@ def test_a_stencil_comes_in_for_few_noises_once_noise_dominates(monkeypatch):
 
 
 def test_the_rate_falls_when_the_targets_grow_noisy():
-    def brake(rate):
-        return quick(small_problem(), steps=120, optimizer={"rate": rate}).summary["plan"]["brake"]
+    def brakes(noises):
+        plan = SimpleNamespace(back_off=1.0, least_noise=math.inf)
+        for plan.noise in noises:
+            BackOff(None).after_round(plan, None, None)
+            yield plan.back_off
 
-    assert brake(1e-3) == 1 and brake(0.5) < 0.6
+    assert list(brakes([0.2, 0.19, 0.25, 0.45, 1.9, 1.9])) == pytest.approx([1, 1, 1, 0.5, 0.25, 0.2525])
+    assert quick(small_problem(), steps=120, optimizer={"rate": 1e-3}).summary["plan"]["brake"] == 1
 
 
 def test_threads_follow_the_free_cores_unless_the_run_must_repeat(monkeypatch):

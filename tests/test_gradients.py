@@ -204,11 +204,11 @@ PAYOFFS = {
 def test_g_is_itself_at_the_horizon_and_smooth_before_it(name):
     problem = Problem(2, 1.0, PAYOFFS[name], diffusion=1.0)
     cloud, kicks = (problem.region.sample(500, 2, seed, torch.float64) for seed in (0, 1))
-    sites, widths = find_sites(problem.g, cloud, kicks, waves=False)
+    sites, widths = find_sites(g := problem.frozen().terminal, cloud, kicks, waves=False)
     evolved = Evolved(sites, 0.5).double()
     evolved.fit(widths)
     line = torch.stack([torch.linspace(-2, 2, 401), torch.full((401,), 0.3)], 1).double()
-    at_end, before = (evolved(problem.g, torch.full((401,), left).double(), line) for left in (0.0, 0.5))
+    at_end, before = (evolved(g, torch.full((401,), left).double(), None, not left, line) for left in (0.0, 0.5))
     torch.testing.assert_close(at_end, problem.g(line), atol=1e-5, rtol=0)
     assert before.diff(n=2).abs().max() < 0.05 * at_end.diff(n=2).abs().max()
 
@@ -223,7 +223,7 @@ def test_a_call_has_a_positive_gamma_and_the_right_theta(tmp_path):
     )
     assert relative(solution.time_derivative(0.0, x), -0.02 * x[:, 0] ** 2 * gamma) < 0.25
     solution.save(tmp_path)
-    with pytest.raises(ProblemError, match="same calls to torch"):
+    with pytest.raises(ProblemError, match="does not have the kinks"):
         load(tmp_path, make(lambda x: (x[:, 0] - 100) * (x[:, 0] - 100).sign().add(1) / 2))(0.0, x)
 
 
