@@ -33,6 +33,7 @@ def ended(tasks, seconds=200):
             task.terminate()
 
 
+@pytest.mark.long
 def test_two_torchrun_agents_meet_again_when_only_one_has_counted_a_restart(tmp_path):
     """Rank 0 is stuck, as it would be in NCCL, so its agent restarts it for the other's sake and counts nothing."""
     program = script(
@@ -78,6 +79,7 @@ Trainer.step = lambda self, progress: time.sleep(300) if self.position.step == 2
     assert ended(tasks, 60) == [4, -9]
 
 
+@pytest.mark.long
 def test_ranks_on_unlike_processors_keep_the_same_weights(tmp_path):
     """Rank 1 uses other kernels. The weights are read at step 95, the last before a broadcast."""
     program = script(

@@ -64,7 +64,7 @@ def exported_values(path, inputs):
     return session.run(None, {given.name: values for given, values in zip(session.get_inputs(), inputs, strict=True)})
 
 
-@pytest.mark.parametrize("run", long_unless(RUNS, "paper/burgers-1d", "nonlinear III"))
+@pytest.mark.parametrize("run", long_unless(RUNS, "paper/burgers-1d"))
 def test_every_command_works_on_each_kind_of_run(run, tmp_path, capsys):
     (job, own), out = words_of(run), str(tmp_path / "run")
     job += flags(batch__starts=8, network__width=8, device="cpu", output__progress="false")

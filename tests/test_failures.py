@@ -86,6 +86,7 @@ def test_ranks_with_different_problems_are_refused(tmp_path):
     assert [task.wait(200) for task in tasks] == [2, 2]
 
 
+@pytest.mark.long
 def test_a_step_function_as_g_trains_on_two_ranks(tmp_path):
     (tmp_path / "own.py").write_text(
         "from ismart_dist import Problem\nproblem = Problem(2, 1.0, lambda x: (x.mean(-1) > 0).float(), diffusion=1.0)"
@@ -138,6 +139,7 @@ def test_the_memory_limit_is_applied_before_the_pilot(monkeypatch):
         quick(Problem(3_000_000, 1.0, lambda x: x[:, 0], diffusion=1.0, region=regions.Point(0.0)), memory_gb=1)
 
 
+@pytest.mark.long
 def test_a_cap_on_memory_gives_a_refusal():
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))

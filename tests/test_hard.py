@@ -16,7 +16,7 @@ from ismart_dist.paths.stepping import Stepping
 from ismart_dist.paths.tilt import SPREAD, Tilt, tilted
 from ismart_dist.runtime import Stager, connect
 from ismart_dist.studies import calibration
-from ismart_dist.targets.newton import draw_starts, newton_step
+from ismart_dist.targets.newton import Patience, draw_starts, newton_step
 from ismart_dist.training import Settings, screening
 from ismart_dist.training.controllers import Clipping, Round
 from ismart_dist.training.trainer import first_checkpoint
@@ -69,13 +69,14 @@ def spike():
         return x[:, 0] + (1 - t) * torch.exp(-((x[:, 0] - 0.3) / 0.01).square())
 
     field.get_buffer = lambda name: torch.ones(1)
+    field.spec = {}
+    field.parameters = lambda: iter([torch.ones(1, dtype=torch.float64)])
     problem = Problem(1, 1.0, lambda x: x[:, 0], diffusion=0.0, region=regions.Box(-1, 1))
     return Staged(problem, field, lambda: Stepping(4), Stager(enabled=False))
 
 
 def test_screening_finds_a_thin_error_and_its_weights_keep_the_mean(spike):
-    x = spike.problem.region.sample(screening.CANDIDATES * 200, 1, dtype=torch.float64).view(-1, 200, 1)
-    found = screening.screened(spike, Stepping(4), x.new_zeros(200), x, connect("cpu"), (0,))
+    found = screening.chosen_points(spike, Stepping(4), 400, 4000, connect("cpu"), (0,), Patience())
     near = ((found.x[:, 0] - 0.3).abs() < 0.01).double()
     assert near.mean() > 0.05 and 0.005 < (near * found.weights).mean() < 0.02 and found.concentration > 0.99
 

@@ -113,6 +113,7 @@ def test_a_missing_extra_names_its_install_command(module, extra, env, keys, tmp
     assert f"pip install '.[{extra}]'" in done.stderr
 
 
+@pytest.mark.long
 def test_deepspeed_neither_times_a_step_nor_probes_its_operators():
     pytest.importorskip("deepspeed")
     code = """

@@ -155,6 +155,7 @@ def test_the_basket_example_agrees_with_monte_carlo():
         assert delta == pytest.approx(float((growth * (payoff > 0)).mean()), abs=0.12)
 
 
+@pytest.mark.long
 def test_the_control_examples_value_is_the_cost_of_its_feedback():
     [value], [cost, stderr], [control] = printed("control", "--dim", 3)
     assert abs(value - cost) < 4 * stderr + 0.02 * cost and 0.2 < control < 0.8

@@ -55,7 +55,7 @@ def fails_to_capture(*_):
 @pytest.mark.parametrize(
     ("check", "case", "broken"),
     [
-        ("agreement", "targets for ∇u", (graphs.Pool, "capture", fails_to_capture)),
+        long("agreement", "targets for ∇u", (graphs.Pool, "capture", fails_to_capture)),
         long("graphs", "two solves", (Stager, "release", lambda self: None)),
         long("graphs", "a function that waits", (Stager, "lose", lambda *_: None)),
     ],
