@@ -1,8 +1,5 @@
 """What the default recipe measures of a problem before and while it trains."""
 
-import math
-from types import SimpleNamespace
-
 import pytest
 import torch
 from helpers import quick, small_problem, streams
@@ -14,7 +11,6 @@ from ismart_dist.networks.features import Histogram
 from ismart_dist.runtime import threads
 from ismart_dist.training import Settings
 from ismart_dist.training.controllers import batch
-from ismart_dist.training.controllers.rate import BackOff
 from ismart_dist.training.trainer import first_checkpoint
 
 
@@ -92,17 +88,6 @@ def test_a_stencil_comes_in_for_few_noises_once_noise_dominates(monkeypatch):
     assert not plan(2, domain=domains.Ball(1.0), boundary=0.0)["stepping"]["stencil"]
     all_error = plan(2, source=100.0)
     assert all_error["correlation"] > 0.5 and not all_error["stepping"]["stencil"]
-
-
-def test_the_rate_falls_when_the_targets_grow_noisy():
-    def brakes(noises):
-        plan = SimpleNamespace(back_off=1.0, least_noise=math.inf)
-        for plan.noise in noises:
-            BackOff(None).after_round(plan, None, None)
-            yield plan.back_off
-
-    assert list(brakes([0.2, 0.19, 0.25, 0.45, 1.9, 1.9])) == pytest.approx([1, 1, 1, 0.5, 0.25, 0.2525])
-    assert quick(small_problem(), steps=120, optimizer={"rate": 1e-3}).summary["plan"]["brake"] == 1
 
 
 def test_threads_follow_the_free_cores_unless_the_run_must_repeat(monkeypatch):

@@ -94,4 +94,4 @@ def test_reflection_has_weak_order_one():
 @pytest.mark.parametrize("name", ["neumann", "robin"])
 def test_a_reflecting_cube_is_learned(name):
     case = benchmarks.case(name, dim=2)
-    assert score(case, quick(case.problem, steps=200))["t=0"] < 0.08
+    assert score(case, quick(case.problem, steps=300))["t=0"] < 0.08

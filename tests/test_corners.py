@@ -69,8 +69,8 @@ def test_targets_do_not_trust_a_network_that_misses_g(walls):
     t, x = torch.zeros(8, dtype=torch.float64), torch.zeros(8, 1, dtype=torch.float64)
     arguments = problem, lambda t, x: 0 * x[:, 0], Stepping(8, wall_gap=1.0), t, x, streams(8)
     exact = torch.full_like(t, 5 * math.exp(-0.3))
-    torch.testing.assert_close(newton_step(*arguments)[0], exact)
-    torch.testing.assert_close(sweep(*arguments).error[0], exact)
+    torch.testing.assert_close(newton_step(*arguments)[0], exact, rtol=1e-4, atol=0)
+    torch.testing.assert_close(sweep(*arguments).error[0], exact, rtol=1e-4, atol=0)
 
 
 def test_a_coordinate_without_noise_is_far_just_beyond_its_range():

@@ -14,8 +14,7 @@ from ismart_dist.training.controllers import Round, Setting, Statistics, batch
 from ismart_dist.training.controllers.clipping import Clipping
 from ismart_dist.training.controllers.continuation import Continuation
 from ismart_dist.training.controllers.lookahead import FullLookahead, Lookahead
-from ismart_dist.training.controllers.noise import Noise
-from ismart_dist.training.controllers.rate import BackOff, Boost
+from ismart_dist.training.controllers.rate import Boost
 from ismart_dist.training.controllers.time_step import TimeStep
 from ismart_dist.training.state import Plan
 
@@ -70,15 +69,6 @@ def planned(**fields):
     return Plan(Grid(100, 1, 10), Stepping(12), **fields)
 
 
-def test_the_rate_backs_off_when_the_noise_grows_and_then_recovers():
-    plan, factors = planned(), []
-    for noise in [1.0] * 3 + [5.0] + [1.0] * 80:
-        for kind in (Noise, BackOff):
-            kind(SETTING).after_round(plan, Round(0, 11, 0.1), Statistics(noise, None, 0.0, 0.0))
-        factors.append(plan.back_off)
-    assert factors[2:4] == [1.0, 0.5] and factors[-1] == 1.0
-
-
 def test_correlated_increments_raise_the_rate_and_the_lookahead():
     quiet, noisy = Round(0, 11, 0.0), Round(0, 11, 0.0)
     for kind in (Boost, Lookahead, FullLookahead):
@@ -99,7 +89,7 @@ def test_continuation_rises_to_one_and_never_falls():
 def test_the_limit_on_a_target_follows_the_noise():
     plan = planned(error_limit=20.0)
     for _ in range(60):
-        Clipping(SETTING).after_round(plan, Round(0, 11, 0.0), Statistics(0.01, None, 0.0, 0.0))
+        Clipping(SETTING).after_round(plan, Round(0, 11, 0.0), Statistics(0.01, None, 0.0))
     assert plan.error_limit == pytest.approx(0.25, rel=1e-3)
 
 

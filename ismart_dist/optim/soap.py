@@ -33,6 +33,14 @@ class Soap(torch.optim.Optimizer):
         self._move = stager.stage("optimiser", self._move_all, compiles=False)
         self._turn = stager.stage("change of basis", self._turn_all, compiles=False)
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Torch's own version of this and of `zero_grad` imports Dynamo, which takes a second or two of each run."""
+        self.param_groups.append(self.defaults | param_group)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        for parameter in self.param_groups[0]["params"]:
+            parameter.grad = None
+
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         (group,) = self.param_groups

@@ -25,7 +25,7 @@ from .bend import bend_along_slope
 from .conditions import Outcome, Segment, conditions_of
 from .conditions.absorbing import clearance
 from .conditions.exercise import waiting_cost
-from .field import Field, dot, value_and_gradient
+from .field import Field, dot, scale_of, value_and_gradient
 from .linearise import Local, hamiltonian, has_free_drift, linearise
 from .policy import trusted_share
 from .stepping import Stepping
@@ -35,6 +35,8 @@ MOST_STIFFNESS = 30
 """A stiff feedback shortens a step by this factor at most."""
 WALL_SHARE = 0.7
 """A step typically covers this share of the distance to a wall, so that it rarely overshoots by much."""
+RETRY = 4
+"""A step that was unstable is tried again at a length so many times shorter."""
 PROBE_REACH = 0.3
 """The length of the difference that measures ∇²u for a changing σ, as a share of the step's own noise."""
 
@@ -48,6 +50,9 @@ class State(NamedTuple):
     longest: Tensor
     """Its longest step."""
     stiffness: Tensor
+    """How fast the feedback changed on its last step."""
+    shortened: Tensor
+    """The inverse of its longest step, after one that was unstable."""
     curvature: tuple[Tensor, Tensor]
     """Fading sums of σΔB·∇²u·σΔB and of h·|Z|² over earlier steps."""
     last_exit: tuple[Tensor, Tensor, Tensor] | None
@@ -120,7 +125,11 @@ class Step:
         if state.tilt is not None and state.likelihood is not None:
             noises, ratio, tilt = tilted(noises, self._towards_event(start, sigma), h, state.tilt)
             state = state._replace(tilt=tilt, likelihood=state.likelihood * ratio)
-        free_x, sigma_db, noise = self._move(start, sigma, h, drift, action, noises)
+        free_x, sigma_db, noise, thrown = self._move(start, sigma, h, drift, action, noises)
+        if thrown is not None:  # such a step is not taken, and the next is shorter
+            state = state._replace(shortened=(RETRY / h).where(thrown, state.shortened / 2))
+            t, h, stays = start.t.where(thrown, t), h * ~thrown, thrown[:, None]
+            free_x, sigma_db = start.x.where(stays, free_x), sigma_db.where(~stays, 0.0)
         end = linearise(problem, self.field, t, conditions.place(free_x), plan.continuation)
         dated = None if problem.calendar is None else problem.calendar.period(t) > problem.calendar.period(start.t)
 
@@ -144,13 +153,16 @@ class Step:
         # ∇u·σΔB + ½·c·(|ΔB|² − q·h) has mean zero, since c is the mean curvature seen on earlier steps.
         control_variate = first_order + bend / (weight + h * 0.3 + _tiny(h)) * (h * (square - sources)) / 2
         delta = end.u - start.u - control_variate - h * (first + last) / 2
+        if problem.reflection is not None and (drift is not None or has_free_drift(problem)):
+            delta = delta - self._mirrored_drift(start, end, free_x, sigma_db, h) / 2
         if draws.moment is not None:
             delta = delta + h * self._between_nodes(start, t, draws.moment, len(draws.noises))
 
-        rate = (h * start.growth.detach()).clamp(max=1.0)
-        mean_discount = (torch.expm1(rate) / rate).where(rate.abs() > 1e-4, 1.0)
-        discount = torch.exp((h * (start.growth + end.growth) / 2).clamp(max=1.0))
-        delta = delta * (mean_discount if dated is None else discount.where(dated, mean_discount))
+        # These factors make the recursion Newton's step for the trapezoid rule itself. With exponentials in their
+        # place it would miss by h³ a step, which a growing equation magnifies until the iteration diverges.
+        early, late = ((h * at.growth / 2).clamp(-0.9, 0.5) for at in (start, end))
+        discount = (1 + (late if dated is None else early.where(dated, late))) / (1 - early)
+        delta = delta / (1 - early.detach()) if dated is None else delta * discount.where(dated, 1 / (1 - early))
         bend = bend / 2 + dot(end.du.detach(), sigma_db.detach()) - along.detach() - covered
         curvature = (bend if dated is None else bend * ~dated, weight / 2 + h * square)
         after = state._replace(here=end, stiffness=self._stiffness(state, end), curvature=curvature)
@@ -180,7 +192,7 @@ class Step:
     @torch.no_grad()
     def _next_time(self, state: State, gap: tuple[Tensor, Tensor] | None, plan: StepPlan) -> Tensor:
         problem, here = self.problem, state.here
-        speed = torch.maximum(state.stiffness, here.growth.abs())
+        speed = state.stiffness.maximum(state.shortened).maximum(here.growth.abs())
         if problem.jumps is not None:
             speed = torch.maximum(speed, problem.jumps.rate(here.t, here.x).nan_to_num(0.0))
         h = torch.minimum(state.longest, 1 / (plan.refinement * speed))
@@ -237,11 +249,17 @@ class Step:
 
     def _move(
         self, start: Local, sigma: Action, h: Tensor, drift: Tensor | None, action: Tensor | None, noises: list[Tensor]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """dX = (free drift + linearised drift)·dt + σ·dB. Returns X₁, Σσ·ΔB and ΔB/√h."""
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """dX = (free drift + linearised drift)·dt + σ·dB. Returns X₁, Σσ·ΔB, ΔB/√h, and which paths were thrown.
+
+        The substeps suit the drift where the trial paths went, and a nonlinear one may be far stiffer elsewhere. A path
+        is thrown if Heun's correction exceeds Euler's move by the size of the whole cloud.
+        """
         problem, count = self.problem, len(noises)
         x, t, dt = start.x, start.t, (h / count)[:, None]
         kicks: list[Tensor] = []
+        watched = hasattr(self.field, "scale") and has_free_drift(problem) and problem.drift.degree("x") > 1
+        thrown = torch.zeros_like(h, dtype=torch.bool) if watched else None
         for noise in noises:
             if kicks and self._follows_diffusion:
                 sigma = problem.diffusion.at(t, x, None, action)
@@ -257,10 +275,13 @@ class Step:
                 if problem.drift.function is not None:  # Heun's correction
                     change = problem.mu(t, moved, a=action) - mu
                     moved = torch.addcmul(moved, change if problem.walls is None else change.nan_to_num(0.0), dt / 2)
+                    if thrown is not None:
+                        excess = torch.add(change.detach().abs(), mu.detach().abs(), alpha=-2) * dt
+                        thrown = thrown | (excess > 2 * scale_of(self.field, x)).any(1)
             x = moved
         if count == 1:
-            return x, sigma_db, noise
-        return x, sum(kicks[1:], kicks[0]), sum(noises[1:], noises[0]) / count**0.5
+            return x, sigma_db, noise, thrown
+        return x, sum(kicks[1:], kicks[0]), sum(noises[1:], noises[0]) / count**0.5, thrown
 
     def _source(self, at: Local, drift: Tensor | None, action: Tensor | None) -> Tensor:
         """F = f − (μ − simulated drift)·∇u − running cost − jump term."""
@@ -268,6 +289,19 @@ class Step:
         if self.problem.control is not None:
             source = source - self.problem.control.cost.per_row(at.x, t=at.t, a=action)
         return source if self.jump_term is None else source - self.jump_term(at)
+
+    def _mirrored_drift(self, start: Local, end: Local, free_x: Tensor, sigma_db: Tensor, h: Tensor) -> Tensor:
+        """h times the pseudo-source at the end of a step that a wall reflects.
+
+        Beyond the wall, the step's drift should have been its mirror image. That changes u by the drift across the
+        wall times ∂u/∂n − flux, which grows with the depth: an error of first order, if it were left out.
+        """
+        mirror, shift = conditions_of(self.problem).parts[0], free_x - start.x - sigma_db
+        worths = []
+        for free in (free_x + shift / 2, free_x - shift / 2):
+            segment = Segment(start.t, start.x, end.t, free, mirror.place(free), None)
+            worths.append(dot(segment.x - free, end.du) + mirror.apply(segment, end.u, None).change)
+        return (worths[0] - worths[1]).nan_to_num(0, 0, 0)
 
     def _between_nodes(self, start: Local, end: Tensor, moment: Tensor, substeps: int) -> Tensor:
         """An unbiased sample of what the trapezoid rule misses of how μ·∇u − f depends on t, at the start's x and u."""

@@ -12,6 +12,8 @@ MOST_SUBSTEPS = 16
 """These cost about as much as the network does. Beyond them, more nodes are the better buy."""
 GRADING = 0.6
 """A path's first and last steps are shorter than its mean step by this share, and its middle ones as much longer."""
+MOST_KNOTS_A_ROUND = 24
+"""With more, a path is carried on from round to round, so that an optimiser step costs as much as with few."""
 MOST_CROWDING = 2.0
 """The last step is then a thousandth of the horizon."""
 
@@ -60,6 +62,11 @@ class Stepping:
     @property
     def count(self) -> int:
         return (self.nodes + len(self.knots)) * self.refinement
+
+    @property
+    def window(self) -> int:
+        """The steps of a round."""
+        return (self.nodes + min(len(self.knots), MOST_KNOTS_A_ROUND)) * self.refinement
 
     @property
     def graded(self) -> int:

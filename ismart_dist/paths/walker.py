@@ -74,6 +74,7 @@ class Walker:
             alive=torch.ones_like(t),
             longest=longest,
             stiffness=MOST_STIFFNESS / longest if stepping.stiff else zero,
+            shortened=zero,
             curvature=(zero, zero),
             last_exit=None if problem.absorbing is None else (t, x, zero),
             tilt=Tilt.first(lookahead) if stepping.tilted else None,
@@ -142,7 +143,9 @@ class Walker:
             share = t.new_full((), stepping.share(self.steps))
         else:
             share = self._shares[self.steps] if self.steps < stepping.count else torch.ones_like(t)
-        knot = self._knots[torch.searchsorted(self._knots, t.contiguous(), right=True)] if stepping.knots else None
+        knot = None
+        if stepping.knots:  # a time that is NaN sorts after the last
+            knot = self._knots[torch.searchsorted(self._knots[:-1], t.contiguous(), right=True)]
         return StepPlan(share, t.new_full((), stepping.refinement), self._continuation, knot)
 
     def _normal(self) -> Tensor:

@@ -50,9 +50,14 @@ def _is_proved(coefficient: Coefficient) -> bool:
     return not coefficient.uses(*names) or (graph is not None and is_continuous(graph, *names))
 
 
+def unproved(problem: Problem) -> list[str]:
+    """The names of the functions whose graphs do not show them to be continuous."""
+    return list(dict.fromkeys(part.name for part in problem.coefficients if not _is_proved(part)))
+
+
 def has_pathwise_gradient(problem: Problem, t: Tensor, starts: Tensor, ends: Tensor) -> bool:
     """If it is not proved, it is measured along the segments between the `starts` and the `ends` of some paths."""
-    if all(map(_is_proved, problem.coefficients)):
+    if not unproved(problem):
         return True
     further = [] if problem.walls is not None else [starts.lerp(ends, STRETCH)]
     return all(_is_continuous_along(problem, t, starts, end) for end in [ends, *further])
@@ -73,6 +78,9 @@ def _is_continuous_along(problem: Problem, t: Tensor, starts: Tensor, ends: Tens
         parts = {name: part for name, part in parts.items() if not name.startswith("boundary")}
     if (control := problem.control) is not None:
         parts["control"] = lambda t, x, u, du: control.objective(t, x, du, None)(control.some_controls(x))
+    # Halving cannot tell a root's infinite slope from a jump, so what is proved is not measured.
+    for name in {"terminal", "drift", "diffusion", "source"} - {name.partition(".")[0] for name in unproved(problem)}:
+        del parts[name]
     for part in parts.values():
 
         def along(share: Tensor, part: Callable[..., Tensor] = part) -> Tensor:

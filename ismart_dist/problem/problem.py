@@ -438,4 +438,7 @@ class Problem(HoldsFunctions):
         ranges = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in self.parameters.items())
         rows |= {"control": self.control, "parameters": ranges or None, "region": self.region}
         lines = [f"  {name:<12} {value}" for name, value in rows.items() if value is not None]
-        return "\n".join([f"Problem: {time}μ·∇u + ½Tr(σσᵀ∇²u) = f, d = {self.dim}, {span}", *lines])
+        operator = "μ·∇u + ½Tr(σσᵀ∇²u)"
+        if self.control is not None:
+            operator = f"{'min' if self.control.sign > 0 else 'max'} over a of {{{operator} + cost}}"
+        return "\n".join([f"Problem: {time}{operator} = f, d = {self.dim}, {span}", *lines])

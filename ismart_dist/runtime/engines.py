@@ -20,6 +20,8 @@ MakeOptimizer = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
 class Engine(ABC):
     """Owns the trained network and its optimiser."""
 
+    optimizer: torch.optim.Optimizer
+
     def __init__(self, network: nn.Module, world: World) -> None:
         self.network, self.world = network, world
 
@@ -44,6 +46,21 @@ class Engine(ABC):
     def weights(self) -> dict[str, Tensor]:
         """The whole network's state. Every rank must call this."""
         return dict(self.network.state_dict())
+
+    @torch.no_grad()
+    def start_again(self, weights: dict[str, Tensor]) -> None:
+        """From `weights`, with the optimiser's moments at zero. Tensors change in place, since graphs read them."""
+        for entry in self.optimizer.state.values():
+            for name, value in entry.items():
+                if not name.endswith("_basis"):
+                    value.zero_()
+        for name, buffer in self.network.named_buffers():
+            buffer.copy_(weights.get(name, buffer))
+        for name, parameter in self.network.named_parameters():
+            self._set_weight(parameter, weights[name])
+
+    def _set_weight(self, parameter: nn.Parameter, value: Tensor) -> None:
+        parameter.copy_(value)
 
     @abstractmethod
     def optimizer_state(self) -> dict[str, Tensor]:

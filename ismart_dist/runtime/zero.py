@@ -109,6 +109,21 @@ class DeepSpeedEngine(Engine):
                 state[name] = parameter.detach().clone()
         return state
 
+    def _set_weight(self, parameter: nn.Parameter, value: Tensor) -> None:
+        """From stage 1 on, the optimiser has a master copy of each weight."""
+        if self.stage == 3:
+            self.deepspeed.utils.safe_set_local_fp32_param(parameter, self._shard(value))
+            parameter.ds_tensor.copy_(self._shard(value))  # type: ignore[attr-defined]
+            return
+        parameter.copy_(value)
+        if self.stage:
+            self.deepspeed.utils.safe_set_full_fp32_param(parameter, value)
+
+    def _shard(self, value: Tensor) -> Tensor:
+        """At stage 3, DeepSpeed's own calls for a whole tensor fail unless the ranks divide its size."""
+        padded = nn.functional.pad(value.flatten(), (0, -value.numel() % self.world.size))
+        return padded.chunk(self.world.size)[self.world.rank]
+
     def optimizer_state(self) -> dict[str, Tensor]:
         if self.stage == 0:
             return whole_state(self.optimizer, self.network)
@@ -132,9 +147,7 @@ class DeepSpeedEngine(Engine):
             entry["step"].copy_(state[f"{name}/step"])
 
     def _set_moment(self, parameter: nn.Parameter, moment: str, value: Tensor) -> None:
-        utils, world = self.deepspeed.utils, self.world
         if self.stage < 3:
-            utils.safe_set_full_optimizer_state(parameter, value, moment)
-        else:  # there the call above fails unless the ranks divide the parameter's size
-            padded = nn.functional.pad(value.flatten(), (0, -value.numel() % world.size))
-            utils.safe_set_local_optimizer_state(parameter, padded.chunk(world.size)[world.rank], moment)
+            self.deepspeed.utils.safe_set_full_optimizer_state(parameter, value, moment)
+        else:
+            self.deepspeed.utils.safe_set_local_optimizer_state(parameter, self._shard(value), moment)

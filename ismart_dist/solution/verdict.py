@@ -84,8 +84,8 @@ def _limit(summary: dict[str, Any], estimate: dict[str, Any]) -> tuple[str, str]
         wider = "a larger network" if width is None else f"network.width={2 * width}"
         return "the network: the error hardly fell in the second half of training", f"solve anew with {wider}"
     if limit == "noise":
-        share = f"the network's own error is {estimate['own_share']:.2%} of the mean square of its targets"
-        return f"noise: {share}", "four times the budget, or the ranks, should about halve the error"
+        cause = "noise: the targets scatter more than ten times as far as the network is off"
+        return cause, "solve again with four times the budget or the ranks, which should halve the error or more"
     if limit is None:
         return "training; the release that made this run did not measure what in it", more
     falling = "" if fall is None or fall < 1.1 else f": the error still fell {fall:.1f} times in its second half"

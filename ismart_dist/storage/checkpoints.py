@@ -12,7 +12,7 @@ from ..files import NewerFormat, read_tensors, write_tensors
 from .formats import FORMAT, migrated, restored_weights, stored_weights
 
 KEEP = 2
-GROUPS = ("weights", "frozen", "optimizer")
+GROUPS = ("weights", "frozen", "optimizer", "kept", "carried")
 FACTS = {"spec": dict, "plan": dict, "position": dict, "optimizer_name": str, "estimate": dict | None}
 
 

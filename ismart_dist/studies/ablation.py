@@ -12,7 +12,7 @@ from ..benchmarks import case as built_in
 from ..benchmarks.scoring import score
 from ..errors import DivergenceError
 from ..training import Options, Settings, train
-from ..training.controllers import batch, continuation, lookahead, rate, time_step
+from ..training.controllers import batch, continuation, damping, lookahead, rate, time_step
 
 PROBLEMS: dict[str, tuple[str, dict[str, Any]]] = {
     "burgers-1d": ("burgers-1d", {}),
@@ -54,7 +54,7 @@ REMOVALS = {
     "adaptive rate": Removal((RIPPLED, CARRIED), options=_without(rate.Boost), steps=200),
     "adaptive time step": Removal((LOW,), options=_without(time_step.TimeStep)),
     "continuation": Removal((STIFF,), options=_without(continuation.Continuation)),
-    "back-off": Removal((STIFF, HASTY), options=_without(rate.BackOff)),
+    "going back": Removal((STIFF, HASTY), options=_without(damping.Damping)),
     "doubling of the batch": Removal((RIPPLED,), options=_without(batch.Doubling)),
     "pooling": Removal((RIPPLED,), {"network.symmetry": False}),
     "histogram": Removal((UNLIKE, RIPPLED), options=Options(spec={"waves": 0})),

@@ -71,8 +71,9 @@ def sweep(
     step: TakeStep | None = None,
     power: float | Tensor = 0.0,
     continuation: Tensor | None = None,
+    steps: int | None = None,
 ) -> Sweep:
-    """e_k = δ_k + decay·discount_k·e_{k+1} along fresh paths. The target at node k is u_θ + e_k.
+    """e_k = δ_k + decay·discount_k·e_{k+1} along fresh paths, or their first `steps`. The target at k is u_θ + e_k.
 
     Where errors grow, `decay` is raised towards one by this `power` of the discount. If `field` is a `Jet`, the
     recursion is also differentiated in the node's position, which gives targets for ∇u.
@@ -89,7 +90,7 @@ def sweep(
             step=step,
             continuation=continuation,
         )
-        points = x.new_empty(stepping.count, *x.shape)
+        points = x.new_empty(steps or stepping.count, *x.shape)
         for point in points:
             here, alive = walker.here, walker.running
             point.copy_(here.x.detach())
@@ -108,7 +109,7 @@ def sweep(
         errors, decays = deltas.clone(), (decay * discounts.clamp(min=1) ** power).clamp(max=1)
         if not stepping.tilted:  # a tilted step's discount holds its weight
             decays = decays / (discounts**stepping.refinement / STIFF_GROWTH).clamp(min=1) ** 3
-        for k in reversed(range(stepping.count - 1)):
+        for k in reversed(range(len(points) - 1)):
             errors[k].addcmul_(decays[k] * discounts[k], errors[k + 1])
         paths = Sweep(times, points, values, errors, alive, discounts, deltas, walker)
         paths.likelihood = torch.stack(likelihoods) if stepping.tilted else None  # type: ignore[arg-type]

@@ -188,13 +188,13 @@ class Closing:
         value, hidden = survey.at_start, survey.unfollowed
         figures: dict[str, float | None] = {
             "relative": value.best,
-            "upper": max(value.upper + beyond, survey.error.lower) + hidden,
+            "upper": _of_true_size(max(value.upper + beyond, survey.error.lower), value) + hidden,
         }
         # What the Newton step misses of u, it misses of its shape and its slope in about the same proportion.
         factor = 1 + beyond / value.upper if value.upper else 1.0
         for name, size in {"shape": survey.shape, "gradient": survey.gradient}.items():
             figures[name], figures[f"{name}_upper"] = (
-                (None, None) if size is None else (size.best, size.upper * factor + hidden)
+                (None, None) if size is None else (size.best, _of_true_size(size.upper * factor, size) + hidden)
             )
         return figures
 
@@ -215,7 +215,7 @@ class Closing:
         slight = relative / 2 + SMALL_REMAINDER
         reliable = survey.points >= FEWEST_POINTS and relative < USELESS and max(evident, unfollowed) <= slight
         steep = self._is_steep()
-        reliable = reliable and remainder <= max(slight, MOST_DOUBT) and not steep
+        reliable = reliable and remainder <= max(slight, MOST_DOUBT) and not steep and (figures["upper"] or 0.0) < 1
         if survey.tally.problem.control is not None:  # a Newton step values the network's feedback
             gap, noise = survey.mean_error
             figures |= {"closed_loop": gap, "closed_loop_stderr": noise}
@@ -230,6 +230,11 @@ class Closing:
             "points": survey.points,
             "paths": int(survey.tally.sums[0, 0, : survey.points].min()),
         }
+
+
+def _of_true_size(bound: float, error: Size) -> float:
+    """Errors are measured against the size of the network, and the solution may be smaller by the error itself."""
+    return bound / (1 - min(error.lower, USELESS))
 
 
 def _looseness(size: Size | None) -> float:

@@ -13,9 +13,11 @@ from ..paths.staged import Staged
 from ..paths.stepping import Stepping
 from ..paths.streams import Purpose
 from ..problem import Problem
+from ..problem.continuity import unproved
 from ..runtime import Block, Samples, devices
 from ..solution.sizing import graph_numbers
 from ..targets.newton import draw_starts
+from .carried import Carried
 from .controllers import CONTROLLERS, Controller, Round, Setting, Statistics
 from .controllers.batch import Doubling, first_starts, first_starts_of, make_grid, scaling_ranks
 from .controllers.clipping import MOST_UNITS
@@ -30,7 +32,7 @@ from .recipe import Recipe
 from .screening import where_residual_is_large
 from .settings import Settings
 from .state import Plan
-from .table import Dials, Table, rows_of_step, tabulate
+from .table import Dials, Sums, Table, rows_of_step, tabulate
 from .warm_start import BACK_OFF
 
 SLOPE_POWER = 0.75
@@ -46,7 +48,8 @@ class DefaultRecipe(Recipe[Table]):
 
     round: Round
     _sums: dict[int, Tensor]
-    """For `Statistics`, by the first block of each chunk."""
+    _ends: dict[int, Tensor]
+    """Of the round's tables, by the first row of each chunk."""
 
     @staticmethod
     def prepare(
@@ -87,11 +90,11 @@ class DefaultRecipe(Recipe[Table]):
 
     @property
     def period(self) -> int:
-        return min(self.plan.stepping.count - 1, 32)
+        return min(self.plan.stepping.window - 1, 32)
 
     @property
     def kept_vectors(self) -> int:
-        return (1 + self.learns_gradient) * (self.plan.stepping.count + (self.problem.absorbing is not None))
+        return (1 + self.learns_gradient) * (self.plan.stepping.window + (self.problem.absorbing is not None)) + 3
 
     @property
     def learns_gradient(self) -> bool:
@@ -106,7 +109,10 @@ class DefaultRecipe(Recipe[Table]):
         if self.settings.parallel.zero_stage == 3:
             return "ZeRO stage 3 cannot differentiate twice. Stages 0 to 2 can"
         if self.plan.stepping.pathwise is False:
-            return "a function of the problem jumps, or hides its slope in x, so a path's derivative would be biased"
+            names = " or ".join(f"`{name}`" for name in unproved(self.problem)[:3])
+            causes = [f"{names} is not continuous, or hides its slope in x"] * bool(names)
+            causes += ["`diffusion` is too steep"] * (self.problem.diffusion.coefficient.degree("x") > 1)
+            return f"{', or '.join(causes) or 'the problem is rough'}, so the derivative of a path is of no use"
         return "the run was begun so, or the graphs of two paths do not fit `memory_gb`"
 
     def row_bytes(self) -> tuple[int, int]:
@@ -120,18 +126,32 @@ class DefaultRecipe(Recipe[Table]):
 
     def begin(self, first_step: int, progress: float) -> None:
         super().begin(first_step, progress)
-        self.round, self._sums = Round(first_step, self.period, progress), {}
+        self.round, self._sums, self._ends = Round(first_step, self.period, progress), {}, {}
         for controller in self.controllers:
             controller.before_round(self.plan, self.round)
 
-    def review(self) -> None:
-        own = sum(self._sums.values(), self.template.new_zeros(6))
-        square, nodes, unfinished, lagged, power, slopes = self.world.sum(own.tolist())
-        noise, slope_noise = ((total / max(nodes, 1.0)) ** 0.5 for total in (square, slopes))
-        correlation = lagged / power if power else 0.0
-        statistics = Statistics(noise, slope_noise if self.learns_gradient else None, correlation, unfinished)
+    def review(self, is_finite: bool) -> Round | None:
+        own, grid = sum(self._sums.values(), self.template.new_zeros(len(Sums._fields))), self.plan.grid
+        sums, self._sums = Sums(*self.world.sum(own.tolist())), {}
+        if is_finite and not sums.weight:  # it has been reviewed before
+            return None
+        nodes = max(sums.weight, 1.0)
+        statistics = Statistics(
+            noise=(sums.error_square / nodes) ** 0.5,
+            slope_noise=(sums.slope_square / nodes) ** 0.5 if self.learns_gradient else None,
+            correlation=sums.lagged / sums.delta_square if sums.delta_square else 0.0,
+            residual=sums.delta_size / nodes if is_finite else math.inf,
+            doubt=sums.delta_size / nodes / math.sqrt(grid.starts * grid.paths),
+            lacking_level=sums.delta / sums.lost - sums.error / nodes if sums.lost else 0.0,
+        )
+        self.round.outcome, self.carried = "go on" if is_finite else "give up", Carried()
         for controller in self.controllers:
             controller.after_round(self.plan, self.round, statistics)
+            if self.round.outcome in ("go back", "give up"):
+                break
+        else:
+            self.carried = Carried.of_chunks(self._ends if self.plan.grid == grid else {})
+        return self.round
 
     @property
     def wants_survey(self) -> bool:
@@ -202,17 +222,18 @@ class DefaultRecipe(Recipe[Table]):
             draw = partial(draw_starts, problem)
             seek = partial(where_residual_is_large, self.staged, self.plan.stepping, draw)
             t, x = self._starts(blocks, seek if self.plan.seeks else draw)
+        t, x = self.carried.starts(blocks[0].first_row, t, x)
         if pure:
             table = self._keyed_table(t, x, keyed.row_keys((*key, Purpose.PATHS), rows), self._dials(), stepping)
         else:
             table = tabulate(
                 self.staged, stepping, self.learns_gradient, t, x, self._path_streams(blocks), self._dials()
             )
-        self._sums[blocks[0].index] = table.sums
+        self._sums[blocks[0].first_row], self._ends[blocks[0].first_row] = table.sums, table.ends
         return table
 
     def _regress(self, paths: Table, blocks: list[Block], offset: int) -> Samples:
-        first, count, later = blocks[0].first_row, sum(block.rows for block in blocks), self.plan.stepping.count - 1
+        first, count, later = blocks[0].first_row, sum(block.rows for block in blocks), self.plan.stepping.window - 1
         shift, exits = (first + offset * later // self.period) % later, len(paths.x) > count * (later + 1)
         return paths.samples(
             rows_of_step(count, later, shift, (first + offset) % 2, exits, paths.x.device), self._metric

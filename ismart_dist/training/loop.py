@@ -258,7 +258,8 @@ class Run:
 
     def _record(self, loss: float, rate: float, estimate: float | None) -> None:
         position, monitor = self.position, self._monitor
-        line = {"step": position.step, "seconds": round(position.seconds, 3), "loss": loss, "rate": rate}
+        line = {"step": position.step, "seconds": round(position.seconds, 3), "rate": rate}
+        line |= {"loss": loss} if math.isfinite(loss) else {}  # a round that was given up
         line |= {} if estimate is None else {"estimate": estimate}
         self.world.together(lambda: None if monitor is None else monitor.record(line))
 

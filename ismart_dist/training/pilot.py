@@ -1,5 +1,7 @@
 """A few trial paths, and what they show of the problem's structure."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -43,6 +45,15 @@ class Pilot:
 
     def run(self, stepping: Stepping, field: Field | None = None) -> Sweep:
         return sweep(self.problem, field or self.guess, stepping, self.t, self.x, self.streams)
+
+    def few(self, rows: int) -> "Pilot":
+        """With its first so many paths at most."""
+        if rows >= len(self.t):
+            return self
+        twin = copy.copy(self)
+        twin.t, twin.x = self.t[:rows], self.x[:rows]
+        twin.streams = Streams((self._seed, Purpose.PILOT, 10), [(0, rows)], self.x)
+        return twin
 
     def can_pool(self, paths: Sweep) -> bool:
         """Whether the network may treat all coordinates alike."""

@@ -12,6 +12,8 @@ from ..paths.streams import Purpose, Streams
 from ..problem import Problem
 from ..runtime import Block, Samples, Stager, World, devices
 from ..solution.sizing import copies, row_bytes
+from .carried import Carried
+from .controllers import Round
 from .estimate import Survey
 from .memory import KEPT_SHARE, memory_budget
 from .options import Options
@@ -39,7 +41,7 @@ class Recipe(ABC, Generic[T]):
         self.template = next(frozen.parameters()).new_empty(0)
         self.budget = memory_budget(settings, world)
         self.chunks: list[list[Block]] = []
-        self.keeps_paths = True
+        self.keeps_paths, self.carried = True, Carried()
         self._kept: dict[int, T] = {}
         self._first_step, self._progress = 0, 0.0
         self._shapes = plan.grid, plan.stepping
@@ -77,8 +79,9 @@ class Recipe(ABC, Generic[T]):
     def refresh(self, weights: Callable[[], dict[str, Tensor]]) -> None:
         """Called before each step, for a recipe whose targets follow the network within a round."""
 
-    def review(self) -> None:
-        """Called at the end of each round."""
+    @abstractmethod
+    def review(self, is_finite: bool) -> Round | None:
+        """Called at the end of each round, and told whether its loss was finite. None asks for nothing."""
 
     @property
     def wants_survey(self) -> bool:

@@ -24,9 +24,12 @@ class Plan:
     """A target differs from the network by this much at most."""
     noise: float = 0.0
     """The recent size of the targets' errors."""
-    least_noise: float = 1e30
+    kept_residual: float = 1e30
+    """That of the network to go back to."""
     back_off: float = 1.0
-    """A factor on the learning rate, lowered when `noise` grows."""
+    """A factor on the learning rate, halved whenever the run goes back."""
+    retreats: int = 0
+    """How often it has."""
     continuation: float = 1.0
     """Rises to one early in training, if it starts lower."""
     correlation: float = 0.0
@@ -49,7 +52,7 @@ class Plan:
 
 @dataclass
 class Checkpoint:
-    """The round's paths are not stored: `frozen`, `position` and the seed draw them again."""
+    """The round's paths are not stored: `frozen`, `carried`, `position` and the seed draw them again."""
 
     spec: dict[str, Any]
     plan: Plan
@@ -59,15 +62,20 @@ class Checkpoint:
     optimizer: dict[str, Tensor] = field(default_factory=dict)
     optimizer_name: str = ""
     estimate: dict[str, Any] | None = None
+    kept: dict[str, Tensor] = field(default_factory=dict)
+    """The weights to go back to."""
+    carried: dict[str, Tensor] = field(default_factory=dict)
+    """The paths that the round has taken over from the one before it."""
 
     def record(self) -> Record:
         facts = {"spec": self.spec, "plan": self.plan.facts(), "position": stored(self.position, POSITION)}
         groups = {"weights": self.weights, "frozen": self.frozen, "optimizer": self.optimizer}
+        groups |= {"kept": self.kept, "carried": self.carried}
         return Record(groups, facts | {"optimizer_name": self.optimizer_name, "estimate": self.estimate})
 
     @classmethod
     def from_record(cls, record: Record) -> "Checkpoint":
         groups, facts = record
         plan, position = Plan.from_facts(facts["plan"]), Position(**attributes(facts["position"], POSITION))
-        tensors = groups["weights"], groups["frozen"], groups["optimizer"]
-        return cls(facts["spec"], plan, position, *tensors, facts["optimizer_name"], facts["estimate"])
+        name, estimate = facts["optimizer_name"], facts["estimate"]
+        return cls(facts["spec"], plan, position, optimizer_name=name, estimate=estimate, **groups)

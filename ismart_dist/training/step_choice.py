@@ -26,6 +26,10 @@ WALL_GAP = 0.3
 """Steps stop shrinking at this share of the usual distance from a wall."""
 DIRECTIONAL_GAIN = 0.6
 """The directional control variate is used if it takes the variance below this share: it costs a third more."""
+FEW_PATHS, FEW_NUMBERS = 128, 2**15
+"""The trial paths of a choice that needs several sweeps, and the coordinates of all of them."""
+NEAR, FAR, WILD_DERIVATIVE = 1e-3, 0.3, 10.0
+"""Shares of the way to another path; and the ratio of the two quotients beyond which differences are the quieter."""
 DIFFUSION_CHANGE = 0.15
 """Relative to σ. Up to this, the trapezoid rule makes up for holding σ fixed over a step."""
 TILT_GAIN, FEWEST_FOR_TILT = 6.0, 64
@@ -58,8 +62,27 @@ def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | Non
     normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
     scale = typical(paths.u if problem.horizon else paths.u + paths.error) or typical(paths.error) or 1.0
     stepping = replace(stepping, longest_move=float(normalisation.scale.norm()), value_scale=scale)
-    stepping = replace(stepping, pathwise=has_pathwise_gradient(problem, pilot.t, pilot.x, paths.walker.here.x))
-    return _resolving(pilot, stepping, lipschitz, nodes), paths
+    stepping = _resolving(pilot, stepping, lipschitz, nodes)
+    pathwise = has_pathwise_gradient(problem, pilot.t, pilot.x, paths.walker.here.x)
+    return replace(stepping, pathwise=pathwise and _is_tame(pilot, stepping, paths, normalisation.scale)), paths
+
+
+def _is_tame(pilot: Pilot, stepping: Stepping, paths: Sweep, scale: Tensor) -> bool:
+    """Whether the derivative of a path is about as large as its difference quotient over a good distance.
+
+    It is not if paths linger at the root of a volatility. It then has no finite variance, though it has no bias.
+    """
+    if pilot.problem.diffusion.coefficient.degree("x") <= 1:
+        return True
+    few = pilot.few(max(8, min(FEW_PATHS, FEW_NUMBERS // pilot.problem.dim)))
+    t, x = paths.t[1, : len(few.t)], paths.x[1, : len(few.t)]
+    with watch_values(False):
+        end, near, far = (
+            sweep(pilot.problem, pilot.guess, stepping, t, x.lerp(x.roll(1, 0), share), few.streams).walker.here.x
+            for share in (0.0, NEAR, FAR)
+        )
+    derivative, quotient = (typical(((other - end) / scale).norm(dim=1), 0.9) for other in (near, far))
+    return derivative / NEAR <= WILD_DERIVATIVE * quotient / FAR
 
 
 def _lipschitz(pilot: Pilot, t: Tensor, x: Tensor) -> float:
@@ -121,11 +144,15 @@ def _near_walls(pilot: Pilot, walls: Bounded, stepping: Stepping) -> Stepping:
 
 
 def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
-    """A lookahead over which most paths of a stationary problem leave or are discounted away."""
-    trial, span = stepping.span or 1e-3, 0.0
+    """A lookahead over which most paths of a stationary problem leave or are discounted away.
+
+    Where walls or the drift allow only shorter steps, it is what those cover: paths then go on from round to round.
+    """
+    trial, span, problem = stepping.span or 1e-3, 0.0, pilot.problem
+    few = pilot.few(max(8, FEW_NUMBERS // problem.dim))
     for _ in range(16):
-        paths = pilot.run(_resolving(pilot, replace(stepping, nodes=32, span=trial), lipschitz, None))
-        weight = paths.discount.cumprod(0)
+        paths = few.run(_resolving(pilot, replace(stepping, nodes=32, span=trial), lipschitz, None))
+        weight, covered = paths.discount.cumprod(0), typical(paths.walker.here.t)
         lived, left, midway = paths.t.diff(dim=0) * weight[:-1], weight[-1].mean(), weight[len(weight) // 2].mean()
         if left < 0.9 and not span:
             span = 2.5 * typical(lived.sum(0) / (1 - left), 0.9) or trial
@@ -134,9 +161,14 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
         if span and left < 0.9 * midway:
             lifetime = float(lived[len(weight) // 2 :].sum(0).mean() / (midway - left))
             return _spanning(pilot, stepping, span, lifetime, lipschitz)
-        if trial * lipschitz > 3000:
+        if trial * lipschitz > 3000 or covered < trial / 16:
             break
         trial *= 4
+    steered = problem.absorbing is not None and (problem.control is not None or problem.uses_gradient)
+    if steered:  # the feedback may find a wall that these paths never reach
+        return _spanning(pilot, stepping, stepping.span, 0.0, lipschitz)
+    if (paths.walker.here.growth < 0).any() or (problem.absorbing is None and left < 1):
+        return _spanning(pilot, stepping, covered, 0.0, lipschitz)
     raise ProblemError(_why_paths_do_not_end(pilot, paths))
 
 
@@ -144,12 +176,9 @@ def _why_paths_do_not_end(pilot: Pilot, paths: Sweep) -> str:
     """Of the ways in which a path can end, only those that the problem has are blamed."""
     problem, here, causes = pilot.problem, paths.walker.here, []
     if problem.absorbing is not None:
-        steered = ", without the control," * (problem.control is not None)
-        causes.append(f"they reach the boundary{steered} too rarely, as over a high barrier or with too little noise")
+        causes.append("they reach the boundary too rarely, as over a high barrier or with too little noise")
     if problem.source.uses("u"):
-        rate = -float(here.growth.nanmean())
-        slow = f"the discount of {rate:.3g} is too slow beside their steps"
-        causes.append(slow if rate > 0 else "`source` does not grow with u (mind the sign: f stands on the right)")
+        causes.append("`source` does not grow with u (mind the sign: f stands on the right)")
     if problem.reflection is not None and not problem.reflection.rate.is_zero:
         causes.append("the `rate` of the boundary takes too little of them")
     if problem.obstacle is not None:
@@ -192,7 +221,8 @@ def bends_along_slope(pilot: Pilot, network: Ansatz, stepping: Stepping) -> bool
         return False
     if pilot.problem.diffusion.noise_dim <= MOST_STENCIL_AXES and pilot.problem.obstacle is None:
         return False
-    both = [pilot.run(replace(stepping, directional=on), network).delta for on in (False, True)]
+    rows, plain = max(8, min(FEW_PATHS, FEW_NUMBERS // pilot.problem.dim)), replace(stepping, knots=(), nodes=NODES)
+    both = [pilot.few(rows).run(replace(plain, directional=on), network).delta for on in (False, True)]
     # Differences between neighbouring steps leave out the network's own error, which varies slowly.
     before, after = (delta.diff(dim=0).nan_to_num(0, 0, 0).square().mean() for delta in both)
     return bool(after < DIRECTIONAL_GAIN * before)

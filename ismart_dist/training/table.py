@@ -13,9 +13,14 @@ from ..paths.stepping import Stepping
 from ..paths.streams import Streams
 from ..runtime import Samples
 from ..targets.newton import Sweep, sweep
+from .carried import ENDED
 
 START_WEIGHT = 0.35
 """Of the loss, on the paths' starts. They lie in the region, where the answer is wanted."""
+MOST_GROWTH = 100.0
+"""Of an error along a path, as far as it weights a node. A few heavier ones would be all that the regression sees."""
+CARRIED_SHARE = 0.8
+"""Of the weight that a round leaves on its way. The other rows start again in the region, so that it is never empty."""
 WILD = 20
 """An error of ∇u is cut to this many times the recent size, so that one path cannot throw the network."""
 
@@ -34,6 +39,22 @@ class Dials(NamedTuple):
     slope_weight: Tensor
 
 
+class Sums(NamedTuple):
+    """Over the nodes of a table, for `Statistics`."""
+
+    weight: float
+    error: float
+    error_square: float
+    slope_square: float
+    delta: float
+    delta_size: float
+    delta_square: float
+    lagged: float
+    """Of the products of successive δ."""
+    lost: float
+    """Of |1 − discount|."""
+
+
 class Table(NamedTuple):
     """One row for each node of each path, node by node. The paths' exits, if any, come as a further node."""
 
@@ -42,7 +63,9 @@ class Table(NamedTuple):
     x: Tensor
     slope: Tensor | None
     sums: Tensor
-    """For `Statistics`."""
+    """Its `Sums`."""
+    ends: Tensor
+    """For `Carried`."""
 
     def samples(self, rows: Tensor, metric: Tensor) -> Samples:
         t, target, weight, slope_weight = self.numbers.index_select(1, rows)
@@ -67,11 +90,18 @@ def tabulate(
     field, step = (
         (Jet.for_targets(problem, staged.gradient, staged.scale), None) if gradients else (staged.field, staged.step)
     )
-    paths = sweep(problem, field, stepping, t, x, streams, dials.decay, step, dials.growth_power, dials.continuation)
+    steering = dials.decay, step, dials.growth_power, dials.continuation
+    paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window)
+    reaching, end = paths.discount.abs().cumprod(0), paths.walker.here
+    unfinished = (paths.walker.running > 0) * reaching[-1].clamp(max=1)
+    goes_on = streams.fork(7).uniform(1)[:, 0] < CARRIED_SHARE * unfinished
+    ends = torch.cat([end.t.where(goes_on, ENDED)[:, None], end.x], 1)
     likelihood = torch.ones_like(dials.release) if paths.likelihood is None else paths.likelihood
     limit = dials.error_limit * dials.release / likelihood.clamp(1e-6, 1)
     error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)  # a NaN must show
     weight = paths.alive * likelihood * (1 - START_WEIGHT)
+    if not stepping.tilted:  # an error counts by how much it has grown when it reaches the start
+        weight[1:] *= reaching[:-1].nan_to_num(1.0).clamp(1, MOST_GROWTH)
     weight[0] *= 2 * START_WEIGHT / (1 - START_WEIGHT)
     numbers = torch.stack([paths.t, paths.u + error, weight * dials.weight, weight * dials.slope_weight])
     points, slope, slope_squares = paths.x, None, t[:0]
@@ -87,18 +117,20 @@ def tabulate(
         )
         numbers, points = torch.cat([numbers, data[:, None]], 1), torch.cat([points, x[None]])
         slope = None if slope is None else torch.cat([slope, torch.zeros_like(x)[None]])
-    return Table(numbers.flatten(1), points.flatten(0, 1), None if slope is None else slope.flatten(0, 1), sums)
+    return Table(numbers.flatten(1), points.flatten(0, 1), None if slope is None else slope.flatten(0, 1), sums, ends)
 
 
 def _sums(paths: Sweep, likelihood: Tensor, limit: Tensor, slope_squares: Tensor) -> Tensor:
-    unfinished = paths.walker.running * paths.discount.prod(0).abs().clamp(max=1)
     delta, error = ((likelihood * part).clamp(-limit, limit) for part in (paths.delta, paths.error))
-    parts = [
-        error.square(),
-        paths.alive * likelihood,
-        unfinished,
-        delta[1:] * delta[:-1],
-        delta.square(),
-        slope_squares,
-    ]
-    return torch.stack([part.sum() for part in parts])
+    parts = {
+        "weight": paths.alive * likelihood,
+        "error": error,
+        "error_square": error.square(),
+        "slope_square": slope_squares,
+        "delta": delta,
+        "delta_size": delta.abs(),
+        "delta_square": delta.square(),
+        "lagged": delta[1:] * delta[:-1],
+        "lost": (1 - paths.discount).abs(),
+    }
+    return torch.stack([parts[name].sum() for name in Sums._fields])

@@ -22,7 +22,9 @@ from ..runtime import MakeOptimizer, Samples, Stager, Stopwatch, World, copy_all
 from ..solution.sizing import graph_numbers, rows_at_once
 from ..solution.verdict import FEWEST_POINTS, what_to_check
 from ..targets.newton import Patience
+from .carried import Carried, joined
 from .closing import DIFFERENTIATED, USUAL_POINTS, Allowance, Closing, Costs
+from .controllers import Round
 from .controllers.batch import scaling_ranks
 from .default import DefaultRecipe
 from .digits import needs_double
@@ -122,6 +124,9 @@ class Trainer:
         for remark in self.recipe.remarks():
             self.notify(remark)
         self.recipe.begin(self.position.round_start, self.position.round_progress)
+        self.recipe.carried = Carried.restored(start.carried, sum(self.recipe.chunks, []), self.recipe.template)
+        self._kept = {name: value.to(world.device, copy=True) for name, value in start.kept.items()}
+        """The weights to go back to; none before the first round has shown its paths to be finite."""
         if not self.recipe.keeps_paths and self.recipe.period > 1:
             self.notify("The paths do not fit `memory_gb`, so each step draws them again. More ranks would help.")
         if world.size > (blocks := len(self.plan.grid.blocks)):
@@ -192,8 +197,10 @@ class Trainer:
         """The round's mean loss. Reading it is the one point at which a GPU is waited for."""
         position = self.position
         loss = self._summed_loss() / max(1, position.step - position.round_start)
-        if position.step == position.round_end:
-            self.recipe.review()
+        if not math.isfinite(loss):
+            self._go_back_from_failure()
+        elif position.step == position.round_end and (round := self.recipe.review(True)) is not None:
+            self._act_on(round)
         self.stopwatch.settle()
         targets = position.spent.get("targets", 0.0)
         self._round_seconds += (targets - self._targets_before - self._round_seconds) / 4
@@ -202,10 +209,25 @@ class Trainer:
         return loss
 
     def _summed_loss(self) -> float:
-        loss = self.world.sum([float(self._loss)])[0]
-        if not math.isfinite(loss):
-            self.explain_failure()
-        return loss
+        return self.world.sum([float(self._loss)])[0]
+
+    def _act_on(self, round: Round) -> None:
+        if round.outcome == "keep":
+            state = self.frozen.state_dict()
+            self._kept = self._kept or {name: torch.empty_like(value) for name, value in state.items()}
+            copy_all([self._kept[name] for name in state], list(state.values()))
+        if round.outcome == "go back" and self._kept:
+            self.engine.start_again(self._kept)
+            self.position.warm_from = self.position.step
+        elif round.shift:
+            self.engine.network.get_buffer("units")[:1].add_(round.shift)
+
+    def _go_back_from_failure(self) -> None:
+        """After a loss or a weight that is not finite, unless a function of the problem is at fault."""
+        self._watch_round()
+        if (round := self.recipe.review(False)) is None or round.outcome != "go back" or not self._kept:
+            raise self._divergence()
+        self._act_on(round)
 
     def inspect(self, progress: float) -> Survey | None:
         """Now and then, estimate the error and show it to the recipe."""
@@ -280,26 +302,31 @@ class Trainer:
 
     def checkpoint(self) -> Checkpoint:
         """The present state, which is known to be finite. Every rank must call this."""
-        weights = self.engine.weights()
-        self.position.loss_sum = self._summed_loss()
-        if not _all_finite(weights):
-            self.explain_failure()
-        return self._checkpoint(weights)
+        if not (_all_finite(weights := self.engine.weights()) & math.isfinite(loss := self._summed_loss())):
+            self._go_back_from_failure()
+            self._loss, self.position.round_end, weights, loss = 0.0, self.position.step, self.engine.weights(), 0.0
+        self.position.loss_sum = loss
+        return self._checkpoint(weights, joined(self.world.gather(self.recipe.carried.stored())))
 
     def last_checkpoint(self) -> Checkpoint | None:
         """After an exception within a step, the state before that step, if this rank alone has it and it is finite."""
         if self.settings.parallel.zero_stage or not math.isfinite(loss := float(self._loss)):
             return None
         self.position.loss_sum, weights = loss * self.world.size, self.engine.weights()
-        return self._checkpoint(weights) if _all_finite(weights) else None
+        return self._checkpoint(weights, self.recipe.carried.stored()) if _all_finite(weights) else None
 
-    def _checkpoint(self, weights: dict[str, Tensor]) -> Checkpoint:
+    def _checkpoint(self, weights: dict[str, Tensor], carried: dict[str, Tensor]) -> Checkpoint:
         frozen = self.frozen.state_dict() if self.position.step < self.position.round_end else {}
         state, name = self.engine.optimizer_state(), self.settings.optimizer_name
-        return Checkpoint(self.spec, self.plan, self.position, weights, frozen, state, name)
+        return Checkpoint(self.spec, self.plan, self.position, weights, frozen, state, name, None, self._kept, carried)
 
     def explain_failure(self) -> None:
-        """Draw the round's paths again with every function watched. If none is at fault, training diverged."""
+        """Raise the fault of a function of the problem. If there is none, training diverged."""
+        self._watch_round()
+        raise self._divergence()
+
+    def _watch_round(self) -> None:
+        """Draw the round's paths again, with every function watched."""
 
         def replay() -> None:
             self.recipe.begin(self.position.round_start, self.position.round_progress)
@@ -308,7 +335,9 @@ class Trainer:
                     pass
 
         self.world.together(replay)
-        raise DivergenceError(
+
+    def _divergence(self) -> DivergenceError:
+        return DivergenceError(
             f"Training diverged by step {self.position.step}, and no solution was saved from it. "
             + what_to_check(self.problem)
         )

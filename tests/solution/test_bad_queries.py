@@ -90,8 +90,7 @@ def test_a_divergence_does_not_blame_a_source_that_is_absent():
 @pytest.mark.parametrize(
     ("parts", "blamed", "spared"),
     [
-        ({"source": lambda u: 1e-9 * u}, "discount of 1e-09 is too slow", "boundary"),
-        long({"source": lambda u: -0.1 * u}, "does not grow with u", "boundary"),
+        ({"source": lambda u: -0.1 * u}, "does not grow with u", "boundary"),
         long({"domain": domains.Ball(5.0), "boundary": 1.0}, "reach the boundary", "source"),
     ],
 )

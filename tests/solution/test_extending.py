@@ -72,8 +72,12 @@ def test_a_worse_extension_is_set_aside_and_the_next_goes_on_from_the_better_one
 
 
 def test_an_extension_that_diverges_is_forgotten(first, folder, monkeypatch):
+    def wreck(trainer):
+        shift(1e30)(trainer)
+        trainer._kept.clear()  # else the run would go back, and recover
+
     with pytest.raises(DivergenceError, match="solution of 30 steps stays"):
-        extend(folder, monkeypatch, 39, shift(1e30))
+        extend(folder, monkeypatch, 39, wreck)
     assert kept_files(folder) == kept_files(first)
     assert max((folder / "checkpoints").iterdir()).name == "step-0000000030.safetensors"
 

@@ -4,17 +4,20 @@ from .batch import Doubling, Stencil
 from .clipping import Clipping
 from .continuation import Continuation
 from .controller import Controller, Round, Setting, Statistics
+from .damping import Damping
+from .level import Level
 from .lookahead import FullLookahead, Lookahead
 from .noise import Noise
-from .rate import BackOff, Boost
+from .rate import Boost
 from .seeking import Seeking
 from .time_step import TimeStep
 
 __all__ = ["CONTROLLERS", "Controller", "Round", "Setting", "Statistics"]
 
 CONTROLLERS: tuple[type[Controller], ...] = (
+    Damping,
     Noise,
-    BackOff,
+    Level,
     Boost,
     Clipping,
     Continuation,
@@ -25,4 +28,4 @@ CONTROLLERS: tuple[type[Controller], ...] = (
     TimeStep,
     Seeking,
 )
-"""In the order in which they act."""
+"""In the order in which they act. Once a round has been given up, the later ones do not see it."""

@@ -1,7 +1,7 @@
 """What a controller is given, and when it acts."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ...problem import Problem
 from ...runtime import World
@@ -24,7 +24,7 @@ class Setting(NamedTuple):
 
 @dataclass
 class Round:
-    """One draw of paths and the steps on it. Controllers set the last four fields anew for each."""
+    """One draw of paths and the steps on it. Controllers set the fields that have defaults anew for each."""
 
     first_step: int
     steps: int
@@ -35,6 +35,10 @@ class Round:
     """A factor on the peak rate."""
     release: float = 1.0
     """A factor on the limits at which targets are clipped."""
+    outcome: Literal["keep", "go on", "go back", "give up"] = "go on"
+    """What its paths have shown of the network that drew them."""
+    shift: float = 0.0
+    """To be added to the level of u."""
 
 
 class Statistics(NamedTuple):
@@ -46,8 +50,12 @@ class Statistics(NamedTuple):
     """Likewise for ∇u, normalised; None without such targets."""
     correlation: float
     """Of δ from one step to the next."""
-    unfinished: float
-    """How many paths ran out of nodes before their end."""
+    residual: float = 0.0
+    """The mean of |δ|, which one wild path hardly moves. It is infinite if the round's loss was."""
+    doubt: float = 0.0
+    """About its standard error, which matters for a batch of a few paths."""
+    lacking_level: float = 0.0
+    """The constant that would take the mean of δ to zero, less the part of it that the targets hold."""
 
 
 @dataclass(frozen=True)

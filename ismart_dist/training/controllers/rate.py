@@ -1,7 +1,7 @@
-"""The learning rate: a peak, a warm-up, a decay over the cycle, and two rules that adapt it."""
+"""The learning rate: a peak, a warm-up, a decay over the cycle, and a rule that adapts it."""
 
 from ..state import Plan
-from .controller import Controller, Round, Setting, Statistics
+from .controller import Controller, Round, Setting
 from .noise import error_share
 
 VALUE_RATE = 4e-3
@@ -14,7 +14,6 @@ WARM_UP = 40
 """Steps, while the optimiser's moments are still rough."""
 DECAY_POWER, LAST_SHARE = 1.2, 1e-3
 BOOST = 3.0
-LEAST_BACK_OFF = 0.05
 
 
 def learning_rate(
@@ -38,16 +37,3 @@ class Boost(Controller):
     def before_round(self, plan: Plan, round: Round) -> None:
         if self.setting.spec.get("pooled") and not plan.stepping.stiff and self.setting.problem.obstacle is None:
             round.boost = 1 + BOOST * error_share(plan)
-
-
-class BackOff(Controller):
-    """Ripples in the network make noisy targets, which make more ripples. Halve the rate when the noise has doubled.
-
-    The rate then recovers by 1% a round, and the record of the least noise is slowly forgotten.
-    """
-
-    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
-        if plan.noise > 2 * plan.least_noise:
-            plan.back_off, plan.least_noise = max(plan.back_off / 2, LEAST_BACK_OFF), plan.noise / 1.3
-        else:
-            plan.back_off, plan.least_noise = min(1.0, 1.01 * plan.back_off), min(1.005 * plan.least_noise, plan.noise)

@@ -6,11 +6,9 @@ from ...paths.stepping import Stepping
 from ..estimate import Survey
 from ..state import Plan
 from .batch import MOST_STENCIL_AXES
-from .controller import Controller, Round, Statistics
+from .controller import Controller
 
 MOST_NODES = 192
-MOST_UNFINISHED = 0.2
-"""Paths that run out of nodes lean on the network where it has not been trained. This share of them may."""
 BIAS_SHARE = 0.4
 """Of the error that the run is expected to end with, which the time step's bias may take."""
 LEAST_BIAS = 5e-5
@@ -25,11 +23,6 @@ ROUNDS_A_NODE = 3
 
 
 class TimeStep(Controller):
-    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
-        most = MOST_UNFINISHED * plan.grid.starts * plan.grid.paths
-        if self.setting.problem.horizon is not None and statistics.unfinished > most:
-            self._use(plan, replace(plan.stepping, nodes=plan.stepping.nodes + 1))
-
     def after_survey(self, plan: Plan, progress: float, survey: Survey) -> None:
         stepping, bias, error = plan.stepping, survey.bias, survey.error.best
         excess = bias.lower / max(BIAS_SHARE * error * (1 - progress), LEAST_BIAS)

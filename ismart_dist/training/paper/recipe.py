@@ -159,7 +159,7 @@ class PaperRecipe(Recipe[Paths | Starts]):
             own, latest = self.current.state_dict(), weights()
             copy_all(list(own.values()), [latest[name] for name in own])
 
-    def review(self) -> None:
+    def review(self, is_finite: bool) -> None:
         self.anticipate(self._first_step + self.period)
 
     def anticipate(self, steps: int) -> None:
