@@ -78,7 +78,7 @@ def test_units_do_not_matter(length, size, horizon):
         )
         return quick(problem, steps=20)(0.0, length * X) / size
 
-    assert relative(solved(length, size, horizon), solved(1.0, 1.0, 1.0)) < 2e-3
+    assert relative(solved(length, size, horizon), solved(1.0, 1.0, 1.0)) < 1e-2  # up to 5e-3 by torch and dtype
 
 
 @pytest.mark.parametrize(("name", "dim"), [("committor", 3), ("nonlinear-ball", 3), ("barrier", None), ("merton", 1)])

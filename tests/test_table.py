@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ismart_dist import InputError
+from ismart_dist import InputError, IsmartWarning
 from ismart_dist.cli.points import Points, add_table_flags
 from ismart_dist.cli.tables import delimited
 
@@ -59,6 +59,7 @@ def test_any_text_gives_whole_rows_or_an_error(text, dim):
     ("text", "dim", "words"),
     [
         ("1.5,2\n3,4,5", 2, "line 2: it has 3 columns"),
+        ("Price,Close,Close\nTicker,7203,6758\nDate,,\n2024-01-02,2635.5,2610.5", 2, "line 2: is it a header"),
         ("a,b\n1,2", 3, "it has 2 columns of coordinates"),
         ("1.5,2\n3,nan", 2, "line 2"),
         ("1,oops\n3,4", 2, "line 1"),
@@ -92,6 +93,12 @@ def test_any_text_gives_whole_rows_or_an_error(text, dim):
 def test_a_doubtful_table_names_the_line_and_the_cause(text, dim, words):
     with pytest.raises(InputError, match=words):
         parse(text, dim)
+
+
+def test_a_row_that_starts_with_a_hash_is_not_lost_in_silence():
+    assert parse("name,A,B\n# 2 heating oil,1.5,10\ndiesel,2.5,20", 2) == [[1.5, 10], [2.5, 20]]
+    with pytest.warns(IsmartWarning, match="line 2: it starts with #"):
+        assert parse("name,A,B\n# heating oil,1.5,10\ndiesel,2.5,20", 2) == [[2.5, 20]]
 
 
 def test_named_columns_are_put_in_order():

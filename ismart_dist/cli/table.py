@@ -52,6 +52,8 @@ def _body(batches: Iterator[list[Record]], table: Table, columns: list[Column], 
                     table.warnings.setdefault('it has no row in the output. Write "" for an empty cell', last.line + 1)
                 rows += [*(Record(line, []) for line in empty), row]
                 empty, last = [], row
+            elif tags and set(used) <= set(row.numeric):
+                table.warnings.setdefault("it starts with #, so it is a comment, with no row in the output", row.line)
         yield rows
     if empty:
         table.warnings["from here to the end, the rows are empty, and have none in the output"] = empty[0]

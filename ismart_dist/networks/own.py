@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from operator import attrgetter
 from typing import Any
 
@@ -53,6 +53,20 @@ def _keep_all(core: nn.Module) -> None:
 def _fixed(seed: int, shape: torch.Size) -> Tensor:
     normals = fixed_normals(seed, min(shape.numel(), PERIOD))
     return normals.repeat(-(-shape.numel() // max(1, len(normals))))[: shape.numel()].view(shape)
+
+
+@contextmanager
+def _holding(core: nn.Module, weights: dict[str, Tensor]) -> Iterator[None]:
+    """Unlike torch's `functional_call`, this restores a layer that stands twice in `core`."""
+    parts = {name: part for name, part in (*core.named_buffers(), *core.named_parameters()) if name in weights}
+    before = {name: part.data for name, part in parts.items()}
+    try:
+        for name, part in parts.items():
+            part.data = weights[name]
+        yield
+    finally:
+        for name, part in parts.items():
+            part.data = before[name]
 
 
 class OwnNetwork(Ansatz):
@@ -109,8 +123,8 @@ class OwnNetwork(Ansatz):
         for seed, (name, part) in enumerate(sorted(self.core.named_parameters())):
             weights[name] = _fixed(seed, part.shape) / (part[0].numel() if part.ndim > 1 else 1) ** 0.5
         x = _fixed(len(weights), torch.Size([max(2, min(16, 2**16 // self._inputs)), self._inputs]))
-        with Harmonised(x, set()):
-            values = [torch.func.functional_call(self.core, weights, (size * x,)).double() for size in INPUT_SIZES]
+        with Harmonised(x, set()), _holding(self.core, weights):
+            values = [self.core(size * x).double() for size in INPUT_SIZES]
         return [[float(signed_sum(part[None])), 3 * float(part.nan_to_num(0, 0, 0).norm())] for part in values]
 
     def check_core(self, noted: dict[str, Any]) -> None:

@@ -19,9 +19,21 @@ MOST_EXPECTED = 10_000
 MOST_KEYED = 10
 """At a mean of one, more jumps are less likely than the least uniform number that keyed streams draw."""
 SAMPLES = 4
+FEWEST_JUMPS = 0.2
+"""A path is made to jump at least so often within the horizon. Else no path would teach or check u where jumps land."""
 
 
-def take_jumps(problem: Problem, law: JumpLaw, t: Tensor, x: Tensor, h: Tensor, streams: Streams) -> Tensor:
+def favouring_jumps(problem: Problem, mean: Tensor, h: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """Importance sampling: numbers in place of `uniform` that more often give a jump, and their likelihood ratio."""
+    chance = -torch.expm1(-mean.detach().nan_to_num(0, 0, 0))
+    raised = chance.maximum(FEWEST_JUMPS * h / (problem.horizon or torch.inf) * (chance > 0))
+    ratio = torch.where(uniform < raised, chance / raised, (1 - chance) / (1 - raised)).where(raised > chance, 1.0)
+    return torch.where(uniform < raised, uniform * ratio, 1 - (1 - uniform) * ratio), ratio
+
+
+def take_jumps(
+    problem: Problem, law: JumpLaw, t: Tensor, x: Tensor, h: Tensor, streams: Streams, uniform: Tensor | None = None
+) -> Tensor:
     """x after a Poisson(rate·h) number of jumps, each from where the last landed, until one leaves the domain.
 
     A graph cannot loop until no jump is left. Its paths, those of training on a GPU, take steps with rate·h ≤ 1 at
@@ -50,7 +62,8 @@ def take_jumps(problem: Problem, law: JumpLaw, t: Tensor, x: Tensor, h: Tensor, 
             x = (landing if problem.reflection is None else conditions.land(t, landing)[0]).where(now[:, None], x)
         return x
 
-    return streams.each(block, t, x, finite, streams.uniform(1)[:, 0]) + 0 * mean[:, None]  # carries a NaN along
+    uniform = streams.uniform(1)[:, 0] if uniform is None else uniform
+    return streams.each(block, t, x, finite, uniform) + 0 * mean[:, None]  # carries a NaN along
 
 
 def jump_term(problem: Problem, law: JumpLaw, field: Field, at: Local, streams: Streams) -> Tensor:

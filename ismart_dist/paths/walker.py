@@ -9,7 +9,7 @@ from torch import Tensor
 from ..problem import Problem
 from ..runtime.private import tree_map_only
 from .field import Field
-from .jumps import jump_term, take_jumps
+from .jumps import favouring_jumps, jump_term, take_jumps
 from .linearise import Local, linearise
 from .stencil import spread_over_stencil
 from .step import MOST_STIFFNESS, Draws, State, Step, StepPlan
@@ -155,14 +155,16 @@ class Walker:
         return noise if self.merge == 1 else noise / self.merge**0.5
 
     def _jump(self, h: Tensor) -> Tensor:
-        """Move the paths by their jumps, and return which stay inside.
+        """Move the paths by their jumps, and return their weights: zero for one that leaves.
 
         The change in u_θ is left out of δ, which holds its mean instead: that drops the jump martingale.
         """
         problem, here = self.problem, self.here
         assert problem.jumps is not None
-        x = take_jumps(problem, problem.jumps, here.t, here.x, h, self.side)
+        mean = problem.jumps.rate(here.t, here.x) * h
+        uniform, ratio = favouring_jumps(problem, mean, h, self.side.uniform(1)[:, 0])
+        x = take_jumps(problem, problem.jumps, here.t, here.x, h, self.side, uniform)
         stays = torch.ones_like(h) if problem.absorbing is None else (problem.absorbing.distance(x) < 0).to(h.dtype)
         here = linearise(problem, self.field, here.t, x.where(stays[:, None] > 0, here.x), self._continuation)
         self.state = self.state._replace(here=here, alive=self.state.alive * stays)
-        return stays
+        return stays * ratio

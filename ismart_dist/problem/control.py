@@ -54,6 +54,8 @@ def make_minimiser(control: Control) -> Minimiser:
         raise ProblemError(f"`control` must be Control(size, cost, low, high), not {control!r}.")
     if not isinstance(control.size, numbers.Integral) or isinstance(control.size, bool) or control.size < 1:
         raise ProblemError(f"`control.size` must be a whole number of 1 or more, not {control.size!r}.")
+    if control.maximise not in (True, False):
+        raise ProblemError(f"`control.maximise` must be True or False, not {control.maximise!r}.")
     bounds = []
     for name, given, default in (("low", control.low, -torch.inf), ("high", control.high, torch.inf)):
         try:
@@ -263,4 +265,5 @@ class ControlLaw:
             )
 
     def __str__(self) -> str:
-        return f"{self.size} to {'maximise' if self.sign < 0 else 'minimise'}; cost {self.cost}"
+        goal = "maximise; reward" if self.sign < 0 else "minimise; cost"
+        return f"{self.size} to {goal} {self.cost}"

@@ -15,7 +15,7 @@ from .capture import detached_copy
 from .functions import Coefficient, Composed, watch_values
 from .probing import Places, scattered
 from .tracing import FunctionGraph, rows
-from .tracing.watch import Watch, agree, read
+from .tracing.watch import Reads, Watch, agree, read
 
 Whole = TypeVar("Whole")
 WIDE = 2**14
@@ -24,6 +24,7 @@ WATCHED_SIZES = (0.0, 0.3, 3.0, 100.0, 1e4)
 """How far from the region a function is watched, in the region's own magnitude. Paths may go far from a Point."""
 WATCHED_NUMBERS = 2**11
 """For each size. Few enough that a look at g adds little to a query."""
+MOST_BRANCHES = 16
 ROUNDING = 1e-4
 
 
@@ -65,6 +66,19 @@ def check_rows(coefficients: Sequence[Coefficient], places: Places) -> None:
                     rows.check_values(coefficient.name, coefficient.at, points, others)
                 elif _draws_alike(coefficient, points, others):
                     rows.check_values(coefficient.name, coefficient.at, points, others, regroup=False)
+
+
+def _check_branches(coefficient: Coefficient, places: Places) -> None:
+    """Likewise where some rows lie at the function's own numbers, or between them. It may branch on those."""
+    plain = (value for _, value, _ in Reads(coefficient.function).found)
+    points = places.around(coefficient.example, 4, 0.0, 0, coefficient.times)
+    reach = WATCHED_SIZES[-1] * (1 + float(points["x"].abs().max()))  # a guard against overflow may lie beyond
+    own = sorted({abs(float(value)) for value in plain if isinstance(value, int | float) and 0 < abs(value) < reach})
+    for number in [*own, *((low + high) / 2 for low, high in zip(own, own[1:]))][:MOST_BRANCHES]:
+        for name in points.keys() & set(coefficient.arguments) - ({"t"} if coefficient.times is not None else set()):
+            for place in (1.01 * number, 0.99 * number, -1.01 * number):
+                others = points | {name: torch.full_like(points[name], place)}
+                rows.check_values(coefficient.name, coefficient.at, points, others, regroup=False)
 
 
 def _draws_alike(coefficient: Coefficient, points: Mapping[str, Tensor], others: Mapping[str, Tensor]) -> bool:
@@ -140,6 +154,8 @@ def watched(coefficient: Coefficient, places: Places) -> Coefficient:
     with torch.random.fork_rng(devices=[]):
         with suppress(Exception):  # such as a captured lock or open file
             twin.function = detached_copy(live.function)
+        if live.untraced and not live.uses("generator") and _width(live) <= WIDE:
+            _check_branches(live, places)
         values = read(live.at, points)
         if not agree(values, read(twin.at, points)) and agree(values, read(live.at, points)):
             twin.function = live.function

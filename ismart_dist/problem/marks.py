@@ -8,14 +8,16 @@ polynomial, which has no narrow feature.
 """
 
 import hashlib
+import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, fx
+from torch.overrides import TorchFunctionMode
 
 from .functions import Coefficient
 from .lines import NUMBERS, TOLERANCE, Lines
@@ -29,11 +31,14 @@ Numbers = list[list[float]]
 """Pairs of a number and the size by which its rounding is judged."""
 LISTED = 16
 """An array of more entries is described by weighted sums."""
+SMALL_ENTRY, NEGLIGIBLE = 500.0, 1e-9
+"""An entry's rounding is judged by at most so many times itself, unless it is below this share of the largest."""
 SIZES = (0.3, 30.0, 0.03, 3.0, 1e3, 1e5)
 """How far the lines reach beyond the region, in its own magnitude. In high dimension only the first two are taken."""
 SCAN_CELLS, SCAN_BINS = 2**15, 32
 """The cells are those in which the solver itself looks for pulses."""
 MOST_GUIDES = 256
+COMMUTATIVE = ("add", "mul", "maximum", "minimum", "bitwise_and", "bitwise_or", "logical_and", "logical_or")
 BESIDE = 1e-5
 """A function is read this share beside each of its numbers, so that no rounding decides on which side that is."""
 
@@ -48,13 +53,26 @@ def numbers_of(array: Tensor) -> Numbers:
     finite = values.nan_to_num(0, 0, 0)
     if not values.isfinite().all():
         shape += numbers_of((values - finite).nan_to_num(2, 1, -1))
+    sizes = _sizes(finite, len(array) if array.ndim > 1 else None)
     if len(finite) <= LISTED:
-        largest = float(finite.abs().max()) if len(finite) else 0.0
-        return shape + [[number, abs(number) + largest / 10] for number in finite.tolist()]
+        return shape + torch.stack([finite, sizes], 1).tolist()
     if not array.is_floating_point():
         return [*shape, [float(int(hashlib.sha1(finite.numpy().tobytes()).hexdigest()[:12], 16)), 0.0]]
-    size = 3 * float(finite.norm())
-    return shape + [[float(signed_sum(part[None])), size] for part in (finite, finite.flip(0))]
+    logs = finite.abs().maximum(sizes / SMALL_ENTRY).clamp(min=1e-300).log()  # in these a small entry counts too
+    pairs = (finite, 3 * float(finite.norm())), (logs, SMALL_ENTRY * len(logs) ** 0.5)
+    return shape + [[float(signed_sum(part[None])), size] for whole, size in pairs for part in (whole, whole.flip(0))]
+
+
+def _sizes(entries: Tensor, rows: int | None) -> Tensor:
+    """By which the rounding of each is judged. A small one may be what cancellation left, or be in other units."""
+    if not len(entries):
+        return entries
+    own = entries.abs()
+    floor = NEGLIGIBLE * own.max()
+    if rows is not None:  # a product of matrices leaves noise where it should leave zeros
+        table = own.view(rows, -1)
+        floor = (table.amax(1, keepdim=True).sqrt() * table.amax(0).sqrt()).flatten() / 10
+    return torch.minimum(own + own.max() / 10, SMALL_ENTRY * own + floor)
 
 
 def are_close(first: Numbers, second: Numbers) -> bool:
@@ -71,6 +89,7 @@ def marks_of(coefficient: Coefficient, places: Places) -> Marks:
     if graph is None:
         plain = (value for _, value, _ in Reads(coefficient.function).found)
         own = [float(value) for value in plain if isinstance(value, int | float | np.number)]
+        marks = {"used": _telling(_used_numbers(coefficient), places.sample(2).shape[1])[:MOST_GUIDES]}
     else:
         own = list(_own_numbers(graph))
         marks = _structure(graph) | {"polynomial": coefficient.degree(*graph.arguments) < math.inf}
@@ -85,15 +104,72 @@ def is_same_function(first: Marks, second: Marks, same_release: bool) -> bool:
         if first["operators"] == second["operators"]:
             if are_close(first["numbers"], second["numbers"]):
                 return True
-            if not are_close(sorted(first["numbers"]), sorted(second["numbers"])):  # else terms have changed places
+            if not are_close(sorted(first["numbers"]), sorted(second["numbers"])):
                 return False
-        elif same_release and not (first["polynomial"] and second["polynomial"]):
-            ours, theirs = first["own"], second["own"]
-            if not all(_is_among(number, among) for own, among in ((ours, theirs), (theirs, ours)) for number in own):
+            if not first["polynomial"] and first["terms"] != second["terms"]:  # else terms have changed places
                 return False
+        elif same_release and not ((first["polynomial"] and second["polynomial"]) or _are_alike(first, second, "own")):
+            return False
+    elif "used" in first and "used" in second and not _are_alike(first, second, "used"):
+        return False
     shared = first["guided"].keys() & second["guided"].keys()
     pairs = [(first[key], second[key]) for key in ("lines", "scan")]
     return all(are_close(*pair) for pair in pairs + [(first["guided"][key], second["guided"][key]) for key in shared])
+
+
+def _are_alike(first: Marks, second: Marks, key: str) -> bool:
+    ours, theirs = first[key], second[key]
+    return all(_is_among(number, among) for own, among in ((ours, theirs), (theirs, ours)) for number in own)
+
+
+class _Using(TorchFunctionMode):
+    """Notes the real numbers that torch is given, apart from those that it has computed."""
+
+    def __init__(self, given: Iterable[Tensor]) -> None:
+        super().__init__()
+        self.numbers: set[float] = set()
+        self._computed: dict[int, Any] = {id(part): part for part in given}  # kept, so that no id is used twice
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def note(leaf: Any) -> None:
+            if isinstance(leaf, float):
+                self.numbers.add(abs(leaf))
+            elif isinstance(leaf, Tensor) and id(leaf) not in self._computed and leaf.is_floating_point():
+                self.numbers.update(leaf.abs().flatten().tolist() if leaf.numel() <= LISTED else ())
+
+        fx.node.map_aggregate((args, kwargs or {}), note)
+        result = func(*args, **kwargs or {})
+        fx.node.map_aggregate(result, lambda leaf: self._computed.setdefault(id(leaf), leaf))
+        return result
+
+
+def _used_numbers(coefficient: Coefficient) -> list[float]:
+    """Of a function that has no graph. A small chance among them may show in no reading."""
+    points = {name: part.double() for name, part in coefficient.example.items()}
+    with torch.random.fork_rng(devices=[]), suppress(Exception), _Using(points.values()) as using:
+        coefficient.at(points)
+    return sorted(filter(math.isfinite, using.numbers))
+
+
+def _terms(function: FunctionGraph) -> str:
+    """A digest with the numbers in it, to four digits, that does not depend on the order of terms or of factors."""
+    operands: dict[fx.Node, list[str]] = {}
+
+    def described(leaf: Any) -> str:
+        if isinstance(leaf, fx.Node):
+            return hashlib.sha256(repr((name_of(leaf), operands[leaf])).encode()).hexdigest()[:16]
+        return f"{leaf:.4g}" if isinstance(leaf, float) else str(leaf)
+
+    for node in function.graph.nodes:
+        if node.op == "get_attr":
+            operands[node] = [described(number) for number, _ in numbers_of(function.constants[str(node.target)])]
+        elif name_of(node) in COMMUTATIVE and not node.kwargs:
+            alike = [isinstance(leaf, fx.Node) and leaf.target == node.target and not leaf.kwargs for leaf in node.args]
+            groups: Any = (operands[leaf] if own else [described(leaf)] for leaf, own in zip(node.args, alike))  # type: ignore[index]
+            operands[node] = sorted(itertools.chain(*groups))
+        else:
+            operands[node] = [str(node.target), repr(fx.node.map_aggregate((node.args, node.kwargs), described))]
+    return described(function.result)
 
 
 def _structure(function: FunctionGraph) -> Marks:
@@ -115,7 +191,7 @@ def _structure(function: FunctionGraph) -> Marks:
         if node.op == "get_attr":
             numbers += numbers_of(function.constants[str(node.target)])
         digest.update(repr((name_of(node), fx.node.map_aggregate((node.args, node.kwargs), described))).encode())
-    return {"operators": digest.hexdigest()[:16], "numbers": numbers}
+    return {"operators": digest.hexdigest()[:16], "numbers": numbers, "terms": _terms(function)}
 
 
 def _own_numbers(function: FunctionGraph) -> Iterator[float]:

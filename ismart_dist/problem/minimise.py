@@ -17,6 +17,8 @@ MEMORY, LONG_MEMORY = 4, 16
 MOST_CANDIDATES = 64
 SOBOL_DIMENSIONS = 16
 """In more dimensions so few candidates find nothing."""
+CAUCHY_WIDTHS, CAUCHY_CUT = 3.0, 1.48
+"""Where there is no bound, candidates follow Cauchy's law: half lie within three widths, and the furthest at 33."""
 PLAIN_WIDTHS = 2.0**10
 """Within this factor of one, a control is searched in the user's own units."""
 MOST_SIGN_STEPS, SIGN_NUMBERS = 400, 2**26
@@ -59,9 +61,10 @@ class Minimiser:
         if len(low) <= SOBOL_DIMENSIONS:
             spread = 2 * torch.quasirandom.SobolEngine(len(low)).draw(MOST_CANDIDATES, dtype=torch.float64) - 1
             spread = torch.cat([spread[1:2], spread[:1], -spread[:1], spread[2:-1]])
+            outwards = CAUCHY_WIDTHS * torch.tan(CAUCHY_CUT * spread)
             # In a box far wider than the minimisers have been, half of them stay near those.
             whole = closed & ((high - low <= 2.01 * self.width) | (torch.arange(MOST_CANDIDATES) % 4 > 1)[:, None])
-            points = torch.lerp(low, high, (spread + 1) / 2).where(whole, self.centre + 4 * self.width * spread)
+            points = torch.lerp(low, high, (spread + 1) / 2).where(whole, self.centre + self.width * outwards)
             self.candidates = points.clamp(low, high)
 
     def __call__(self, objective: Objective, x: Tensor, effort: Effort | None, followed: bool = False) -> Tensor:

@@ -440,5 +440,6 @@ class Problem(HoldsFunctions):
         lines = [f"  {name:<12} {value}" for name, value in rows.items() if value is not None]
         operator = "μ·∇u + ½Tr(σσᵀ∇²u)"
         if self.control is not None:
-            operator = f"{'min' if self.control.sign > 0 else 'max'} over a of {{{operator} + cost}}"
+            best, running = ("min", "cost") if self.control.sign > 0 else ("max", "reward")
+            operator = f"{best} over a of {{{operator} + {running}}}"
         return "\n".join([f"Problem: {time}{operator} = f, d = {self.dim}, {span}", *lines])

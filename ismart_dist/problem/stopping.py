@@ -57,6 +57,8 @@ class Obstacle:
     ) -> None:
         if not isinstance(given, Stopping):
             raise ProblemError(f"`stopping` must be Stopping(payoff, dates=None), not {given!r}.")
+        if given.minimise not in (True, False):
+            raise ProblemError(f"`stopping.minimise` must be True or False, not {given.minimise!r}.")
         self.given, self.always = given, given.dates is None
         self.sign = -1 if given.minimise else 1
         self.dates = None if self.always else constant(given.dates, "stopping.dates").unique()

@@ -1,4 +1,4 @@
-"""Steps and pulses of the coefficients in time, found by scanning them at a few fixed points.
+"""Steps and pulses of the coefficients in time, found by scanning them at a few fixed points, and their graphs.
 
 A path has a dozen nodes, and the trapezoid rule sees nothing between them. So paths also stop on *knots*: times
 between which the coefficients are nearly linear. A step is a pair of knots, one on each side of it.
@@ -15,6 +15,7 @@ from .constants import GAP
 from .functions import Coefficient, watch_values
 from .probing import fixed_normals, narrowed, scattered, signed_sum
 from .problem import Problem
+from .tracing.algebra import switches_of
 
 MOST_CELLS, FEWEST_CELLS = 2**15, 32
 NUMBERS = 2**22
@@ -51,12 +52,17 @@ class _Signal:
 
     def _place(self, problem: Problem, points: int) -> None:
         x = problem.region.sample(points, problem.dim, dtype=torch.float64)
-        x = torch.cat([x[: -(-points // 2)], scattered(x, 0.5, 0)[-(-points // 2) :]])
+        dw, far = fixed_normals(2, points, problem.diffusion.noise_dim), scattered(x, 0.5, 0)
+        if problem.walls is None:  # about as far as the noise takes a path
+            kicks = problem.diffusion.at(x.new_full((points,), self.horizon / 2), x, problem.g(x))(dw)
+            far = far + (self.horizon**0.5 * kicks).nan_to_num(0, 0, 0)
+        x = torch.cat([x[: -(-points // 2)], far[-(-points // 2) :]])
         if self.coefficient.name.startswith("boundary") and problem.walls is not None:
             x = problem.walls.project(x)
         u = problem.g(x).nan_to_num(0, 0, 0)
-        du, dw = fixed_normals(1, *x.shape) / problem.dim**0.5, fixed_normals(2, points, problem.diffusion.noise_dim)
-        self.at = {"x": x, "u": u + 0.1 * (u == 0), "du": du, "dw": dw}
+        self.at = {"x": x, "u": u + 0.1 * (u == 0), "du": fixed_normals(1, *x.shape) / problem.dim**0.5, "dw": dw}
+        if problem.control is not None:
+            self.at["a"] = problem.control.some_controls(x)
 
     def _raw(self, shares: Tensor) -> Tensor:
         def repeated(name: str) -> Tensor:
@@ -66,7 +72,7 @@ class _Signal:
             return part[:1].expand(len(t), *part.shape[1:])
 
         t = (shares * self.horizon).repeat_interleave(len(self.at["x"]))
-        values = self.coefficient(repeated("x"), t=t, u=repeated("u"), du=repeated("du"), dw=repeated("dw"))
+        values = self.coefficient(t=t, **{name: repeated(name) for name in self.at})
         return values.expand(len(t)) if values.ndim == 0 else values
 
     def __call__(self, shares: Tensor) -> Tensor:
@@ -87,6 +93,19 @@ def _steps(signal: Callable[[Tensor], Tensor], values: Tensor) -> tuple[Tensor, 
     places, heights = narrowed(signal, found.double() / cells, 1 / cells, GAP / 8)
     real = heights.abs().amax(1) > LEAST_STEP
     return places[real], heights[real]
+
+
+def _switches(signal: _Signal) -> list[float]:
+    """The places at which a comparison or a rounding of t alone changes. It may matter where no scan looks."""
+    graph = signal.coefficient.graphs.get(torch.float64)
+    if graph is None or (switches := switches_of(graph, "t")) is None:
+        return []
+
+    def along(shares: Tensor) -> Tensor:
+        chunks = shares.flatten().split(max(1, 2**18 // signal.entries))
+        return torch.cat([switches(chunk * signal.horizon) for chunk in chunks]).view(*shares.shape, -1)
+
+    return _steps(along, along(torch.linspace(0, 1, signal.cells + 1, dtype=torch.float64)))[0].tolist()
 
 
 def _bends(values: np.ndarray) -> Iterator[int]:
@@ -126,8 +145,8 @@ def scan_time(problem: Problem) -> Timeline:
     integrals = []
     with watch_values(False):
         for coefficient in problem.timed_coefficients:
-            own_steps, own_bends, values = _scan(_Signal(problem, coefficient))
-            steps, bends = steps + own_steps, bends + own_bends
+            own_steps, own_bends, values = _scan(signal := _Signal(problem, coefficient))
+            steps, bends = steps + own_steps + _switches(signal), bends + own_bends
             if own_steps or own_bends:
                 modes, sizes, _ = torch.linalg.svd(values - values.mean(0), full_matrices=False)
                 modes = modes[:, sizes > 0.05 * sizes[0]][:, :COMPONENTS]

@@ -268,6 +268,8 @@ class Solution:
 
     @plain_modes()
     def to(self, device: str | torch.device) -> "Solution":
+        if str(device).startswith("cuda") and not torch.cuda.is_available():
+            raise InputError("Torch sees no GPU here. Leave the solution on the CPU, or install a CUDA build of torch.")
         self.network.to(device)
         return self
 

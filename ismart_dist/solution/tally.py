@@ -50,6 +50,13 @@ def folded(vectors: Tensor, width: int) -> Tensor:
     return nn.functional.pad(signed, (0, -dim % width)).view(rows, -1, width).sum(1)
 
 
+def _trimmed(samples: Tensor) -> Tensor:
+    """Of n rows, none is left more than √n times as long as nine in ten are. A derivative may have no variance."""
+    sizes = samples.norm(dim=1, keepdim=True)
+    limit = len(samples) ** 0.5 * sizes.quantile(0.9)
+    return samples * (limit / sizes).where((sizes > limit) & (limit > 0), 1.0)
+
+
 def quietest(problem: Problem, network: nn.Module, stepping: Stepping) -> Stepping:
     """`stepping` for paths that are to have little noise, and may have to be differentiated."""
     if stepping.pathwise is None:
@@ -123,7 +130,7 @@ class Tally:
             self._sum_into(self.slopes[BIAS], block, bias := fine[2] - coarse[2])
             self._sum_into(self.slopes[ERROR], block, fine[2] + bias / 3)
         elif width:
-            self._sum_into(self.slopes[ERROR], block, fine[2])
+            self._sum_into(self.slopes[ERROR], block, _trimmed(fine[2]))
 
     def add_slopes(self, block: Block, key: Key) -> None:
         """Add to the sums for ∇u alone, from paths that are cut off early, since their graphs grow with their steps."""

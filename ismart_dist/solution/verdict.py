@@ -1,5 +1,6 @@
 """What a run's summary says about trusting its solution, in words."""
 
+import math
 from typing import Any
 
 from ..problem import Problem
@@ -10,6 +11,8 @@ FEWEST_POINTS = 16
 """Fewer say little about a region, since most of an error often lies in a small part of it."""
 CLOSED_LOOP_GAP = 0.05
 """A feedback whose cost differs from u by more than this share is not the one that u describes."""
+SLIGHT = 1e-2
+"""Of the size of u along the paths: an absolute error that is no failure."""
 NOTABLE = 2
 """The error after t = 0 is shown if it is this many times as large."""
 
@@ -33,7 +36,7 @@ def describe_estimate(summary: dict[str, Any]) -> list[str]:
     if (gap := estimate.get("closed_loop")) is not None:
         lines.append(f"The closed loop differs from u by {gap:+.1%}.")
     if _is_useless(estimate):
-        lines.append("Do not use its values.")
+        lines.append(_as_good_as_zero(estimate) or "Do not use its values.")
     if doubt := _why_unreliable(estimate):
         lines.append(f"These figures are unreliable: {doubt}.")
     cause, remedy = _limit(summary, estimate)
@@ -47,6 +50,17 @@ def _figures(best: float, upper: float | None) -> str:
 def _is_useless(estimate: dict[str, Any]) -> bool:
     """What paths may hide is not known to be there."""
     return not (estimate["relative"] < USELESS and estimate["upper"] - estimate.get("unfollowed", 0.0) < 2 * USELESS)
+
+
+def _as_good_as_zero(estimate: dict[str, Any]) -> str | None:
+    """Where u vanishes on the region, no run has a small relative error."""
+    size, data = estimate.get("size", math.inf), estimate.get("data_size", 0.0)
+    if not (error := size * max(1.0, estimate["upper"])) < SLIGHT * data:
+        return None
+    return (
+        f"On the region, u cannot be told from zero: it is about {size:.1e}, to within {error:.1e}, beside a size of "
+        f"{data:.1e} along the paths. None of its digits can be trusted."
+    )
 
 
 def _why_unreliable(estimate: dict[str, Any]) -> str | None:
@@ -110,6 +124,8 @@ def failure(summary: dict[str, Any]) -> str | None:
             f"This run was interrupted after {summary['steps']:,} steps, so its solution is unfinished and its error "
             "unknown. If it has a run folder, the same solve finishes it."
         )
+    if _is_useless(estimate) and (remark := _as_good_as_zero(estimate)):
+        return remark
     if _is_useless(estimate) or estimate.get("blown_up"):  # formats 2 and 3 told of a u far beyond its trial paths
         cause, remedy = _limit(summary, estimate)
         return (

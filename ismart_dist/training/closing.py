@@ -221,6 +221,8 @@ class Closing:
             figures |= {"closed_loop": gap, "closed_loop_stderr": noise}
             reliable = reliable and abs(gap) < CLOSED_LOOP_GAP + 2 * noise
         return figures | {
+            "size": survey.scale,
+            "data_size": survey.tally.stepping.value_scale,
             "over_time": survey.error.best,
             "time_step_bias": self.bias_share * survey.evident_bias,
             "remainder": remainder,

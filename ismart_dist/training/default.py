@@ -188,7 +188,7 @@ class DefaultRecipe(Recipe[Table]):
         noises = max(plan.noise or plan.unit, 1e-6 * plan.unit) / plan.slope_noise if plan.slope_noise else 0.0
         numbers = [round.decay, round.growth_power, plan.continuation, plan.error_limit, round.release]
         preference = self.problem.dim**SLOPE_POWER if self.problem.absorbing is None else 1.0
-        numbers += [plan.slope_noise, weight, weight * preference * noises**2]
+        numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference * noises**2]
         return Dials(*(self.template.new_full((), number) for number in numbers))
 
     @cached_property

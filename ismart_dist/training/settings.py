@@ -112,6 +112,8 @@ class Settings:
         for key in own:
             if key not in known:
                 raise InputError(f"There is no setting `{key}`. {suggestion(key, known)}")
+        if "preset" in own and own.get("method") == "auto":
+            raise InputError("A `preset` holds settings of the paper's methods. With method=auto, leave it out.")
         flat = (overridden(preset_settings(own.pop("preset")), own) if "preset" in own else {}) | own
         defaults: dict[str, Any] = {}
         if flat.get("method", "auto") != "auto":

@@ -28,7 +28,7 @@ DIRECTIONAL_GAIN = 0.6
 """The directional control variate is used if it takes the variance below this share: it costs a third more."""
 FEW_PATHS, FEW_NUMBERS = 128, 2**15
 """The trial paths of a choice that needs several sweeps, and the coordinates of all of them."""
-NEAR, FAR, WILD_DERIVATIVE = 1e-3, 0.3, 10.0
+NEAR, FAR, WILD_DERIVATIVE = 1e-3, 0.3, 20.0
 """Shares of the way to another path; and the ratio of the two quotients beyond which differences are the quieter."""
 DIFFUSION_CHANGE = 0.15
 """Relative to σ. Up to this, the trapezoid rule makes up for holding σ fixed over a step."""

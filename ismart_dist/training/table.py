@@ -21,8 +21,6 @@ MOST_GROWTH = 100.0
 """Of an error along a path, as far as it weights a node. A few heavier ones would be all that the regression sees."""
 CARRIED_SHARE = 0.8
 """Of the weight that a round leaves on its way. The other rows start again in the region, so that it is never empty."""
-WILD = 20
-"""An error of ∇u is cut to this many times the recent size, so that one path cannot throw the network."""
 
 
 class Dials(NamedTuple):
@@ -34,7 +32,7 @@ class Dials(NamedTuple):
     error_limit: Tensor
     release: Tensor
     """The factor by which the limits on the targets have grown."""
-    slope_noise: Tensor
+    slope_limit: Tensor
     weight: Tensor
     slope_weight: Tensor
 
@@ -106,8 +104,8 @@ def tabulate(
     numbers = torch.stack([paths.t, paths.u + error, weight * dials.weight, weight * dials.slope_weight])
     points, slope, slope_squares = paths.x, None, t[:0]
     if paths.du is not None and paths.du_error is not None:
-        sizes, most = (paths.du_error.square() @ metric).sqrt(), WILD * dials.slope_noise
-        slope = paths.du.addcmul_(paths.du_error, (most * dials.release / sizes).clamp(max=1)[..., None])
+        sizes, most = (paths.du_error.square() @ metric).sqrt(), dials.slope_limit
+        slope = paths.du.addcmul_(paths.du_error, (most / sizes).clamp(max=1)[..., None])
         slope_squares = sizes.minimum(most).square()
     sums = _sums(paths, likelihood, dials.error_limit, slope_squares)
     if (exits := paths.walker.state.last_exit) is not None and not problem.exact_faces(x[:1]):

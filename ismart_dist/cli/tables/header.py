@@ -115,7 +115,8 @@ def _may_be_heading(layout: Layout, later: list[Record], sample: list[Record], t
     """Whether the first row of numbers could be a header or a title."""
     first, like_names = layout.first, _are_like_names(layout.first, later, is_text=bool(table.separator))
     words = [at for at, kind in enumerate(first.kinds) if kind != NUMBER and not _DATED.match(first.cell(at))]
-    corner = any(all(_DATED.match(row.cell(at)) for row in later) for at in words)  # as "date" above dates
+    points = [row for row in later if row.numeric] or later
+    corner = any(all(_DATED.match(row.cell(at)) for row in points) for at in words)  # as "date" above dates
     blanks = {row.line for row in sample if not row.kinds and row.line < min(later[-1].line, first.line + 20)}
     setting = first.kinds[0] == TEXT and max(blanks, default=0) > first.line  # as "Strike,100" above a blank line
     if layout.sure:  # but it may be a setting too, as "Currency,EUR" is; or the upper row of a header of two

@@ -18,7 +18,7 @@ _DRESSED = r"[-+\uff0d($€£¥\s]*\d+(?:[,.\s]\d{3})*(?:[.,\uff0e]\d+)?\s?[-)%$
 _MISSING = r"[+-]?(?:nan|inf|infinity)|#?n/?a|null|none|#[a-z/0]+[!?]|#{3,}"
 _KIND = re.compile(rf"(?P<n>{'|'.join(NUMERALS.values())})|(?P<s>{_DRESSED}|{_MISSING})|(?P<e>)", re.IGNORECASE)
 COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|#)")  # but not a spreadsheet's error value
-TAG = re.compile(r"#(\S| \d+$)")  # starts a label such as #7, in a table whose rows start with labels
+TAG = re.compile(r"#(\S| \d+( |$))")  # starts a label such as #7, in a table whose rows start with labels
 
 TIME = re.compile(r"t|(?i:time)")  # `T` as often means a maturity or a temperature
 COORDINATE = re.compile(r"[xX]_?(\d{1,9})")

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -74,6 +75,32 @@ def is_continuous(function: FunctionGraph, *names: str) -> bool:
         for node in function.graph.nodes
         if not node.meta["reads"].isdisjoint(names)
     )
+
+
+def switches_of(function: FunctionGraph, name: str) -> Callable[[Tensor], Tensor] | None:
+    """For an argument (B,): its comparisons and roundings that read no other, as (B, n). None if there are none."""
+    graph, copies, found = fx.Graph(), dict[fx.Node, Any](), []
+    source = graph.placeholder(name)
+    for node in function.graph.nodes:
+        if node.op == "placeholder":
+            copies[node] = source  # of any other, only the number of points may be asked
+        elif node.op != "output" and node.meta["reads"] <= {name} and _needs_only(node, copies, name):
+            copies[node] = graph.node_copy(node, copies.__getitem__)
+            jumps = name_of(node) in JUMPS or not node.meta.get("dtype", torch.float32).is_floating_point
+            found += [copies[node]] * (jumps and bool(node.meta["reads"]) and node.meta["shape"][:1] == (Batch(),))
+    if not found:
+        return None
+    graph.output(found)
+    runner = function.runner(graph)
+    return lambda given: torch.stack([part.reshape(len(given), -1).to(given).sum(1) for part in runner(given)], 1)
+
+
+def _needs_only(node: fx.Node, known: dict[fx.Node, Any], name: str) -> bool:
+    def serves(source: fx.Node) -> bool:
+        foreign = source.op == "placeholder" and source.target != name
+        return source in known and (not foreign or (name_of(node) == "sym_size" and node.args[1:] == (0,)))
+
+    return all(map(serves, node.all_input_nodes))
 
 
 class Reach(NamedTuple):

@@ -12,11 +12,18 @@ RELEASE_POWER = 8
 
 That is 256 times at half time. What a wild target can do falls with the rate meanwhile.
 """
+SLOPE_NOISES, SLOPE_STEPS = 3.0, 500
+"""The limit for ∇u at first, and the step from which it grows as the root of the steps.
+
+The derivative of a path may have no variance, so that one sample outweighs a whole run. A limit that grows as the root
+of the number of samples keeps both the bias and the noise of their mean falling, as in Catoni's estimator.
+"""
 
 
 class Clipping(Controller):
     def before_round(self, plan: Plan, round: Round) -> None:
         round.release = max(1 - round.progress, 0.05) ** -RELEASE_POWER
+        round.slope_limit = SLOPE_NOISES * max(1.0, round.first_step / SLOPE_STEPS) ** 0.5
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         limit = min(MOST_NOISES * statistics.noise, MOST_UNITS * plan.unit)

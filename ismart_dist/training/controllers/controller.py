@@ -34,7 +34,9 @@ class Round:
     boost: float = 1.0
     """A factor on the peak rate."""
     release: float = 1.0
-    """A factor on the limits at which targets are clipped."""
+    """A factor on the limit at which targets for u are clipped."""
+    slope_limit: float = 1e6
+    """The limit for those for ∇u, in units of their noise."""
     outcome: Literal["keep", "go on", "go back", "give up"] = "go on"
     """What its paths have shown of the network that drew them."""
     shift: float = 0.0
