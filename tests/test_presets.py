@@ -55,7 +55,7 @@ def test_a_run_of_the_released_preset_resumes_under_its_old_name_to_its_old_resu
     )
     np.testing.assert_allclose(load(folder)(0.3, known["x"]), known["u"], rtol=1e-5)
     assert main(["solve", "paper/hjb-2a", "--steps", "40", "--out", str(folder), *small, "--set", "device=cpu"]) == 0
-    assert "literal/hjb-2a" in capsys.readouterr().err and summary_of(folder)["steps"] == 40
+    assert "had other settings" in capsys.readouterr().err and summary_of(folder)["steps"] == 40
     np.testing.assert_allclose(load(folder)(0.3, known["x"]), known["resumed"], rtol=1e-4)
     assert main(["solve", "paper/hjb-2a", "--steps", "41", "--out", str(folder), *small, "--seed", "1"]) == 2
 

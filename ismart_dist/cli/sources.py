@@ -8,7 +8,7 @@ import sys
 import tomllib
 import traceback
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..errors import InputError, IsmartError, IsmartWarning, suggestion
 from ..problem import Origin, Problem
 from ..solution.query import check_names
 from ..storage.folder import read_description
+from ..storage.formats import FORMAT
 from ..training import Settings
 from ..training.configs import overridden, presets, read_config, read_preset
 from ..training.methods import upgraded
@@ -94,16 +95,20 @@ def resolve(what: str, overrides: dict[str, Any]) -> Job:
 
 
 def as_begun(job: Job, what: str, overrides: dict[str, Any], folder: Path) -> Job:
-    """The job that goes on with the run in `folder`. Earlier releases gave the name paper/… to the literal presets."""
-    literal = f"literal/{Path(what).stem}"
-    if Path(what).parent.name != "paper" or literal not in presets() or not (folder / "run.json").is_file():
+    """The job that goes on with the run in `folder`. In an earlier release, its preset may have had other settings."""
+    if Path(what).parent.name != "paper" or not (folder / "run.json").is_file():
         return job
-    stored, earlier = Settings.from_keys(read_description(folder)["settings"]), resolve(literal, overrides)
-    if first_conflict(stored, job.settings) is None or first_conflict(stored, earlier.settings) is not None:
+    description = read_description(folder)
+    stored = Settings.from_keys(description["settings"])
+    if description["format"] == FORMAT or stored.method != job.settings.method:
         return job
-    message = f"{folder} was begun with the settings of {literal}, and goes on with them. For {what}, give a new --out."
+    own = {key: value for key, value in overrides.items() if key.partition(".")[0] != "problem"}
+    earlier = Settings.from_keys(overridden(stored.dotted(), own))
+    if first_conflict(stored, job.settings) is None or first_conflict(stored, earlier) is not None:
+        return job
+    message = f"{folder} was begun when {what} had other settings, and goes on with those. Else give a new --out."
     warnings.warn(message, IsmartWarning, stacklevel=2)
-    return earlier
+    return replace(job, settings=earlier)
 
 
 def import_problem(source: str, parameters: dict[str, Any], base: Path = Path()) -> Problem:

@@ -252,13 +252,14 @@ class Step:
     ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """dX = (free drift + linearised drift)·dt + σ·dB. Returns X₁, Σσ·ΔB, ΔB/√h, and which paths were thrown.
 
-        The substeps suit the drift where the trial paths went, and a nonlinear one may be far stiffer elsewhere. A path
+        The substeps suit the drift where the trial paths went, and it may be far stiffer at another x or t. A path
         is thrown if Heun's correction exceeds Euler's move by the size of the whole cloud.
         """
         problem, count = self.problem, len(noises)
         x, t, dt = start.x, start.t, (h / count)[:, None]
         kicks: list[Tensor] = []
-        watched = hasattr(self.field, "scale") and has_free_drift(problem) and problem.drift.degree("x") > 1
+        varies = problem.drift.degree("x") > (0 if problem.drift.uses("t") else 1)
+        watched = hasattr(self.field, "scale") and has_free_drift(problem) and varies
         thrown = torch.zeros_like(h, dtype=torch.bool) if watched else None
         for noise in noises:
             if kicks and self._follows_diffusion:

@@ -28,10 +28,15 @@ def find_limit(
 ) -> dict[str, Any]:
     """`limit`, with the figures that it rests on. With `own_steps`, training took the steps that were surveyed."""
     problem, relative, fall, share = survey.tally.problem, estimate["relative"], None, None
+    has_stalled = False
     if halfway is not None and (square := survey.error.best**2):
-        fall = max(0.0, 1 + survey.compared(Value(problem, halfway)).excess / square) ** 0.5
+        earlier = survey.compared(Value(problem, halfway))
+        fall = max(0.0, 1 + earlier.excess / square) ** 0.5
+        has_stalled = 1 + (earlier.excess + earlier.noise) / square < STALLED**2
     if survey.chosen.sample_size:
         share = min(1.0, (relative * survey.scale / survey.chosen.sample_size) ** 2)
+    is_noisy = share is not None and share < OWN_SHARE
+    has_stalled &= survey.error.lower > 0 or not is_noisy  # an error that is lost in the noise shows no fall
     lacks_term = (estimate["gradient"] or relative) > POOR_GRADIENT and _lacks_dense_term(problem, survey)
     if estimate["unfollowed"] > relative / 2 + SMALL_REMAINDER:
         limit = "paths"
@@ -39,9 +44,9 @@ def find_limit(
         limit = "budget"
     elif own_steps and estimate["time_step_bias"] > STEP_SHARE * relative:
         limit = "time step"
-    elif rounds >= FEWEST_ROUNDS and (lacks_term or (fall is not None and fall < STALLED)):
+    elif rounds >= FEWEST_ROUNDS and (lacks_term or has_stalled):
         limit = "network"
-    elif rounds >= FEWEST_ROUNDS and share is not None and share < OWN_SHARE:
+    elif rounds >= FEWEST_ROUNDS and is_noisy:
         limit = "noise"
     else:
         limit = "budget"

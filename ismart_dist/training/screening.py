@@ -26,6 +26,8 @@ LATER_EVERY, LATEST = 4, 0.9
 """One point of an estimate in so many lies after t = 0, up to this share of the horizon."""
 CANDIDATES, CANDIDATE_NUMBERS = 4, 2**22
 """For each point that gets a path, so many are shown to the network; but with no more coordinates than this in all."""
+VANISHING = 1e-6
+"""Of the size of the data: what stands for that of a network which is zero on the region. Its error is all of u."""
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -110,7 +112,8 @@ def chosen_points(
         slope[~later].square().mean(),
     )
     sizes = Norms(*(float(norm.sqrt()) for norm in norms))
-    sizes = sizes._replace(first=sizes.first or 1.0, everywhere=sizes.everywhere or 1.0)
+    least = VANISHING * stepping.value_scale
+    sizes = sizes._replace(first=sizes.first or least, everywhere=sizes.everywhere or least)
 
     index, weights = torch.arange(total), torch.ones(total, dtype=torch.float64)
     facts: tuple[float, float | None, float] = 0.0, None, 0.0

@@ -30,6 +30,8 @@ class Plan:
     """A factor on the learning rate, halved whenever the run goes back."""
     retreats: int = 0
     """How often it has."""
+    survey_steps: float = 0.0
+    """That the walks of the surveys have taken, on each rank."""
     continuation: float = 1.0
     """Rises to one early in training, if it starts lower."""
     correlation: float = 0.0

@@ -52,6 +52,8 @@ SURVEY_HINTS, SURVEY_LENGTHS = 768, 6
 """The points that guide a survey's choice of its own; and its `Patience`."""
 ESTIMATE_WALKS = 10
 """The hints, the probes and one batch of the closing estimate cost about this many plain walks."""
+SURVEY_SHARE = 0.15
+"""A survey is left out while the earlier ones have taken more than this share of the steps of training's paths."""
 
 
 def recipe_for(settings: Settings) -> type[Recipe]:
@@ -240,7 +242,10 @@ class Trainer:
         left = rounds * (1 - progress) / progress
         if rounds < FEWEST_ROUNDS or left < FEWEST_ROUNDS_LEFT or not recipe.wants_survey:
             return None
+        if self.plan.survey_steps > SURVEY_SHARE * position.step / recipe.period * self.plan.stepping.window:
+            return None
         survey = self._survey(int(rounds / 200), left)
+        self.plan.survey_steps += self.world.sum([survey.tally.patience.steps])[0] / survey.ranks
         self.release()
         recipe.inspect(progress, survey)
         return survey

@@ -10,7 +10,7 @@ import torch
 from helpers import ROOT, long, run
 
 from ismart_dist.cli import gpu, gpu_checks, main
-from ismart_dist.runtime import Stager
+from ismart_dist.runtime import Stager, private
 from ismart_dist.runtime.staging import graphs
 
 REHEARSAL = ["--set", "device=cpu"]
@@ -44,7 +44,8 @@ def statuses(check, folder):
 
 @pytest.mark.long
 @pytest.mark.parametrize("check", ["agreement", "graphs"])
-def test_the_checks_pass_on_a_simulated_gpu(check, card, tmp_path):
+def test_the_checks_pass_on_a_simulated_gpu(check, card, tmp_path, monkeypatch):
+    monkeypatch.setattr(private, "inductor", lambda graph, *_: graph)  # the card replays operators, and sees no C++
     assert {status for case, status in statuses(check, tmp_path).items() if "device" not in case} == {"ok"}
 
 

@@ -30,8 +30,8 @@ def test_only_a_clear_rise_of_the_residual_is_undone():
     assert [rate for _, rate in found[2:5]] == [1.0, 0.5, 0.25] and found[-1][1] > 0.25
 
 
-def test_a_residual_that_must_rise_is_accepted_in_the_end_but_not_an_infinite_one():
-    assert list(outcomes([1.0] + [30.0] * 8))[-1][0] != "go back"
+def test_a_residual_that_the_kept_network_has_too_is_accepted_but_not_an_infinite_one():
+    assert [outcome for outcome, _ in outcomes([0.0, 30.0, 30.0])] == ["keep", "go back", "keep"]
     assert list(outcomes([1.0] + [math.inf] * 8))[-1][0] == "give up"
 
 

@@ -7,21 +7,24 @@ from .controller import Controller, Round, Statistics
 
 WORSE = 2.5
 """A network whose residual is this many times the kept one's is given up. The noise of one round stays below that."""
-FORGETTING, CONCESSION = 1.05, 1.5
-"""The kept residual counts as so much larger with each round, and with each return to it. That of a solution which
-grows, or of an equation that is brought in gradually, may have to rise."""
+FORGETTING = 1.05
+"""The kept residual counts as so much larger with each round. That of a solution which grows, or of an equation that
+is brought in gradually, may have to rise."""
 RECOVERY, LEAST_TRUST = 1.03, 1 / 64
 
 
 class Damping(Controller):
-    """Keeps the last network that was no worse than those before it, and goes back to it with half the rate."""
+    """Keeps the last network that was no worse than those before it, and goes back to it with half the rate.
+
+    The next round measures that network anew, so a residual that was low by chance costs one return and no more.
+    """
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         residual, bar = statistics.residual, FORGETTING * plan.kept_residual
         if not residual - statistics.doubt <= WORSE * bar:
             is_lost = plan.back_off <= LEAST_TRUST and not math.isfinite(residual)
             round.outcome = "give up" if is_lost else "go back"
-            plan.back_off, plan.kept_residual = max(LEAST_TRUST, plan.back_off / 2), min(CONCESSION * bar, 1e30)
+            plan.back_off, plan.kept_residual = max(LEAST_TRUST, plan.back_off / 2), Plan.kept_residual
             plan.retreats += 1
             return
         round.outcome = "keep" if residual - statistics.doubt <= bar else "go on"
