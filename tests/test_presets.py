@@ -55,9 +55,18 @@ def test_a_run_of_the_released_preset_resumes_under_its_old_name_to_its_old_resu
     )
     np.testing.assert_allclose(load(folder)(0.3, known["x"]), known["u"], rtol=1e-5)
     assert main(["solve", "paper/hjb-2a", "--steps", "40", "--out", str(folder), *small, "--set", "device=cpu"]) == 0
-    assert "had other settings" in capsys.readouterr().err and summary_of(folder)["steps"] == 40
+    assert "literal/hjb-2a" in capsys.readouterr().err and summary_of(folder)["steps"] == 40
     np.testing.assert_allclose(load(folder)(0.3, known["x"]), known["resumed"], rtol=1e-4)
     assert main(["solve", "paper/hjb-2a", "--steps", "41", "--out", str(folder), *small, "--seed", "1"]) == 2
+
+
+def test_a_linear_run_with_the_former_settings_resumes_under_the_same_command(tmp_path, capsys):
+    small = flags(problem__dim=3, network__width=8, batch__starts=4, device="cpu")
+    words = ["solve", "paper/linear-c1", "--out", str(tmp_path), *small]
+    former = flags(network__layer_norm="false", network__time_scale=5, scheme__regressed=4, scheme__uniform_from=0.25)
+    assert main([*words, "--steps", "2", *former]) == 0 and main([*words, "--steps", "3"]) == 0
+    assert "at commit cc6fe39" in capsys.readouterr().err
+    assert main([*words, "--steps", "4", "--set", "scheme.regressed=16"]) == 2
 
 
 def test_a_preset_is_benchmarked_with_its_own_steps_beside_its_own_methods_errors(tmp_path):

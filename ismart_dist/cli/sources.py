@@ -8,7 +8,7 @@ import sys
 import tomllib
 import traceback
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,18 @@ from ..errors import InputError, IsmartError, IsmartWarning, suggestion
 from ..problem import Origin, Problem
 from ..solution.query import check_names
 from ..storage.folder import read_description
-from ..storage.formats import FORMAT
 from ..training import Settings
 from ..training.configs import overridden, presets, read_config, read_preset
 from ..training.methods import upgraded
 from ..training.settings import first_conflict
+
+FORMER_LINEAR = {
+    "network.layer_norm": False,
+    "network.time_scale": 5.0,
+    "scheme.regressed": 4,
+    "scheme.uniform_from": 0.25,
+}
+"""Where the linear presets of stored runs differ from today's."""
 
 
 @dataclass(frozen=True)
@@ -95,20 +102,22 @@ def resolve(what: str, overrides: dict[str, Any]) -> Job:
 
 
 def as_begun(job: Job, what: str, overrides: dict[str, Any], folder: Path) -> Job:
-    """The job that goes on with the run in `folder`. In an earlier release, its preset may have had other settings."""
-    if Path(what).parent.name != "paper" or not (folder / "run.json").is_file():
+    """The job that goes on with the run in `folder`. In earlier releases, the name paper/… stood for other settings."""
+    literal = f"literal/{Path(what).stem}"
+    if Path(what).parent.name != "paper" or literal not in presets() or not (folder / "run.json").is_file():
         return job
-    description = read_description(folder)
-    stored = Settings.from_keys(description["settings"])
-    if description["format"] == FORMAT or stored.method != job.settings.method:
+    stored = Settings.from_keys(read_description(folder)["settings"])
+    if first_conflict(stored, job.settings) is None:
         return job
-    own = {key: value for key, value in overrides.items() if key.partition(".")[0] != "problem"}
-    earlier = Settings.from_keys(overridden(stored.dotted(), own))
-    if first_conflict(stored, job.settings) is None or first_conflict(stored, earlier) is not None:
-        return job
-    message = f"{folder} was begun when {what} had other settings, and goes on with those. Else give a new --out."
-    warnings.warn(message, IsmartWarning, stacklevel=2)
-    return replace(job, settings=earlier)
+    former = {literal: resolve(literal, overrides)}
+    if Path(what).stem.startswith("linear"):
+        former[f"{what} at commit cc6fe39"] = resolve(what, FORMER_LINEAR | overrides)
+    for name, earlier in former.items():
+        if first_conflict(stored, earlier.settings) is None:
+            told = f"{folder} was begun with the settings of {name}, and goes on with them."
+            warnings.warn(f"{told} For today's {what}, give a new --out.", IsmartWarning, stacklevel=2)
+            return earlier
+    return job
 
 
 def import_problem(source: str, parameters: dict[str, Any], base: Path = Path()) -> Problem:
