@@ -29,7 +29,7 @@ FORMER_LINEAR = {
     "scheme.regressed": 4,
     "scheme.uniform_from": 0.25,
 }
-"""Where the linear presets of stored runs differ from today's."""
+"""Where paper/linear-c1 of commit cc6fe39 differs from today's."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def as_begun(job: Job, what: str, overrides: dict[str, Any], folder: Path) -> Jo
     if first_conflict(stored, job.settings) is None:
         return job
     former = {literal: resolve(literal, overrides)}
-    if Path(what).stem.startswith("linear"):
+    if Path(what).stem == "linear-c1":
         former[f"{what} at commit cc6fe39"] = resolve(what, FORMER_LINEAR | overrides)
     for name, earlier in former.items():
         if first_conflict(stored, earlier.settings) is None:
