@@ -69,6 +69,7 @@ def test_starts_along_paths_spread_as_the_paths_do():
     assert abs(noise.mean()) < 0.04 and noise.std() == pytest.approx(2, rel=0.02)
 
 
+@pytest.mark.long
 def test_races_give_curves_and_a_picture(tmp_path, monkeypatch):
     monkeypatch.setattr(studies, "RACES", ("burgers-1d",))
     monkeypatch.setattr(race, "SHARES", (0.5,))
@@ -98,6 +99,7 @@ def test_the_roofline_counts_a_steps_normals_and_adds_its_three_times(tmp_path):
     assert row["share"] == pytest.approx(1e3 * bound / row["ms per step"])
 
 
+@pytest.mark.long
 def test_the_tables_of_cost(tmp_path):
     keys = ["--set", "problem.dim=9", "--steps", "2", *SMALL]
     found = bench(tmp_path, "gradient", *keys) | bench(tmp_path, "dimension", "--set", "network.symmetry=true", *keys)
@@ -105,6 +107,7 @@ def test_the_tables_of_cost(tmp_path):
     assert [row["μ·∇u by"] for row in found["gradient"]] == ["autograd", "difference"]
 
 
+@pytest.mark.long
 def test_every_removal_applies_and_is_undone(tmp_path, monkeypatch):
     for removal in ablation.REMOVALS.values():
         Settings.from_keys(removal.keys)

@@ -130,6 +130,7 @@ def test_the_stored_autocall_figures_are_reproduced():
     ("name", "plant", "noiseless"),
     [("quadcopter", vehicles.quadcopter_plant, 2.29), ("agents", vehicles.agents_plant, 50.9)],
 )
+@pytest.mark.long
 def test_the_stored_tracking_costs_are_reproduced(name, plant, noiseless):
     best, cost, stderr = tracking.tracked_cost(plant(), paths=300)
     assert best == pytest.approx(noiseless, rel=2e-3)

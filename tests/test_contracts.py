@@ -102,6 +102,7 @@ def test_bounds_hold_for_a_useless_network(bermudan, wrong, sign):
     assert lower - 3 * lower_stderr < sign * tree_put(DATES) < upper + 3 * upper_stderr and upper - lower > 1
 
 
+@pytest.mark.long
 def test_an_american_put_is_worth_more_than_a_european_one():
     solution = quick(market(stopping=Stopping(put)), steps=200)
     exact, european = tree_put(np.arange(1200) / 1200), tree_put([])
@@ -137,6 +138,7 @@ def test_a_parameter_that_is_missing_unknown_or_outside_its_range(family):
         family(0.0, [[9.5]], strike=12.1, vol=0.2)
 
 
+@pytest.mark.long
 def test_parameters_leave_the_coordinates_pooled():
     assert quick(benchmarks.build("basket-family", dim=8), steps=1).summary["network"]["pooled"]
 

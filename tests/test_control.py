@@ -35,6 +35,7 @@ def test_the_value_and_the_feedback_of_a_regulator(steered):
     assert relative(steered.control(0.0, x), -x / 2) < 0.06
 
 
+@pytest.mark.long
 def test_no_closed_loop_beats_the_optimum(steered):
     x, exact = torch.tensor([[1.0, -1.0]]), 0.5 + math.log(2) / 4
     spoiled = copy.deepcopy(steered)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import long_unless, quick, streams
+from helpers import quick, streams
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -38,7 +38,8 @@ SURVIVAL = {
 }
 
 
-@pytest.mark.parametrize("name", long_unless(SURVIVAL, "box"))
+@pytest.mark.parametrize("name", SURVIVAL)
+@pytest.mark.long
 def test_survival_probabilities(name):
     domain, exact = SURVIVAL[name]
     problem = Problem(3, 0.1, 1.0, diffusion=1.0, domain=domain, boundary=0.0)

@@ -48,6 +48,7 @@ def untrained(terminal, **more):
 
 
 @pytest.mark.filterwarnings("ignore:Some points")
+@pytest.mark.long
 def test_pt2_serves_a_family_with_early_exercise(tmp_path):
     payoff = lambda x, strike: (strike - x.mean(1)).clamp(min=0)
     solution = untrained(payoff, stopping=Stopping(payoff, [0.5]), parameters={"strike": (0.9, 1.1)})

@@ -150,6 +150,7 @@ def test_a_cap_on_memory_gives_a_refusal():
     assert "memory_gb" in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.long
 def test_coordinates_are_pooled_above_a_million():
     problem, settings = benchmarks.build("hjb-2a", dim=2**20), Settings.from_keys({"scheme.nodes": 2})
     assert first_checkpoint(problem, settings, torch.device("cpu"), budget=2**31).spec["pooled"]

@@ -8,7 +8,6 @@ import pytest
 import torch
 from helpers import (
     WHAT,
-    long,
     long_unless,
     quick,
     relative,
@@ -213,6 +212,7 @@ def test_g_is_itself_at_the_horizon_and_smooth_before_it(name):
     assert before.diff(n=2).abs().max() < 0.05 * at_end.diff(n=2).abs().max()
 
 
+@pytest.mark.long
 def test_a_call_has_a_positive_gamma_and_the_right_theta(tmp_path):
     make = lambda payoff: Problem(1, 1.0, payoff, diffusion=lambda x: 0.2 * x, region=regions.Box(80, 120))
     solution, x = quick(make(lambda x: (x[:, 0] - 100).relu()), steps=400), torch.linspace(82, 118, 200)[:, None]
@@ -289,7 +289,8 @@ def test_eval_writes_every_derivative(trained, tmp_path, capsys):
     assert row["gradient_3"] == pytest.approx(0.8 * math.cos(0.23), abs=4 * row["gradient_stderr_3"] + 5e-3)
 
 
-@pytest.mark.parametrize("engine", [{}, long({"parallel__engine": "deepspeed", "parallel__zero_stage": 2})])
+@pytest.mark.parametrize("engine", [{}, {"parallel__engine": "deepspeed", "parallel__zero_stage": 2}])
+@pytest.mark.long
 def test_two_ranks_learn_the_gradient_as_one_does(engine, tmp_path):
     if engine:
         pytest.importorskip("deepspeed")
@@ -326,7 +327,7 @@ VARIED = {
 }
 
 
-@pytest.mark.parametrize("name", long_unless(VARIED, "box", "point", "nothing to learn"))
+@pytest.mark.parametrize("name", long_unless(VARIED, "box"))
 def test_every_class_of_problem_trains_on_the_gradient(name):
     problem = Problem(**{"dim": 9, "horizon": 0.5, "diffusion": 0.5} | VARIED[name])
     early, late = (
@@ -336,6 +337,7 @@ def test_every_class_of_problem_trains_on_the_gradient(name):
     assert late["estimate"]["relative"] <= 0.7 * early["estimate"]["relative"] + 1e-6
 
 
+@pytest.mark.long
 def test_unlike_coordinates_are_learned_inside_absorbing_walls():
     """Little noise makes the chance of an exit steep. If training differentiates it, the error is 0.46."""
     number = torch.linspace(0.5, 2.0, 12)

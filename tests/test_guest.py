@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from helpers import quick, run, small_problem
+from helpers import long_unless, quick, run, small_problem
 
 from ismart_dist import Problem, domains, load, regions
 from ismart_dist.problem.modes import default_dtype
@@ -45,7 +45,7 @@ def modes():
     return torch.get_default_dtype(), torch.is_autocast_enabled("cpu"), torch.is_inference_mode_enabled()
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", long_unless(MODES, "float64", "inference"))
 def test_the_callers_modes_change_nothing_and_are_kept(mode, plain, tmp_path):
     with MODES[mode]():
         before = modes(), torch.is_grad_enabled()

@@ -121,6 +121,7 @@ def test_clipping_ends_before_the_run_does():
     assert rounds[0].release == 1 and rounds[1].release > 1e4
 
 
+@pytest.mark.long
 def test_the_corpus_has_two_halves_and_its_totals_count_what_they_say():
     halves = [calibration.corpus(half) for half in (0, 1)]
     assert len({str(entry) for half in halves for entry in half}) == 104

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import quick
+from helpers import long, quick
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -60,7 +60,7 @@ def test_a_users_draw_has_torchs_law_and_belongs_to_its_rows(name):
     [
         (DRAWS["randn"], True),
         (lambda x, g: torch.poisson(torch.ones_like(x), generator=g), False),
-        (lambda x, g: torch.randn(2, generator=g), False),
+        long(lambda x, g: torch.randn(2, generator=g), False),
     ],
 )
 def test_other_draws_keep_their_generator(draw, served, card):

@@ -36,10 +36,11 @@ def test_each_preset_takes_a_step(preset, tmp_path):
     ("name", "keys", "most"),
     [
         ("hjb-2a", {}, 3e-2),
-        long("burgers-200d", {"scheme.nodes": 2}, 0.1),
-        long("burgers-200d-ii", {"scheme.time_step": 0.1}, 0.25),
+        ("burgers-200d", {"scheme.nodes": 2}, 0.1),
+        ("burgers-200d-ii", {"scheme.time_step": 0.1}, 0.25),
     ],
 )
+@pytest.mark.long
 def test_a_short_run_of_each_method_comes_near_the_answer(name, keys, most):
     small = {"steps": 1200, "batch.starts": 32, "network.width": 64, "device": "cpu", "output.progress": False}
     job = resolve(f"paper/{name}", small | keys)

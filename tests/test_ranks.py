@@ -60,7 +60,7 @@ def test_two_ranks_match_one_and_only_one_prints(alone, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "cases"), [(3, "float64"), (2, "zero"), long(3, "more-float64"), long(2, "more-zero")]
+    ("ranks", "cases"), [long(3, "float64"), (2, "zero"), long(3, "more-float64"), long(2, "more-zero")]
 )
 def test_a_users_script_matches_one_process(ranks, cases, tmp_path):
     import user_script

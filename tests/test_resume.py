@@ -93,6 +93,7 @@ def test_ctrl_c_leaves_a_usable_solution(tmp_path):
     assert values_of(tmp_path).isfinite().all() and summary_of(tmp_path)["status"] == "interrupted"
 
 
+@pytest.mark.long
 def test_a_signal_to_one_rank_stops_all_and_a_dead_rank_ends_the_rest(tmp_path):
     def newest():
         return max((tmp_path / "checkpoints").glob("*.safetensors"), default=None)
@@ -134,6 +135,7 @@ sys.exit(main())
     assert relative(values_of(tmp_path / "run"), values_of(tmp_path / "whole")) < 1e-3
 
 
+@pytest.mark.long
 def test_divergence_ends_every_rank(tmp_path):
     tasks = slurm_tasks(solve_words(tmp_path, 60, method="II", optimizer__rate=1e12, batch__paths=1))
     assert [task.wait(200) for task in tasks] == [3, 3]

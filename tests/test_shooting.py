@@ -31,6 +31,7 @@ def test_no_shots_where_doing_nothing_is_nearly_as_good():
     assert shots_from(steering(0.1), torch.zeros(4), torch.ones(4, 2)) is None
 
 
+@pytest.mark.long
 def test_agents_that_swap_places_share_the_deepest_valley():
     problem = build("agents")
     shots = shots_from(problem, torch.zeros(16), problem.region.sample(16, problem.dim))

@@ -81,12 +81,15 @@ def test_units_do_not_matter(length, size, horizon):
     assert relative(solved(length, size, horizon), solved(1.0, 1.0, 1.0)) < 1e-2  # up to 5e-3 by torch and dtype
 
 
-@pytest.mark.parametrize(("name", "dim"), [("committor", 3), ("nonlinear-ball", 3), ("barrier", None), ("merton", 1)])
+@pytest.mark.parametrize(
+    ("name", "dim"), [("committor", 3), ("nonlinear-ball", 3), long("barrier", None), long("merton", 1)]
+)
 def test_boundaries_and_jumps_are_solved(name, dim):
     case = benchmarks.case(name, **{"dim": dim} if dim else {})
     assert score(case, quick(case.problem, steps=250))["t=0"] < 0.08
 
 
+@pytest.mark.long
 def test_a_diffusion_that_is_an_operator_and_depends_on_u_is_solved():
     case = benchmarks.case("qlp-2b", dim=20)
     assert score(case, solve(case.problem, steps=300))["t=0"] < 0.08
@@ -113,7 +116,7 @@ def test_periodicity_and_boundary_data_are_built_in():
     torch.testing.assert_close(ball(edge), edge[:, 0].exp())
 
 
-@pytest.mark.parametrize("method", ["I", "II", "III"])
+@pytest.mark.parametrize("method", [long("I"), "II", long("III")])
 def test_domains_and_jumps_combine_with_the_papers_methods(method):
     jumps = Jumps(1.0, lambda x, generator: 0.3 * torch.randn(x.shape, generator=generator))
     problem = Problem(3, None, diffusion=1.0, domain=domains.Box(-1, 1), boundary=lambda x: 1 + x[:, 0], jumps=jumps)

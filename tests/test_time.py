@@ -36,7 +36,7 @@ ROUGH = {
 }
 
 
-@pytest.mark.parametrize("name", long_unless(ROUGH, "coupon", "earnings"))
+@pytest.mark.parametrize("name", long_unless(ROUGH, "coupon"))
 def test_steps_and_pulses_are_solved_and_verified(name):
     changes, exact = ROUGH[name]
     solution = quick(heat(**changes), steps=300)
@@ -49,6 +49,7 @@ def test_steps_and_pulses_are_solved_and_verified(name):
 @given(
     st.lists(st.tuples(st.floats(0, 1), st.floats(1e-3, 0.5), st.floats(-2, 2)), min_size=1, max_size=4), st.booleans()
 )
+@pytest.mark.long
 def test_verify_is_within_its_error_for_random_step_functions(pulses, found):
     def source(t):
         return sum(-area / length * during(t, start, length) for start, length, area in pulses)

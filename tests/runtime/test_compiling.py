@@ -65,6 +65,7 @@ def test_kernels_with_a_wrong_output_are_dropped(wrong, monkeypatch):
     assert len(said) == 1 and "differ" in said[0]
 
 
+@pytest.mark.long
 def test_inductor_compiles_a_gradient_that_reads_live_weights():
     weight, stager = torch.ones(3), Stager(compiles=True)
     staged = stager.stage("slope", lambda x: value_and_gradient(lambda t, x: x.roll(1, 1).sin() @ weight, x, x)[1])

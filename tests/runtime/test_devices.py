@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import quick, small_problem, streams
+from helpers import long, quick, small_problem, streams
 from hypothesis import given
 from hypothesis import strategies as st
 from torch._subclasses import FakeTensorMode
@@ -99,7 +99,7 @@ def test_whole_steps_on_the_meta_device(method, name):
     assert moments and all(moment.is_meta for moment in moments)
 
 
-@pytest.mark.parametrize("name", ["unlike-graph", "unlike-ridges", "unlike-basket", "elliptic-allen-cahn"])
+@pytest.mark.parametrize("name", ["unlike-graph", "unlike-ridges", long("unlike-basket"), long("elliptic-allen-cahn")])
 def test_steps_with_targets_for_the_gradient_on_the_meta_device(name):
     trainer = warmed_up(benchmarks.build(name, dim=200 if name == "unlike-graph" else 50), "auto", torch.device("meta"))
     with OneDevice():

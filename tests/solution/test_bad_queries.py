@@ -102,6 +102,7 @@ def test_paths_that_do_not_end_are_blamed_on_what_the_problem_has(parts, blamed,
 
 
 @pytest.mark.filterwarnings("error:.*far outside")
+@pytest.mark.long
 def test_a_solution_serves_quietly_in_another_source(tmp_path):
     """u = x, and so v = (1 − t)·x, on a narrow region that the outer paths leave."""
     linear = Problem(1, 1.0, lambda x: x[:, 0], diffusion=0.1, region=regions.Box(-1, 1))

@@ -72,7 +72,8 @@ def test_verify_holds_the_truth(name, steps):
     assert check.reliable or steps < 300 or name in ("a touch", "a perpetual put")
 
 
-@pytest.mark.parametrize("sigma", [0.5, long(0.0)])
+@pytest.mark.parametrize("sigma", [0.5, 0.0])
+@pytest.mark.long
 def test_the_value_of_a_poor_feedback_is_not_called_reliable(sigma):
     problem, x, exact = regulator(sigma)
     solution = quick(problem, steps=1)
