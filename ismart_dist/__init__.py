@@ -12,15 +12,18 @@ from .errors import (
     RankLost,
     StorageError,
 )
-from .problem import Control, Event, Jumps, Operator, Problem, Reflecting, Stopping
-from .solution import Bounds, Simulation, Solution, Verification
+from .problem import Action, Constrained, Control, Decision, Event, Jumps, Operator, Problem, Reflecting, Stopping
+from .solution import Bounds, Simulation, Solution, Trajectories, Verification
 from .training import Progress
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Action",
     "Bounds",
+    "Constrained",
     "Control",
+    "Decision",
     "DivergenceError",
     "Event",
     "InputError",
@@ -38,6 +41,7 @@ __all__ = [
     "Solution",
     "Stopping",
     "StorageError",
+    "Trajectories",
     "Verification",
     "domains",
     "load",

@@ -11,9 +11,12 @@ from pathlib import Path
 import pytest
 import torch
 
-from ismart_dist import Problem, load, regions, solve
+from ismart_dist import Problem, Solution, load, regions, solve
 from ismart_dist.paths.streams import Streams
 from ismart_dist.problem.constants import like
+from ismart_dist.runtime import connect
+from ismart_dist.training import Settings
+from ismart_dist.training.trainer import Trainer, first_checkpoint
 
 ROOT = Path(__file__).parents[1]
 WHAT = f"{Path(__file__)}:small_problem"
@@ -47,6 +50,19 @@ def small_exact(t, x):
 def quick(problem, **settings):
     small = {"batch.starts": 64, "network.width": 24, "output.progress": False}
     return solve(problem, settings=small | settings.pop("settings", {}), **settings)
+
+
+def without_estimate(problem, steps, **settings):
+    """A solution of so many steps. The estimate with which a solve ends would take far longer than they do."""
+    keys = {"batch.starts": 128, "network.width": 24, "steps": steps} | settings
+    settings, world = Settings.from_keys(keys), connect("cpu", 60.0, False)
+    trainer = Trainer(problem, settings, world, first_checkpoint(problem, settings, world.device))
+    for step in range(steps):
+        trainer.step(step / steps)
+        if trainer.position.step == trainer.position.round_end:
+            trainer.end_round()
+    trainer.freeze()
+    return Solution(problem, trainer.frozen, trainer.plan.stepping, {"steps": steps, "seconds": 0.0, "estimate": None})
 
 
 def long(*values):

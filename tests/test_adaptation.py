@@ -72,7 +72,7 @@ def test_only_a_stiff_control_is_eased_in_and_it_ends_whole():
 
 def test_the_batch_doubles_unless_it_is_given(monkeypatch):
     monkeypatch.setattr(batch, "DOUBLINGS", (3, 6))
-    for given_starts, starts in ((None, 4 * 384), (32, 32)):
+    for given_starts, starts in ((None, 4 * 192), (32, 32)):
         solution = solve(alike(), steps=10, scheme={"nodes": 3}, batch={"starts": given_starts})
         assert solution.summary["plan"]["grid"]["starts"] == starts
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from ismart_dist import Control, Problem, ProblemError, Reflecting, benchmarks, domains
 from ismart_dist.benchmarks.scoring import score
 from ismart_dist.paths.integrator import Passage, advance
+from ismart_dist.problem.control import Stakes
 
 
 def squared(x):
@@ -54,7 +55,7 @@ def test_the_best_control_of_a_cost_with_several_valleys(seed, bound):
 
     problem = Problem(1, 1.0, squared, drift=lambda a: a, diffusion=1.0, control=Control(1, cost, -bound, bound))
     du = streams(40, seed).normal(1)
-    best = problem.control.best(0 * du[:, 0], 0 * du, du)
+    best = problem.control.best(0 * du[:, 0], 0 * du, Stakes(du))
     grid = torch.linspace(-bound, bound, 2001, dtype=du.dtype)[:, None]
     regret = cost(best) + (best * du)[:, 0] - (cost(grid) + du * grid.T).amin(1)
     assert best.abs().max() <= bound and regret.mean() < 5e-3

@@ -28,7 +28,7 @@ class Echo:
     """Stands in for a solution. Its value is t and its gradient is x, so the output shows what was read."""
 
     def __init__(self, dim):
-        self.problem = SimpleNamespace(dim=dim, parameters={}, obstacle=None, control=None)
+        self.problem = SimpleNamespace(dim=dim, parameters={}, ranges={}, obstacle=None, control=None, decides=False)
         self.network = torch.nn.Linear(1, 1, dtype=torch.float64)
 
     def __call__(self, t, x):

@@ -31,7 +31,7 @@ from ismart_dist.paths.field import value_and_gradient
 from ismart_dist.paths.jet import Jet
 from ismart_dist.paths.stepping import Stepping
 from ismart_dist.problem.continuity import has_pathwise_gradient
-from ismart_dist.problem.couplings import coupled_pairs
+from ismart_dist.problem.couplings import find_couplings
 from ismart_dist.targets.newton import newton_gradient, sweep
 from ismart_dist.training.design import evident_directions
 
@@ -151,7 +151,7 @@ def test_couplings_are_found_in_any_order(dim, seed, part):
     energy = lambda x: (x[:, first] - x[:, second]).cos().sum(-1)
     given = (lambda x: torch.zeros_like(x).index_add(1, first, x[:, second].sin()) - x) if part == "drift" else energy
     problem = Problem(**{"dim": dim, "horizon": 1.0, "terminal": 0.0, "diffusion": 1.0} | {part: given})
-    pairs, dense = coupled_pairs(problem, torch.zeros(1), problem.region.sample(1, dim), torch.ones(1), 8)
+    pairs, _, dense, _ = find_couplings(problem, torch.zeros(1), problem.region.sample(1, dim), torch.ones(1), 8)
     assert not dense and set(map(frozenset, pairs.T.tolist())) == set(
         map(frozenset, zip(first.tolist(), second.tolist()))
     )
@@ -159,7 +159,7 @@ def test_couplings_are_found_in_any_order(dim, seed, part):
 
 def test_a_mean_field_is_dense_and_gives_no_pairs():
     problem = Problem(300, 1.0, 0.0, diffusion=1.0, drift=lambda x: x.mean(1, keepdim=True) - x)
-    pairs, dense = coupled_pairs(problem, torch.zeros(1), torch.ones(1, 300), torch.ones(1), 8)
+    pairs, _, dense, _ = find_couplings(problem, torch.zeros(1), torch.ones(1, 300), torch.ones(1), 8)
     assert dense and not pairs.size
 
 

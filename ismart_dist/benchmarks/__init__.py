@@ -11,11 +11,15 @@ from . import (
     chains,
     contracts,
     control,
+    coupled,
+    dated,
     desk,
+    ergodic,
     gauntlet,
     hard,
     media,
     paper,
+    posed,
     reflecting,
     rugged,
     standard,
@@ -23,6 +27,7 @@ from . import (
     stopped,
     textbook,
     unlike,
+    walled,
 )
 from .case import Case
 from .manufactured import manufactured
@@ -35,6 +40,7 @@ CATALOGUE: dict[str, Callable[..., Case]] = {
     **stopped.CASES,  # type: ignore[dict-item]
     **chains.CASES,  # type: ignore[dict-item]
     **unlike.CASES,
+    **coupled.CASES,
     **contracts.CASES,
     **control.CASES,
     **reflecting.CASES,
@@ -43,6 +49,10 @@ CATALOGUE: dict[str, Callable[..., Case]] = {
     **steering.CASES,
     **desk.CASES,
     **media.CASES,
+    **dated.CASES,
+    **posed.CASES,
+    **walled.CASES,
+    **ergodic.CASES,
     "committor-rugged": rugged.committor_rugged,
     "manufactured": manufactured,
     "gauntlet": gauntlet.one_case,

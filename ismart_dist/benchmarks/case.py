@@ -49,6 +49,10 @@ class Case:
     """A (1, d) start, and the mean cost from there of a good feedback. The optimal cost is no higher."""
     survey: Callable[[], Survey] | None = None
     """Where ∇u and the control are scored, if a plain sample of the region at t = 0 would not show them."""
+    average: float | None = None
+    """Of an ergodic problem, whose reference may then be off by any constant."""
+    whole_numbers: int = 0
+    """How many of the last coordinates are whole numbers, in which u has no slope."""
 
 
 def at_point(problem: Problem, reference: Reference, x: Tensor | float) -> Case:

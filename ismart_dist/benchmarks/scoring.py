@@ -54,13 +54,18 @@ def score(case: Case, solution: Reference) -> dict[str, float]:
             x = scoring_points(problem)
             given = scoring_parameters(problem, len(x))
             for name, t in {"t=0": 0.0, "t=T/2": (problem.horizon or 0.0) / 2}.items():
-                errors[name] = relative_error(solution(t, x, **given), case.reference(t, x, **given), case.norm)
+                values, exact = solution(t, x, **given), case.reference(t, x, **given)
+                if problem.ergodic:
+                    values, exact = values - values.mean(), exact - exact.mean()
+                errors[name] = relative_error(values, exact, case.norm)
                 if problem.horizon is None:
                     break
         elif case.table is not None:
             errors["t=0"] = relative_error(solution(0.0, case.table[0]), case.table[1], case.norm)
         elif case.point is not None:
             errors["t=0"] = abs(float(solution(0.0, case.point[0])) / case.point[1] - 1)
+        elif case.average is not None and isinstance(solution, Solution):
+            errors["t=0"] = abs(solution.average / case.average - 1)
     return errors
 
 
@@ -71,6 +76,9 @@ def score_verification(case: Case, solution: Solution) -> dict[str, float] | Non
     given = scoring_parameters(case.problem, len(x))
     if case.reference is not None:
         exact = case.reference(0.0, x, **given)
+        if case.problem.ergodic:
+            around = scoring_points(case.problem)
+            exact = exact + (solution(0.0, around) - case.reference(0.0, around)).mean()
     elif case.table is not None:
         x, exact = case.table
     elif case.point is not None:
@@ -110,7 +118,8 @@ def score_gradient(case: Case, solution: Solution) -> float | None:
     except RuntimeError:  # a reference in NumPy, or through `unique`
         return None
     with warnings.catch_warnings(action="ignore"):
-        return relative_error(factor * solution.gradient(t, x, **given), factor * exact) if exact.any() else None
+        found = solution.gradient(t, x, **given)[:, : (smooth := case.problem.dim - case.whole_numbers)]
+    return relative_error(factor * found, factor * exact[:, :smooth]) if exact.any() else None
 
 
 def score_sensitivity(case: Case, solution: Solution) -> dict[str, float]:
@@ -164,7 +173,7 @@ def score_on_paths(case: Case, solution: Solution) -> float | None:
     problem = case.problem
     if case.reference is None or problem.horizon is None or problem.dim > 10_000 or problem.walls is not None:
         return None
-    if problem.parameters or problem.control is not None:
+    if problem.parameters or problem.control is not None or problem.decides:
         return None
     x = scoring_points(problem)
     x = x.repeat(-(-101 // len(x)), 1)[:101].to(next(solution.network.parameters()))
@@ -181,6 +190,9 @@ def score_features(case: Case, solution: Solution) -> dict[str, float]:
     figures = {f"∂u/∂{name}": error for name, error in score_sensitivity(case, solution).items()}
     if case.published_mean_error is not None:
         figures["mean error"] = score_mean_error(case, solution) or 0.0
+    if case.average is not None:
+        figures["average"] = abs(solution.average / case.average - 1)
+        figures["its stderr"] = solution.average_stderr / abs(case.average)
     if (error := score_control(case, solution)) is not None:
         figures["control"] = error
     figures |= {f"closed loop {name}": value for name, value in (score_closed_loop(case, solution) or {}).items()}

@@ -2,7 +2,23 @@
 
 from typing import Any
 
-from . import contracts, control, desk, hard, media, paper, reflecting, steering, textbook, unlike
+from . import (
+    contracts,
+    control,
+    coupled,
+    dated,
+    desk,
+    ergodic,
+    hard,
+    media,
+    paper,
+    posed,
+    reflecting,
+    steering,
+    textbook,
+    unlike,
+    walled,
+)
 
 Entry = tuple[str, dict[str, Any]]
 
@@ -23,6 +39,8 @@ SUITES: dict[str, list[Entry]] = {
     # The defaults were tuned on seeds below 110.
     "unseen": [("manufactured", {"problem.seed": seed}) for seed in range(200, 208)],
     "unlike-all": _plain(*(name for name in unlike.CASES if name != "unlike")),
+    "coupled": [*_plain(*coupled.CASES), ("dense-lq", {"problem.dim": 512})],
+    "classes": _plain(*dated.CASES, *posed.CASES, *walled.CASES, *ergodic.CASES),
     "quasilinear": _plain("qlp-1", "qlp-2a", "qlp-2b"),
     "contracts": [
         *(("max-call", {"problem.dim": dim}) for dim in (5, 20, 100)),

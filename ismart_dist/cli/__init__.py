@@ -16,7 +16,7 @@ from ..errors import Interrupted, IsmartError, IsmartWarning, RankLost
 from ..problem.functions import RAISED_IN
 from ..runtime import is_leader
 from ..training.memory import naming_lack_of_memory
-from . import bench, check, evaluate, export, listing, report, solve
+from . import bench, check, evaluate, export, listing, paths, report, solve
 
 CTRL_C = 130
 
@@ -28,6 +28,7 @@ def _parser() -> argparse.ArgumentParser:
     modules: dict[str, Any] = {
         "solve": solve,
         "eval": evaluate,
+        "paths": paths,
         "export": export,
         "report": report,
         "check": check,

@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sensitivity", nargs="?", const="", metavar="A,B", help="add du_dA for these parameters, or for all"
     )
     parser.add_argument("--should-stop", action="store_true", help="add should_stop: 1 where exercise beats going on")
+    parser.add_argument("--decision", action="store_true", help="add the index of the best action on the date t")
     parser.add_argument("--control", action="store_true", help="add the feedback, as a_1 to a_m")
     parser.add_argument("--verify", action="store_true", help="add error, stderr, value (corrected) and reliable")
     parser.add_argument(
@@ -73,6 +74,7 @@ def _check_outputs(problem: Problem, arguments: argparse.Namespace) -> None:
     for flag, asked, part, name in (
         ("--sensitivity", arguments.sensitivity is not None, problem.parameters, "parameters"),
         ("--should-stop", arguments.should_stop, problem.obstacle, "early exercise"),
+        ("--decision", arguments.decision, problem.decides, "decision"),
         ("--control", arguments.control, problem.control, "control"),
     ):
         if asked and not part:
@@ -127,6 +129,8 @@ def _columns(
         columns[f"du_d{name}"] = solution.sensitivity(name, t, x, **parameters)
     if arguments.should_stop:
         columns["should_stop"] = solution.should_stop(t, x, **parameters)
+    if arguments.decision:
+        columns["decision"] = solution.decision(t, x, **parameters)
     if arguments.control:
         feedback = solution.control(t, x, **parameters)
         columns[",".join(f"a_{k + 1}" for k in range(feedback.shape[1]))] = feedback

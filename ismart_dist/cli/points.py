@@ -37,6 +37,17 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--skip", type=_count, default=0, metavar="N", help="leave out the first N lines, as titles")
 
 
+def parse_point(text: str, flag: str, dim: int) -> np.ndarray:
+    try:
+        x = np.array([float(word) for word in text.strip("()[] ").split(",")])
+    except ValueError:
+        x = np.array([np.nan])
+    if len(x) not in (1, dim) or not np.isfinite(x).all():
+        wanted = "one finite number" if dim == 1 else f"{dim} finite numbers with commas between, or one for all"
+        raise InputError(f"{flag} is {text[:60]!r}, which is no point of this problem. Give {wanted}.")
+    return x * np.ones(dim)
+
+
 def _encoding(name: str) -> str:
     try:
         io.TextIOWrapper(io.BytesIO(), name)

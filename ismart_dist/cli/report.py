@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..files import write_atomically
 from ..problem import Problem
 from ..storage.folder import read_metrics
-from .points import Points, add_table_flags
+from .points import Points, add_table_flags, parse_point
 from .sources import add_parameter_flag, add_problem_flag, flagged_parameters, flagged_problem
 
 if TYPE_CHECKING:  # the report imports matplotlib, which no other command should wait for
@@ -63,11 +63,11 @@ def _request(arguments: argparse.Namespace, problem: Problem) -> "Request":
     if t is not None and problem.horizon is not None and not 0 <= t <= problem.horizon:
         raise InputError(f"--t is {t:g}. Give a time from 0 to the horizon, {problem.horizon:g}.")
     values = {name: sum(problem.parameters[name]) / 2 if value is None else value for name, value in given.items()}
-    points = [NamedPoint(t or 0.0, _point(text, "--at", problem.dim), values) for text in arguments.at]
+    points = [NamedPoint(t or 0.0, parse_point(text, "--at", problem.dim), values) for text in arguments.at]
     points += [] if arguments.points is None else _listed(Points(arguments, problem.dim, given))
     if len(points) > MOST_POINTS:
         raise InputError(f"A report shows up to {MOST_POINTS} points. For more, use `ismart eval`.")
-    through = None if arguments.through is None else _point(arguments.through, "--through", problem.dim)
+    through = None if arguments.through is None else parse_point(arguments.through, "--through", problem.dim)
     if through is None and points and _is_inside(problem, points[0].x):
         through = points[0].x
     return Request(points, through, t, given)
@@ -75,17 +75,6 @@ def _request(arguments: argparse.Namespace, problem: Problem) -> "Request":
 
 def _is_inside(problem: Problem, x: np.ndarray) -> bool:
     return problem.walls is None or bool(problem.walls.distance(torch.from_numpy(x)[None]) <= 0)
-
-
-def _point(text: str, flag: str, dim: int) -> np.ndarray:
-    try:
-        x = np.array([float(word) for word in text.strip("()[] ").split(",")])
-    except ValueError:
-        x = np.array([np.nan])
-    if len(x) not in (1, dim) or not np.isfinite(x).all():
-        wanted = "one finite number" if dim == 1 else f"{dim} finite numbers with commas between, or one for all"
-        raise InputError(f"{flag} is {text[:60]!r}, which is no point of this problem. Give {wanted}.")
-    return x * np.ones(dim)
 
 
 def _listed(points: Points) -> list["NamedPoint"]:

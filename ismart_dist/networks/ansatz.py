@@ -19,6 +19,7 @@ from ..problem.snapshot import ANSATZ
 from .breaks import Breaks
 from .clock import Integrals, root_of
 from .evolved import Evolved, Site
+from .foresight import Foresight
 from .geometry import Corner, boundary_lift, on_circles
 from .normalisation import Normalisation
 from .transport import FiniteGradient, Transport
@@ -65,11 +66,13 @@ class Ansatz(nn.Module, ABC):
         own_gain: float,
         damping: float = 1.0,
         coupled: bool = True,
+        pace: float = 1.0,
     ) -> None:
         """`corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`.
 
         `sites` are those of an `Evolved` g, and `breaks` those of each function of `Breaks`. `own_gain` is on the
-        weights in them that belong to one coordinate, of which a `pooled` network has none.
+        weights in them that belong to one coordinate, of which a `pooled` network has none. `pace` is on the
+        factors and shifts of an `Evolved` g.
         """
         super().__init__()
         problem = problem.frozen()
@@ -88,13 +91,14 @@ class Ansatz(nn.Module, ABC):
         self.transport = None
         if problem.terminal.function is not None:
             self.transport = Transport(problem.moving, bool(self.torus), pooled, damping, coupled, own_gain, family)
-        self.evolved = Evolved(sites, own_gain, family) if sites else None
+        self.evolved = Evolved(sites, own_gain, family, pace) if sites else None
         self.breaks = Breaks(problem, breaks, pooled, own_gain, family) if breaks else None
+        self.foresight = Foresight(problem) if problem.calendar is not None and problem.calendar.moves else None
         self.fade = nn.Parameter(torch.zeros(1))
         self.further = (integrals[1] if integrals else 0) + (self.breaks.times if self.breaks else 0)
         self.times = modes + self.further
         self.others = 2 * (problem.absorbing is not None) + corner + (self.breaks.marks if self.breaks else 0) + family
-        self.extra_outputs = corner + bool(breaks)
+        self.extra_outputs = corner + (self.breaks.outputs if self.breaks else 0)
 
     @abstractmethod
     def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
@@ -120,12 +124,14 @@ class Ansatz(nn.Module, ABC):
         z = normalisation(left, x) if self.torus is None else on_circles(self.torus, x)
         faces, family = problem.exact_faces(x), self.parameter_features(x)
         bubble = None if walls is None else walls.bubble(x, normalisation.scale)
-        whole, carried = self._carried(left, root, x, z, bubble if faces else None, family)
+        whole, carried = self._carried(t, left, root, x, z, bubble if faces else None, family)
 
         others, layer = [], None
         if walls is not None and bubble is not None:
             layer = None if self.corner is None else self.corner(walls, left, x, bool(faces))
             near = faces[0][0] if faces else walls.bubble(x, normalisation.scale * (root[:, None] + 0.02))
+            if problem.partition is not None and problem.partition.absorbs is not None:  # a mirror has no layer
+                near = near.where(problem.partition.absorbs.per_row(walls.project(x.detach())) > 0, 1.0)
             others.append(torch.stack([bubble, near, *([] if layer is None else [2 * layer - 1])], 1))
         others += [] if self.breaks is None else [self.breaks.period_marks(problem, t)]
         others += [] if family is None else [family]
@@ -140,8 +146,10 @@ class Ansatz(nn.Module, ABC):
         u = whole + change
         if self.breaks is None:
             return u
-        correction = CORE_GAIN * self.units[2] * extra[-1]
-        return self.breaks(problem, t, x, z, normalisation, family, u, correction, not self.first_order)
+        outputs, size = extra[-self.breaks.outputs :], CORE_GAIN * self.units[2]
+        return self.breaks(
+            problem, t, x, z, normalisation, self.foresight, family, u, outputs, size, not self.first_order
+        )
 
     def check(self) -> None:
         """Raise if something that it reads, and that its frozen problem does not cover, has changed."""
@@ -165,13 +173,18 @@ class Ansatz(nn.Module, ABC):
         return torch.cat([z, (square - 1) / 2, z * (5 * square - 9) / 24, ((35 * square - 90) * square + 27) / 288], 1)
 
     def _carried(
-        self, left: Tensor, root: Tensor, x: Tensor, z: Tensor, bubble: Tensor | None, family: Tensor | None
+        self, t: Tensor, left: Tensor, root: Tensor, x: Tensor, z: Tensor, bubble: Tensor | None, family: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """G, and G − level. An exact lift needs g itself at the wall, so the move and the rounding fade by `bubble`."""
         y = x
         if self.transport is not None:
             move = self.transport(left, root, z, self.normalisation, family)
-            y = x + (move if bubble is None else move * bubble[:, None])
+            if self.foresight is None:
+                y = x + (move if bubble is None else move * bubble[:, None])
+            else:
+                y = self.foresight(
+                    self.problem, t, x + self.foresight.between_dates(move, left, self.normalisation.shift)
+                )
         if self.evolved is None:
             carried = self.problem.g(FiniteGradient.apply(y))
         else:

@@ -1,7 +1,9 @@
 """The user's g, with its kinks rounded and its waves damped as the noise up to T would do.
 
 softening.py rewrites its graph. Here the sites that matter are chosen, and their numbers learned: at a kink a width
-w ∝ √τ for each entry, and at a wave two factors. At T the result is g itself. A g without a graph is left as it is.
+w ∝ √τ for each entry, and at a wave two factors. A network that is trained on ∇u also learns a factor and a shift for
+the argument of each nonlinear operator, and a factor for each term of a sum: so it inherits the groups, graphs, means
+and mixtures of g. At T the result is g itself. A g without a graph is left as it is.
 """
 
 import math
@@ -15,7 +17,9 @@ from ..errors import ProblemError
 from ..problem.freezing import traced
 from ..problem.functions import Coefficient, watch_values
 from ..problem.tracing import ROWS, FunctionGraph, Runner
-from .softening import Place, Softening, arguments_graph, places_in
+from .clock import root_of
+from .normalisation import principal_axes
+from .softening import LINEAR_KINDS, Place, Softening, arguments_graph, places_in
 from .transport import FiniteGradient
 
 Site = list[Any]
@@ -28,6 +32,10 @@ NUDGE = 0.2
 """The share of the noise by which points are moved to measure a width: small enough for a derivative."""
 MOST_TIES = 0.01
 """A comparison that ties at a larger share of the points is no step that noise would smooth."""
+LINEAR_TIMES = 4
+"""Polynomials in √τ, for the factor and the shift of a term or an argument."""
+ENTRY_GAIN = 1.0
+"""On those of one entry, beside those that all entries share. It is divided by how far the entries move together."""
 MOST_CHANGE = 10.0
 """Rounding may change a function by this many times what the noise does. More comes of a stand-in for infinity."""
 
@@ -54,13 +62,17 @@ def find_sites(
     """
     function = traced(function)
     graph = function.graphs.get(x.dtype)
-    if graph is None or not 0 < len(places := places_in(graph)) <= MOST_PLACES:
+    places = [] if graph is None else places_in(graph)
+    tried = [place for place in places if waves or place.kind not in LINEAR_KINDS]
+    if len(tried) > MOST_PLACES:
+        tried = [place for place in places if place.kind not in LINEAR_KINDS]
+    if graph is None or not 0 < len(tried) <= MOST_PLACES:
         return [], []
-    look = graph.runner(arguments_graph(graph, places))
+    look = graph.runner(arguments_graph(graph, tried))
     here, there = (look(*_in_order(graph, others(y), y)) for y in (x, x + NUDGE * kicks))
     widths = {
         place: width
-        for place, a, moved in zip(places, here, there)
+        for place, a, moved in zip(tried, here, there)
         if (waves or place.kind != "wave") and (width := _width(place, a, moved)) is not None
     }
     exact = function.per_row(x, **others(x))
@@ -72,7 +84,7 @@ def find_sites(
         return [_site(places.index(place), place) for place in chosen], [widths[place] for place in chosen]
 
     def is_sound(chosen: list[Place]) -> bool:
-        if all(place.kind == "wave" for place in chosen):  # they begin as they are
+        if all(place.kind in ("wave", *LINEAR_KINDS) for place in chosen):  # they begin as they are
             return True
         sites, own = found(chosen)
         (trial := Evolved(sites, 1.0).to(x)).fit(own)
@@ -95,6 +107,8 @@ def _width(place: Place, a: Tensor, moved: Tensor) -> Tensor | None:
     a, moved = (part.movedim(place.shape.index(ROWS), 0) for part in (a, moved))
     width = ((moved - a).nan_to_num(0, 0, 0) / NUDGE).square().mean(0).sqrt()
     shape = _site(0, place)[2]
+    if place.kind in LINEAR_KINDS:
+        return _statistics(a.reshape(len(a), -1), width.flatten()) if width.any() and a.isfinite().all() else None
     if place.kind == "peak":
         width = 0.5 * width.mean([axis for axis, size in enumerate(shape) if size == 1], keepdim=True)
     elif place.kind != "wave":
@@ -102,6 +116,14 @@ def _width(place: Place, a: Tensor, moved: Tensor) -> Tensor | None:
         if ties or a.isinf().any() or not ((a > 0).any() and (a < 0).any()):
             return None
     return width.maximum(1e-3 * width.mean()).expand(shape) if width.any() else None
+
+
+def _statistics(values: Tensor, noise: Tensor) -> Tensor:
+    """(3, entries): each entry's mean and noise, and how far the entries move together."""
+    mean = values.mean(0)
+    alike = (values - mean) / (values.std(0) + 1e-30)
+    together = principal_axes(alike, 1)[1] / (1 + (values.shape[1] / len(values)) ** 0.5)
+    return torch.stack([mean, noise, together.clamp(min=1).expand_as(mean)])
 
 
 def _in_order(graph: FunctionGraph, given: Mapping[str, Tensor], x: Tensor) -> list[Tensor]:
@@ -133,20 +155,55 @@ class SiteNumbers(nn.Module):
         return FiniteGradient.apply((clock @ weight).exp() * self.width * (left[:, None] + 1e-12).sqrt())
 
 
+class LinearNumbers(nn.Module):
+    """A factor on each entry of a term or an argument, and a shift of an argument. At T they change nothing."""
+
+    statistics: Tensor
+
+    def __init__(self, kind: str, shape: list[int], pace: float, family: int) -> None:
+        super().__init__()
+        self.kind, self.pace, entries = kind, pace, math.prod(shape)
+        rows = (LINEAR_TIMES + family) * (1 + (kind == "argument"))
+        self.shared = nn.Parameter(torch.zeros(rows, 1))
+        self.own = nn.Parameter(torch.zeros(rows, entries)) if entries > 1 else None
+        self.register_buffer("statistics", torch.ones(3, entries))
+
+    def forward(self, left: Tensor, family: Tensor | None) -> list[Tensor]:
+        root, (mean, noise, together) = root_of(left), self.statistics
+        s = 2 * root - 1
+        clock = root[:, None] * torch.stack([root, 1 - root, (1 - root) * s, (1 - root) * (2 * s * s - 1)], 1)
+        clock = clock if family is None else torch.cat([clock, left[:, None] * family], 1)
+        weight = self.shared if self.own is None else self.shared + self.own * (ENTRY_GAIN / together)
+        weight = weight * self.pace
+        if self.kind == "term":
+            return [FiniteGradient.apply((clock @ weight).exp())]
+        stretch, shift = weight.chunk(2)
+        factor = FiniteGradient.apply((clock @ stretch).exp())
+        return [factor, FiniteGradient.apply(torch.addmm((1 - factor) * mean, clock, shift * noise))]
+
+
 class Evolved(nn.Module):
-    def __init__(self, sites: list[Site], own_gain: float, family: int = 0) -> None:
+    def __init__(self, sites: list[Site], own_gain: float, family: int = 0, pace: float = 1.0) -> None:
         """With an `own_gain` of zero, all entries of a site are treated alike.
 
         The widths also depend on `family` features of the problem's parameters.
         """
         super().__init__()
         self.spec = sites
-        self.sites = nn.ModuleList(SiteNumbers(kind, shape, own_gain, family) for _, kind, shape in sites)
+        self.sites = nn.ModuleList(
+            LinearNumbers(kind, shape, pace, family)
+            if kind in LINEAR_KINDS
+            else SiteNumbers(kind, shape, own_gain, family)
+            for _, kind, shape in sites
+        )
         self._built: dict[tuple[FunctionGraph | None, bool], tuple[FunctionGraph, list[Any], Runner]] = {}
 
     @torch.no_grad()
     def fit(self, widths: list[Tensor]) -> None:
         for site, width in zip(self.sites, widths):
+            if isinstance(site, LinearNumbers):
+                site.statistics.copy_(width)
+                continue
             assert isinstance(site, SiteNumbers)
             site.width.copy_(width.flatten() if site.own is not None else width.square().mean().sqrt())
 
@@ -164,9 +221,9 @@ class Evolved(nn.Module):
         for site, shape in zip(self.sites, shapes):
             own, axis = site(left, family), shape.index(ROWS)
             entries = [size if site.own is not None else 1 for size in shape if size != ROWS]
-            parts = [part.view(len(left), *entries) for part in (own if site.kind == "wave" else [own])]
+            parts = [part.view(len(left), *entries) for part in (own if isinstance(own, list) else [own])]
             parts = [part.movedim(0, axis) for part in parts] if axis else parts
-            numbers.append(parts if site.kind == "wave" else parts[0])
+            numbers.append(parts if isinstance(own, list) else parts[0])
         value = function.through(lambda given, x: run(*_in_order(graph, given, x), left, *numbers), x, others)
         return value.reshape(-1)
 

@@ -113,6 +113,14 @@ class Series(nn.Module):
         return by_time, (clock @ linear).addcmul_(clock @ square, z).addcmul_(total, inverse**3, value=HALF_WIDTH**2)
 
 
+def slots_of(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For each end of each of the `pairs` (2, E): that coordinate, its count so far, the other one, and the pair."""
+    own, other = np.concatenate([pairs, pairs[::-1]], 1)
+    order = np.argsort(own, kind="stable")
+    own = own[order]
+    return own, np.arange(len(own)) - np.searchsorted(own, own), other[order], order % pairs.shape[1]
+
+
 class Pairs(nn.Module):
     """Σ c_ij(t)·z_i·z_j over given pairs of coordinates, or over all pairs."""
 
@@ -137,11 +145,9 @@ class Pairs(nn.Module):
         self.gain.copy_(0.5 * size.square().mean().sqrt() / (self.neighbours.shape[1] or len(size)) ** 0.5)
         if self.dense:
             return
-        own, other = np.concatenate([pairs, pairs[::-1]], 1)
-        order = np.argsort(own, kind="stable")
-        own, slots = own[order], np.arange(len(own)) - np.searchsorted(own[order], own[order])
-        self.neighbours[own, slots] = torch.from_numpy(other[order]).to(self.neighbours)
-        self.places[own, slots] = torch.from_numpy(order % pairs.shape[1]).to(self.places)
+        own, slots, other, number = slots_of(pairs)
+        self.neighbours[own, slots] = torch.from_numpy(other).to(self.neighbours)
+        self.places[own, slots] = torch.from_numpy(number).to(self.places)
 
     def forward(self, clock: Tensor, z: Tensor, first_order: bool) -> Tensor:
         clock, fixed, dim = (
@@ -151,7 +157,9 @@ class Pairs(nn.Module):
         )
         if self.dense:
             weight = self.weight.view(-1, dim, dim)
-            slope = (clock[:, :, None] * fixed[:, None]).flatten(1) @ (weight + weight.mT).flatten(0, 1)
+            if weight.requires_grad:  # its gradient is then symmetric, so it stays so, and a copy need not be made so
+                weight = (weight + weight.mT) / 2
+            slope = (2 * clock[:, :, None] * fixed[:, None]).flatten(1) @ weight.flatten(0, 1)
         else:
             weight = nn.functional.pad(self.weight.view(-1, self.times), (0, 0, 0, 1))
             weight = weight.index_select(0, self.places.flatten()).view(dim, -1, self.times)

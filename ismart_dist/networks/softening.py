@@ -1,7 +1,8 @@
 """A function's graph, rewritten with its kinks rounded and its waves damped, as noise would do.
 
 At a kink, relu(a) becomes its Gaussian mean E relu(a + wZ), and a comparison becomes a probability. At a peak, the
-largest entry becomes a soft maximum. At a wave, the argument and the result are scaled. Each is a *site*.
+largest entry becomes a soft maximum. At a wave, the argument and the result are scaled. So is each argument of a
+nonlinear operator, which is also shifted unless its sign matters, and each nonlinear term of a sum. Each is a *site*.
 
 Each node keeps its exact value, and those after a site get a soft one beside it. An operator that makes no sense on a
 soft value, such as an index or a test for equality, reads the exact one. So the graph keeps its meaning.
@@ -16,11 +17,12 @@ import torch
 from torch import Tensor, fx
 
 from ..problem.tracing import ROWS, FunctionGraph, name_of
-from ..problem.tracing.algebra import JUMPS, MOVES
+from ..problem.tracing.algebra import JUMPS, MOVES, degrees
 from ..problem.tracing.graph import value_inputs
 from .transport import FiniteGradient
 
 WAVES = ("sin", "cos", "tanh", "sigmoid", "erf", "softplus", "exp", "atan")
+LINEAR_KINDS = ("argument", "term")
 _STEPS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _PEAKS = {"amax": 1, "max": 1, "amin": -1, "min": -1}
 _BOUNDS = {"clamp": (1, -1), "hardtanh": (1, -1), "clamp_min": (1,), "clamp_max": (-1,)}
@@ -28,6 +30,10 @@ _BOUNDS |= {"maximum": (1,), "fmax": (1,), "minimum": (-1,), "fmin": (-1,)}
 """For each further argument of the operator, whether it bounds the first from below (1) or from above."""
 _COUNTING = MOVES | {"add", "sub", "rsub", "mul", "div", "neg", "sum", "mean", "prod", "cumsum"}
 """Operators that mean the same on a probability as on a mask, or on a count of masks."""
+_TOTALS = ("sum", "mean", "mv", "mm", "bmm", "dot", "addmm", "cumsum")
+_LINEAR = MOVES | {"add", "sub", "rsub", "neg", "sum", "mean", "cumsum", "_to_copy", "where", "masked_fill", "sym_size"}
+_PRODUCTS = ("mul", "mv", "mm", "bmm", "dot", "addcmul", "addmm")
+_SIGNLESS = (*WAVES, "relu", "abs", "linalg_vector_norm", "_softmax", "_log_softmax")
 _INDEXED = ("index", "index_select", "gather")
 
 
@@ -36,7 +42,7 @@ class Place(NamedTuple):
 
     node: fx.Node
     kind: str
-    """A "kink", a "step", a "peak" or a "wave"."""
+    """A "kink", a "step", a "peak" or a "wave"; or an "argument" or a "term"."""
     shape: tuple[Any, ...]
     """Of its learned numbers, with `ROWS` among the axes."""
     bound: int = 0
@@ -44,8 +50,53 @@ class Place(NamedTuple):
 
 
 def places_in(function: FunctionGraph) -> list[Place]:
-    found = (place for node in function.graph.nodes if node.meta["reads"] for place in _places_at(node))
+    found = [place for node in function.graph.nodes if node.meta["reads"] for place in _places_at(node)]
+    found += _linear_places(function)  # last, since stored sites know their places by number
     return [place for place in found if [size for size in place.shape if not isinstance(size, int)] == [ROWS]]
+
+
+def _linear_places(function: FunctionGraph) -> Iterator[Place]:
+    """The arguments of nonlinear operators, and the nonlinear terms of sums."""
+    degree, fragile = degrees(function, "x"), set[fx.Node]()
+    for node in reversed(function.graph.nodes):
+        if any(_needs_sign(user, node) or (user in fragile and not _hides_sign(user)) for user in node.users):
+            fragile.add(node)
+    for node in function.graph.nodes:
+        if node.op != "call_function" or not degree[node] or not _is_real(node):
+            continue
+        bent = any(_bends(user, degree) for user in node.users)
+        if bent and node not in fragile:
+            yield Place(node, "argument", node.meta["shape"])
+        elif bent or (degree[node] > 1 and any(name_of(user) in _TOTALS for user in node.users)):
+            yield Place(node, "term", node.meta["shape"])
+
+
+def _bends(node: fx.Node, degree: dict[fx.Node, float]) -> bool:
+    """Whether it is a nonlinear function of those of its arguments that depend on x."""
+    if node.op != "call_function" or name_of(node) in _LINEAR:
+        return False
+    if name_of(node) in _PRODUCTS:
+        return sum(degree[part] > 0 for part in node.args[-2:] if isinstance(part, fx.Node)) > 1
+    return name_of(node) != "div" or (isinstance(node.args[1], fx.Node) and degree[node.args[1]] > 0)
+
+
+def _is_whole_power(node: fx.Node, step: int = 1) -> bool:
+    power = node.args[-1]
+    return name_of(node) == "pow" and isinstance(power, int | float) and power > 0 and power % step == 0
+
+
+def _needs_sign(user: fx.Node, node: fx.Node) -> bool:
+    """Whether `user` may be undefined if `node` changes its sign, as a root or a quotient is."""
+    name = name_of(user)
+    if name == "div":
+        return user.args[1] is node
+    harmless = user.op == "output" or name in _LINEAR or name in _PRODUCTS or name in _BOUNDS or name in _PEAKS
+    return not (harmless or name == "logsumexp" or _is_whole_power(user) or _hides_sign(user))
+
+
+def _hides_sign(node: fx.Node) -> bool:
+    """Whether it is defined everywhere, and has the same range whatever is added to its argument."""
+    return name_of(node) in _SIGNLESS or name_of(node) in _STEPS or _is_whole_power(node, 2)
 
 
 def _is_real(value: Any) -> bool:
@@ -119,6 +170,10 @@ def _soft_peak(a: Tensor, axis: int, sign: int, width: Tensor, keeps_axis: bool)
     return value if keeps_axis else value.squeeze(axis)
 
 
+def _rescaled(a: Tensor, numbers: list[Tensor]) -> Tensor:
+    return a * numbers[0] if len(numbers) == 1 else torch.addcmul(numbers[1], a, numbers[0])
+
+
 def _centred(a: Tensor, axis: int) -> Tensor:
     return a - a.nan_to_num(0, 0, 0).mean(axis, keepdim=True)
 
@@ -175,7 +230,10 @@ class Softening:
             self._exact[node] = self.graph.node_copy(node)
         left = self.graph.placeholder("left_")
         self.numbers = {place: self.graph.placeholder(f"site_{index}") for index, place in enumerate(active)}
-        self._by_node = {(place.node, place.bound): node for place, node in self.numbers.items()}
+        self._by_node = {
+            (place.node, place.kind if place.kind in LINEAR_KINDS else place.bound): node
+            for place, node in self.numbers.items()
+        }
         self._chooses = exact_at_end and any(place.kind != "wave" for place in active)  # a wave is scaled by one
         self._dtype, self._line = function.result.meta["dtype"], None
         result = self.graph.graph_copy(function.graph, self._exact)
@@ -183,6 +241,8 @@ class Softening:
             self._line = node.meta.get("line")
             if node.op == "call_function" and (soft := self._at_site(node) or self._after_site(node)) is not None:
                 self._soft[node] = soft
+            if numbers := self._by_node.get((node, "argument")) or self._by_node.get((node, "term")):
+                self._soft[node] = self._call(_rescaled, self._value(node), numbers)
         if (soft := self._soft.get(function.result)) is not None:
             soft = self._cast(soft, self._dtype)
             result = self._call(_exact_at_the_end, left, soft, result) if self._chooses else soft
@@ -282,6 +342,8 @@ def arguments_graph(function: FunctionGraph, places: Collection[Place]) -> fx.Gr
 
     def argument(place: Place) -> Any:
         node = place.node
+        if place.kind in LINEAR_KINDS:
+            return exact[node]
         if place.kind == "peak":
             source, axis, _ = _peak(node)  # type: ignore[misc]
             return graph.call_function(_centred, (exact[source], axis))

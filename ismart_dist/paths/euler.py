@@ -50,7 +50,9 @@ def walk(
         if node.motion.drift is not None:
             x = x.addcmul_(node.motion.drift, h[:, None])
         if walls is not None:
-            segment = Segment(node.t, node.x, t, x, conditions.place(x), clearance(problem, walls, node.x, sigma))
+            segment = Segment(
+                node.t, node.x, t, x, conditions.place(x), clearance(problem, problem.absorbing or walls, node.x, sigma)
+            )
             outcome = conditions.apply(segment, zero, None)
             payoff, alive = alive * outcome.change, alive * outcome.weight
             x = segment.x.where(alive[:, None] != 0, node.x)

@@ -8,10 +8,9 @@ from torch import Generator, Tensor
 from ..errors import ProblemError
 from ..problem import Problem
 from ..problem.functions import show_point
-from ..problem.jumps import JumpLaw
+from ..problem.jumps import JumpKind, JumpLaw
 from .conditions import conditions_of
 from .field import Field
-from .linearise import Local
 from .streams import Streams
 
 MOST_EXPECTED = 10_000
@@ -32,15 +31,24 @@ def favouring_jumps(problem: Problem, mean: Tensor, h: Tensor, uniform: Tensor) 
 
 
 def take_jumps(
-    problem: Problem, law: JumpLaw, t: Tensor, x: Tensor, h: Tensor, streams: Streams, uniform: Tensor | None = None
+    problem: Problem,
+    law: JumpLaw,
+    t: Tensor,
+    x: Tensor,
+    h: Tensor,
+    streams: Streams,
+    uniform: Tensor | None = None,
+    a: Tensor | None = None,
 ) -> Tensor:
     """x after a Poisson(rate·h) number of jumps, each from where the last landed, until one leaves the domain.
+
+    The control `a` is held. Of several kinds, a later jump is left out as far as their rates have fallen.
 
     A graph cannot loop until no jump is left. Its paths, those of training on a GPU, take steps with rate·h ≤ 1 at
     their start, and keep to that mean. Where the rate rises within a step, that changes how errors travel along the
     path, but not the solution: δ holds the jump term itself.
     """
-    mean, conditions = law.rate(t, x) * h, conditions_of(problem)
+    mean, conditions = law.rate(t, x, a) * h, conditions_of(problem)
     finite = mean.detach().nan_to_num(0, 0, 0)
     if streams.is_pure:
         finite = finite.clamp(max=1)
@@ -51,42 +59,74 @@ def take_jumps(
             f"the most is {MOST_EXPECTED:,}. State such frequent jumps as a drift and a diffusion, or take more steps."
         )
 
-    def block(t: Tensor, x: Tensor, mean: Tensor, uniform: Tensor, generator: Generator | None) -> Tensor:
+    def block(t: Tensor, x: Tensor, mean: Tensor, uniform: Tensor, held: Tensor, generator: Generator | None) -> Tensor:
+        action = None if a is None else held
+        first = law.rate(t, x, action).detach()
         for order in range(1, MOST_KEYED + 1) if streams.is_pure else itertools.count(1):
             now = uniform < torch.special.gammainc(torch.full_like(mean, order), mean)  # P(N ≥ order)
             if not streams.is_pure and not now.any():
                 break
             if problem.absorbing is not None:
-                now = now & (problem.absorbing.distance(x) < 0)
-            landing = x + law.draw(t, x, generator)
-            x = (landing if problem.reflection is None else conditions.land(t, landing)[0]).where(now[:, None], x)
+                now = now & ~problem.has_left(x)
+            landing = x + law.draw(t, x, generator, action, first)
+            x = (landing if problem.walls is problem.absorbing else conditions.land(t, landing)[0]).where(
+                now[:, None], x
+            )
         return x
 
     uniform = streams.uniform(1)[:, 0] if uniform is None else uniform
-    return streams.each(block, t, x, finite, uniform) + 0 * mean[:, None]  # carries a NaN along
+    return streams.each(block, t, x, finite, uniform, t if a is None else a) + 0 * mean[:, None]  # carries a NaN along
 
 
-def jump_term(problem: Problem, law: JumpLaw, field: Field, at: Local, streams: Streams) -> Tensor:
-    """An unbiased sample of rate·E[u(t, x + J) − u(t, x)], with the boundary data for u outside the domain.
+def value_after_jumps(problem: Problem, field: Field, t: Tensor, x: Tensor, moves: Tensor) -> Tensor:
+    """(n, B): u after each of the `moves` (n, B, d), with the boundary data for u outside the domain."""
+    times = t.repeat(len(moves))
+    landing, outside, data = conditions_of(problem).land(times, (x + moves).flatten(0, 1))
+    there = field(times, landing)
+    return (there if outside is None or data is None else data.where(outside, there)).view(len(moves), -1)
+
+
+def jump_term(
+    problem: Problem,
+    field: Field,
+    streams: Streams | None,
+    t: Tensor,
+    x: Tensor,
+    u: Tensor,
+    du: Tensor,
+    a: Tensor | None,
+) -> Tensor:
+    """An unbiased sample of rate·E[u(t, x + J) − u(t, x)], summed over the kinds. Only random ones need `streams`."""
+    assert problem.jumps is not None
+    total = torch.zeros_like(u)
+    for kind in problem.jumps.kinds:
+        if kind.is_random and streams is not None:
+            after = _sampled_mean(problem, kind, field, t, x, du, streams)
+        else:
+            after = value_after_jumps(problem, field, t, x, kind.representatives(t, x))[0]
+        rate = kind.rate(t, x, a)
+        total = total + (rate * (after - u)).where(rate != 0, 0.0)  # u need not exist where no jump leads
+    return total
+
+
+def _sampled_mean(
+    problem: Problem, kind: JumpKind, field: Field, t: Tensor, x: Tensor, du: Tensor, streams: Streams
+) -> Tensor:
+    """A sample of E u(t, x + J).
 
     Drawing J is cheaper than the network. So a pool of draws gives the mean of ∇u·J, and the network is
     asked only for the rest, at one draw from each stratum of the pool sorted by ∇u·J.
     """
-    (rows, dim), t, x = at.x.shape, at.t, at.x
+    rows, dim = x.shape
     stratum = max(1, min(16, 512 // dim))
     pool = SAMPLES * stratum
 
     def block(t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        return law.draw(t.repeat_interleave(pool), x.repeat_interleave(pool, 0), generator)
+        return kind.draw(t.repeat_interleave(pool), x.repeat_interleave(pool, 0), generator)
 
     moves = streams.each(block, t, x).view(rows, pool, dim)
-    linear, order = (moves @ at.du[:, :, None])[:, :, 0].sort(dim=1, stable=True)
+    linear, order = (moves @ du[:, :, None])[:, :, 0].sort(dim=1, stable=True)
     picked = ((streams.uniform(SAMPLES) * stratum).long() % stratum) + torch.arange(0, pool, stratum, device=x.device)
-    landing = (x[:, None] + moves.take_along_dim(order.gather(1, picked)[:, :, None], 1)).flatten(0, 1)
-    times = t.repeat_interleave(SAMPLES)
-    landing, outside, data = conditions_of(problem).land(times, landing)
-    there = field(times, landing)
-    if outside is not None and data is not None:
-        there = data.where(outside, there)
-    rest = there.view(rows, SAMPLES) - linear.gather(1, picked)
-    return law.rate(t, x) * (linear.mean(1) + rest.mean(1) - at.u)
+    chosen = moves.take_along_dim(order.gather(1, picked)[:, :, None], 1).transpose(0, 1)
+    rest = value_after_jumps(problem, field, t, x, chosen).T - linear.gather(1, picked)
+    return linear.mean(1) + rest.mean(1)

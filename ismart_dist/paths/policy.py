@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..problem import Problem
 from ..problem.constants import like
-from ..problem.control import ControlLaw
+from ..problem.control import ControlLaw, Stakes
 from .field import Field, scale_of, value_and_gradient
+from .jumps import value_after_jumps
 from .stencil import orthonormal
 
 REACH = 0.1
@@ -23,31 +24,38 @@ SKETCH = 2
 class Choice(NamedTuple):
     action: Tensor
     hessian: Tensor | None
-    """As `ControlLaw.objective` takes it, if σ depends on the control."""
+    gains: Tensor | None
+    """Both as in `Stakes`."""
     pull: Tensor
     """What the action adds to the drift, (B, d)."""
     spread: Tensor
     """About the norm of what it adds to σ, (B,)."""
 
 
-def choose(problem: Problem, field: Field, t: Tensor, x: Tensor, du: Tensor) -> Choice:
-    law, hessian = problem.control, None
+def choose(problem: Problem, field: Field, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Choice:
+    assert problem.control is not None
+    stakes = stakes_at(problem, field, t, x, u, du)
+    return choice_of(problem, t, x, problem.control.best(t, x, stakes), stakes)
+
+
+def stakes_at(problem: Problem, field: Field, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Stakes:
+    law = problem.control
     assert law is not None
-    if len(law.rows):
-        hessian = controlled_hessian(law, field, t, x.detach())
-    return choice_of(problem, t, x, law.best(t, x, du, hessian), hessian)
+    hessian = controlled_hessian(law, field, t, x.detach()) if len(law.rows) else None
+    gains = [value_after_jumps(problem, field, t, x, kind.representatives(t, x)).mean(0) - u for kind in law.jumps]
+    return Stakes(du, hessian, u, torch.stack(gains, 1) if gains else None)
 
 
-def choice_of(problem: Problem, t: Tensor, x: Tensor, action: Tensor, hessian: Tensor | None) -> Choice:
+def choice_of(problem: Problem, t: Tensor, x: Tensor, action: Tensor, stakes: Stakes) -> Choice:
     spread = torch.zeros_like(t)
     with torch.no_grad():
         pull = problem.mu(t, x, a=action) - problem.mu(t, x)
-        if hessian is not None:
+        if stakes.hessian is not None:
             noise = x.new_ones(len(x), problem.diffusion.noise_dim)
             spread = (problem.diffusion.at(t, x, None, action)(noise) - problem.diffusion.at(t, x, None)(noise)).norm(
                 dim=1
             )
-    return Choice(action, hessian, pull, spread)
+    return Choice(action, stakes.hessian, stakes.gains, pull, spread)
 
 
 def trusted_share(choice: Choice, h: Tensor, longest_move: float) -> Tensor:

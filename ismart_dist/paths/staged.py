@@ -23,8 +23,8 @@ class Staged:
 
     @cached_property
     def step(self) -> TakeStep | None:
-        """Jumps draw their own random numbers, and many substeps would take long to compile."""
-        if self.problem.jumps is not None:
+        """Random jumps draw their own numbers, and many substeps would take long to compile."""
+        if self.problem.jumps is not None and any(kind.is_random for kind in self.problem.jumps.kinds):
             return None
 
         def step(*arguments: Any) -> Any:

@@ -10,7 +10,6 @@ integral is taken by the trapezoid rule, so that δ has a bias of third order in
 A step maps tensors to tensors, and its random numbers are among its inputs. So it can be compiled.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,11 +23,15 @@ from ..runtime.private import tree_map_only
 from .bend import bend_along_slope
 from .conditions import Outcome, Segment, conditions_of
 from .conditions.absorbing import clearance
+from .conditions.condition import Pick
+from .conditions.dates import exploring, greedy
 from .conditions.exercise import waiting_cost
 from .field import Field, dot, scale_of, value_and_gradient
+from .jumps import jump_term
 from .linearise import Local, hamiltonian, has_free_drift, linearise
 from .policy import trusted_share
 from .stepping import Stepping
+from .streams import Streams
 from .tilt import Tilt, tilted
 
 MOST_STIFFNESS = 30
@@ -60,6 +63,8 @@ class State(NamedTuple):
     tilt: Tilt | None = None
     likelihood: Tensor | None = None
     """If paths are tilted: the weight that makes their law that of plain ones."""
+    arrival: Tensor | None = None
+    """If dates move the state: where its last step ended, before they did."""
 
 
 class Draws(NamedTuple):
@@ -71,6 +76,8 @@ class Draws(NamedTuple):
     """Independent normals, to measure a change in σ, or the curvature of a payoff."""
     moment: Tensor | None = None
     """A uniform share of the step, at which to look at the coefficients between its ends."""
+    luck: Tensor | None = None
+    """Uniform numbers, if paths now and then try another action than the best."""
 
 
 class StepPlan(NamedTuple):
@@ -93,7 +100,8 @@ class Step:
     problem: Problem
     field: Field
     stepping: Stepping
-    jump_term: Callable[[Local], Tensor] | None = None
+    streams: Streams | None = None
+    """For the displacements of random jumps."""
 
     def __call__(
         self, state: State, draws: Draws, plan: StepPlan, weights: Tensor | None
@@ -113,10 +121,10 @@ class Step:
 
     def _take(self, state: State, draws: Draws, plan: StepPlan) -> tuple[State, Tensor, Tensor]:
         problem, walls, start = self.problem, self.problem.walls, state.here
-        conditions, action = conditions_of(problem), None if start.choice is None else start.choice.action
+        conditions, action = conditions_of(problem), start.action
         sigma = problem.diffusion.at(start.t, start.x, start.u, action)
-        gap = None if walls is None else clearance(problem, walls, start.x, sigma)
-        t = self._next_time(state, gap, plan)
+        gap = None if walls is None else clearance(problem, problem.absorbing or walls, start.x, sigma)
+        t = self._next_time(state, gap, sigma, plan)
         h = t - start.t
         drift, action = self._tamed(start.linear_drift, h), self._held(start, h)
         if problem.diffusion.uses("a"):
@@ -130,16 +138,20 @@ class Step:
             state = state._replace(shortened=(RETRY / h).where(thrown, state.shortened / 2))
             t, h, stays = start.t.where(thrown, t), h * ~thrown, thrown[:, None]
             free_x, sigma_db = start.x.where(stays, free_x), sigma_db.where(~stays, 0.0)
-        end = linearise(problem, self.field, t, conditions.place(free_x), plan.continuation)
         dated = None if problem.calendar is None else problem.calendar.period(t) > problem.calendar.period(start.t)
+        segment = Segment(start.t, start.x, t, free_x, conditions.place(free_x), gap, dated)
+        segment = conditions.routed(segment, self.field, self._pick(draws))
+        end = linearise(problem, self.field, t, segment.after, plan.continuation)
 
-        first, last = self._source(start, drift, action), self._source(end, drift, action)
+        first, last = (self._source(at, drift, action, plan.continuation) for at in (start, end))
         if action is not None:
             last = last + self._regret(start, end, action, h, plan.continuation)
         if draws.probe is not None and not problem.diffusion.is_constant:
             change, growth = self._diffusion_change(sigma, end, action, h, draws.probe)
             change = change / len(noises) if self._follows_diffusion else change  # each substep misses its share
             last, end = last - change, end._replace(growth=growth)
+        if problem.control is not None and problem.control.is_restricted:  # the held control may have no cost there
+            last = last.where(last.isfinite(), first)
         if walls is not None:  # a step may end outside, where the equation need not be defined
             last = last.where(last.isfinite() | (walls.distance(end.x) < 0), first)
         if dated is not None:  # `end` lies after the date, and says nothing of the step before it
@@ -153,7 +165,8 @@ class Step:
         # ∇u·σΔB + ½·c·(|ΔB|² − q·h) has mean zero, since c is the mean curvature seen on earlier steps.
         control_variate = first_order + bend / (weight + h * 0.3 + _tiny(h)) * (h * (square - sources)) / 2
         delta = end.u - start.u - control_variate - h * (first + last) / 2
-        if problem.reflection is not None and (drift is not None or has_free_drift(problem)):
+        is_mirrored = problem.reflection is not None and problem.reflection.oblique is None
+        if is_mirrored and (drift is not None or has_free_drift(problem)):
             delta = delta - self._mirrored_drift(start, end, free_x, sigma_db, h) / 2
         if draws.moment is not None:
             delta = delta + h * self._between_nodes(start, t, draws.moment, len(draws.noises))
@@ -166,17 +179,24 @@ class Step:
         bend = bend / 2 + dot(end.du.detach(), sigma_db.detach()) - along.detach() - covered
         curvature = (bend if dated is None else bend * ~dated, weight / 2 + h * square)
         after = state._replace(here=end, stiffness=self._stiffness(state, end), curvature=curvature)
+        if state.arrival is not None:
+            after = after._replace(arrival=segment.x.detach())
         if ratio is not None:
             delta, discount = delta * ratio, discount * ratio
         if not conditions:
             return after, delta, discount
-        segment = Segment(start.t, start.x, t, free_x, end.x, gap, dated)
+        segment = segment._replace(slope=end.du)
         if problem.obstacle is not None and problem.obstacle.always and draws.probe is not None:
             moves = free_x - start.x - sigma_db, sigma(draws.probe) * h.sqrt()[:, None]
             segment = segment._replace(waiting=waiting_cost(problem.obstacle, segment, *moves, h * (first + last) / 2))
         outcome = conditions.apply(segment, end.u, self.field)
         delta, running = delta + discount * outcome.change, state.alive > 0
         return _after_exits(start, after, outcome), delta.where(running, 0.0), discount * outcome.weight * running
+
+    def _pick(self, draws: Draws) -> Pick:
+        if draws.luck is None or self.problem.calendar is None:
+            return greedy
+        return exploring(draws.luck, self.stepping.value_scale, len(self.problem.calendar.dates))
 
     @property
     def _follows_diffusion(self) -> bool:
@@ -190,14 +210,18 @@ class Step:
         return self.problem.diffusion.transposed(sigma, start.du if walls is None else walls.nearest(start.x)[1])
 
     @torch.no_grad()
-    def _next_time(self, state: State, gap: tuple[Tensor, Tensor] | None, plan: StepPlan) -> Tensor:
+    def _next_time(self, state: State, gap: tuple[Tensor, Tensor] | None, sigma: Action, plan: StepPlan) -> Tensor:
         problem, here = self.problem, state.here
         speed = state.stiffness.maximum(state.shortened).maximum(here.growth.abs())
         if problem.jumps is not None:
-            speed = torch.maximum(speed, problem.jumps.rate(here.t, here.x).nan_to_num(0.0))
+            speed = torch.maximum(speed, problem.jumps.rate(here.t, here.x, here.action).nan_to_num(0.0))
         h = torch.minimum(state.longest, 1 / (plan.refinement * speed))
         if gap is not None:
-            h = torch.minimum(h, self._step_near_wall(*gap, plan.refinement)) * (state.alive > 0)
+            absorbs = problem.absorbing is not None
+            h = torch.minimum(h, self._step_near_wall(*gap, plan.refinement, absorbs)) * (state.alive > 0)
+            if absorbs and problem.reflection is not None:
+                gap = clearance(problem, problem.reflection.walls, here.x, sigma)
+                h = torch.minimum(h, self._step_near_wall(*gap, plan.refinement, False))
         if problem.horizon is None:
             return here.t + h * plan.share
         left = problem.horizon - here.t
@@ -205,14 +229,14 @@ class Step:
         # A path that rounding leaves just short of a knot lands on it.
         return t if plan.knot is None else t.where(t + GAP / 4 * problem.horizon < plan.knot, plan.knot)
 
-    def _step_near_wall(self, depth: Tensor, variance: Tensor, refinement: Tensor) -> Tensor:
+    def _step_near_wall(self, depth: Tensor, variance: Tensor, refinement: Tensor, absorbs: bool) -> Tensor:
         """The h with √(variance·h) + speed·h = reach.
 
         At an absorbing wall the error comes from the last step, where layers and corners lie. So refinement goes
         mostly to the least reach, which costs only its logarithm in steps.
         """
         least, divisor = self.stepping.wall_gap, refinement
-        if self.problem.absorbing is None:
+        if not absorbs:
             reach = WALL_SHARE * depth.clamp(min=least)
         else:
             reach, divisor = WALL_SHARE * depth.maximum(least / refinement), refinement.sqrt()
@@ -231,7 +255,7 @@ class Step:
         if start.choice is None or self.problem.control is None:
             return None
         share = trusted_share(start.choice, h, self.stepping.longest_move)
-        return torch.lerp(self.problem.control.centre(start.x), start.choice.action, share[:, None])
+        return self.problem.control.tamed(start.t, start.x, start.choice.action, share)
 
     def _regret(self, start: Local, end: Local, action: Tensor, h: Tensor, continuation: Tensor | None) -> Tensor:
         """By how much the held control falls short of the best one at the end of the step.
@@ -241,11 +265,12 @@ class Step:
         """
         law = self.problem.control
         assert law is not None and start.choice is not None and end.choice is not None
-        objective = law.objective(end.t, end.x, end.du, end.choice.hessian)
-        held, best = objective(torch.cat([action, end.choice.action.detach()])).chunk(2)
+        chosen = end.choice.action if law.is_restricted else end.choice.action.detach()
+        held, best = law.objective(end.t, end.x, end.stakes)(torch.cat([action, chosen])).chunk(2)
         shares = [trusted_share(choice, h, self.stepping.longest_move) for choice in (start.choice, end.choice)]
         weight = (shares[0] * shares[1]).square() * (1.0 if continuation is None else continuation)
-        return law.sign * weight * (held - best).nan_to_num(0, 0, 0).clamp(min=0)
+        regret = (held - best).nan_to_num(0, 0, 0)  # the held control does better only if it is no longer allowed
+        return law.sign * weight * (regret if law.is_restricted else regret.clamp(min=0))
 
     def _move(
         self, start: Local, sigma: Action, h: Tensor, drift: Tensor | None, action: Tensor | None, noises: list[Tensor]
@@ -284,12 +309,19 @@ class Step:
             return x, sigma_db, noise, thrown
         return x, sum(kicks[1:], kicks[0]), sum(noises[1:], noises[0]) / count**0.5, thrown
 
-    def _source(self, at: Local, drift: Tensor | None, action: Tensor | None) -> Tensor:
-        """F = f − (μ − simulated drift)·∇u − running cost − jump term."""
-        source = -at.hamiltonian if drift is None else dot(drift, at.du) - at.hamiltonian
-        if self.problem.control is not None:
-            source = source - self.problem.control.cost.per_row(at.x, t=at.t, a=action)
-        return source if self.jump_term is None else source - self.jump_term(at)
+    def _source(self, at: Local, drift: Tensor | None, action: Tensor | None, continuation: Tensor | None) -> Tensor:
+        """F = f − (μ − simulated drift)·∇u − running cost − jump term, under the held `action`."""
+        problem, value = self.problem, at.hamiltonian
+        if problem.source.uses("a"):
+            value = hamiltonian(
+                problem, at.t, at.x, at.u, at.du if continuation is None else continuation * at.du, action
+            )
+        source = -value if drift is None else dot(drift, at.du) - value
+        if problem.control is not None:
+            source = source - problem.control.cost.per_row(at.x, t=at.t, a=action)
+        if problem.jumps is None:
+            return source
+        return source - jump_term(problem, self.field, self.streams, at.t, at.x, at.u, at.du, action)
 
     def _mirrored_drift(self, start: Local, end: Local, free_x: Tensor, sigma_db: Tensor, h: Tensor) -> Tensor:
         """h times the pseudo-source at the end of a step that a wall reflects.
@@ -297,7 +329,7 @@ class Step:
         Beyond the wall, the step's drift should have been its mirror image. That changes u by the drift across the
         wall times ∂u/∂n − flux, which grows with the depth: an error of first order, if it were left out.
         """
-        mirror, shift = conditions_of(self.problem).parts[0], free_x - start.x - sigma_db
+        mirror, shift = conditions_of(self.problem).walls[-1], free_x - start.x - sigma_db
         worths = []
         for free in (free_x + shift / 2, free_x - shift / 2):
             segment = Segment(start.t, start.x, end.t, free, mirror.place(free), None)
@@ -306,10 +338,10 @@ class Step:
 
     def _between_nodes(self, start: Local, end: Tensor, moment: Tensor, substeps: int) -> Tensor:
         """An unbiased sample of what the trapezoid rule misses of how μ·∇u − f depends on t, at the start's x and u."""
-        problem, action = self.problem, None if start.choice is None else start.choice.action
+        problem, action = self.problem, start.action
 
         def at(t: Tensor) -> Tensor:
-            value = hamiltonian(problem, t, start.x, start.u, start.du)
+            value = hamiltonian(problem, t, start.x, start.u, start.du, action)
             if problem.control is not None:
                 value = value + problem.control.cost.per_row(start.x, t=t, a=action)
             if has_free_drift(problem) and substeps == 1:

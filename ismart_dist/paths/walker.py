@@ -1,7 +1,7 @@
 """A batch of paths, with the random numbers and the jumps that move it."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from ..problem import Problem
 from ..runtime.private import tree_map_only
 from .field import Field
-from .jumps import favouring_jumps, jump_term, take_jumps
+from .jumps import favouring_jumps, take_jumps
 from .linearise import Local, linearise
 from .stencil import spread_over_stencil
 from .step import MOST_STIFFNESS, Draws, State, Step, StepPlan
@@ -48,17 +48,21 @@ class Walker:
         step: TakeStep | None = None,
         jitter: bool = False,
         continuation: Tensor | None = None,
+        average: Tensor | None = None,
+        explores: bool = False,
     ) -> None:
         """With `merge` = 2 the paths follow the Brownian motion of a walker with twice the steps.
 
         `step` is a compiled `Step` for the same problem, field and stepping. With `jitter`, each path has
         random times of its own, so that whatever a coefficient does between two nodes shows as noise and not as bias.
-        `continuation` takes the place of the stepping's, where that is below one.
+        `continuation` takes the place of the stepping's, where that is below one, and so does `average`. Paths that
+        explore sometimes take another action than the best, and then count no further for their earlier nodes.
         """
         self.problem, self.field, self.stepping, self.merge = problem, field, stepping, merge
         self.brownian, self.side = streams.fork(0), streams.fork(1)
-        jumps = None if problem.jumps is None else partial(jump_term, problem, problem.jumps, field, streams=self.side)
-        self._step = step or Step(problem, field, stepping, jumps)
+        self._step = step or Step(problem, field, stepping, self.side)
+        self._average = stepping.average if average is None else average
+        self._explores = explores and problem.decides
         self._continuation = None
         if stepping.stiff or stepping.continuation < 1:
             self._continuation = t.new_full((), stepping.continuation) if continuation is None else continuation
@@ -79,6 +83,7 @@ class Walker:
             last_exit=None if problem.absorbing is None else (t, x, zero),
             tilt=Tilt.first(lookahead) if stepping.tilted else None,
             likelihood=zero + 1 if stepping.tilted else None,
+            arrival=x.detach() if problem.calendar is not None and problem.calendar.moves else None,
         )
         self.steps = 0
         self._knots = _knots_on(stepping.knots, t.dtype, t.device) if stepping.knots else t[:0]
@@ -110,8 +115,12 @@ class Walker:
             probe = self.side.normal(copies * problem.diffusion.noise_dim)
             probe = probe.view(len(probe), copies, -1).transpose(0, 1).flatten(0, 1)
         moment = self._moments.uniform(1)[:, 0].repeat(copies) if self._moments is not None else None
-        self.state, delta, discount = self._step(self.state, Draws(noises, probe, moment), self._step_plan(), weights)
+        luck = self.side.uniform(1)[:, 0].repeat(copies) if self._explores else None
+        draws = Draws(noises, probe, moment, luck)
+        self.state, delta, discount = self._step(self.state, draws, self._step_plan(), weights)
         self.steps += 1
+        if problem.ergodic:
+            delta = delta - self._average * (self.here.t - before)
         return delta, discount if problem.jumps is None else discount * self._jump(self.here.t - before)
 
     def keep(self, rows: Tensor) -> None:
@@ -120,9 +129,8 @@ class Walker:
         self.brownian, self.side = Narrowed(self.brownian, rows), Narrowed(self.side, rows)
         self._moments = self._moments and Narrowed(self._moments, rows)
         self._shares = None if self._shares is None else self._shares[:, rows]
-        if (law := self.problem.jumps) is not None:
-            jumps = partial(jump_term, self.problem, law, self.field, streams=self.side)
-            self._step = Step(self.problem, self.field, self.stepping, jumps)
+        if isinstance(self._step, Step):
+            self._step = Step(self.problem, self.field, self.stepping, self.side)
 
     def terminal_mismatch(self) -> Tensor:
         """g − u_θ where a path has reached T. An ansatz should make it zero, but a target must not rely on that."""
@@ -161,10 +169,10 @@ class Walker:
         """
         problem, here = self.problem, self.here
         assert problem.jumps is not None
-        mean = problem.jumps.rate(here.t, here.x) * h
+        mean = problem.jumps.rate(here.t, here.x, here.action) * h
         uniform, ratio = favouring_jumps(problem, mean, h, self.side.uniform(1)[:, 0])
-        x = take_jumps(problem, problem.jumps, here.t, here.x, h, self.side, uniform)
-        stays = torch.ones_like(h) if problem.absorbing is None else (problem.absorbing.distance(x) < 0).to(h.dtype)
+        x = take_jumps(problem, problem.jumps, here.t, here.x, h, self.side, uniform, here.action)
+        stays = torch.ones_like(h) if problem.absorbing is None else (~problem.has_left(x)).to(h.dtype)
         here = linearise(problem, self.field, here.t, x.where(stays[:, None] > 0, here.x), self._continuation)
         self.state = self.state._replace(here=here, alive=self.state.alive * stays)
         return stays * ratio

@@ -1,11 +1,24 @@
 """The mathematics of an equation. Nothing here knows a network or a rank."""
 
-from .calendar import Event
-from .control import Control
+from .admissible import Control
+from .constraint import Constrained
 from .diffusion import Operator
+from .events import Action, Decision, Event
 from .jumps import Jumps
 from .problem import Origin, Problem
 from .reflection import Reflecting
 from .stopping import Stopping
 
-__all__ = ["Control", "Event", "Jumps", "Operator", "Origin", "Problem", "Reflecting", "Stopping"]
+__all__ = [
+    "Action",
+    "Constrained",
+    "Control",
+    "Decision",
+    "Event",
+    "Jumps",
+    "Operator",
+    "Origin",
+    "Problem",
+    "Reflecting",
+    "Stopping",
+]

@@ -1,8 +1,9 @@
-"""Dates on which u jumps: coupons, observations, discrete barriers, and exercise on dates."""
+"""The dates of a problem, and the order in which its events and the exercise act on each."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from ..errors import ProblemError
 from .constants import GAP, constant, like
-from .functions import Coefficient
+from .events import Action, Decision, Event, Rule, read_actions
 from .stopping import Obstacle
 
 MOST_DATES = 1024
@@ -22,30 +23,10 @@ APPROACH = 0.1
 is only of first order, and must be short."""
 DENSE = 1 / 32
 """A date that follows the last within this share of the horizon needs no shorter step."""
-
-
-@dataclass(frozen=True)
-class Event:
-    """Just before each of `times`, u is `value(t, x, u)`, where the argument `u` is the value just after.
-
-    A coupon is `lambda u: u + 2.5`, and a discrete barrier `lambda x, u: u * (x[:, 0] > 90)`. On a date that is
-    listed twice, it happens twice.
-    """
-
-    times: Any
-    value: Any
-
-
-class Rule(NamedTuple):
-    """What happens on some of the calendar's dates. The tables have an entry for each period."""
-
-    value: Coefficient
-    applies: Tensor
-    """Whether it happens at the end of that period."""
-    times: Tensor
-    """The end of that period if so, and else another of its own dates: it is never asked about a foreign one."""
-    repeats: bool = False
-    """Whether the rule before it is the same event, which lists these dates once more."""
+MOST_OUTCOMES = 256
+"""The product of the numbers of actions of all decisions. The network is asked about each at every step."""
+After = Callable[[Tensor, Tensor], Tensor]
+"""u just after all events, from the period that they end and the state."""
 
 
 def _dates(given: Any, name: str, horizon: float | None, allow_horizon: bool = False) -> np.ndarray:
@@ -87,51 +68,64 @@ class Calendar:
 
     def __init__(
         self,
-        events: Sequence[Event],
+        events: Sequence[Event | Decision],
         obstacle: Obstacle | None,
         horizon: float | None,
         usual: Mapping[str, Tensor],
     ) -> None:
         """`obstacle` is one with dates, or None."""
         found = [
-            (
-                Coefficient(f"events[{index}].value", event.value, ["t", "x", "u"], usual),
-                _dates(event.times, f"events[{index}].times", horizon),
-            )
+            (read_actions(f"events[{index}]", event, usual), _dates(event.times, f"events[{index}].times", horizon))
             for index, event in enumerate(events)
         ]
         if obstacle is not None:
-            found.append((obstacle.better, _dates(obstacle.given.dates, "stopping.dates", horizon, True)))
+            found.append(((Action(obstacle.better),), _dates(obstacle.given.dates, "stopping.dates", horizon, True)))
         assert horizon is not None
         dates = _distinct(np.sort(np.concatenate([own for _, own in found])), GAP * horizon)
         self.horizon, self.dates = horizon, tuple(dates.tolist())
         self.edges = torch.tensor([0.0, *self.dates, horizon], dtype=torch.float64)
         self._thresholds = self.edges[1:-1] - GAP / 4 * horizon
-        self.given = [Event(own, value) for value, own in found[: len(events)]]
-        """The events, each with its sorted times and its `Coefficient`."""
-        self.events = [rule for event in self.given for rule in self._rules(event.value, event.times, True)]
-        self.exercise = None if obstacle is None else self._rules(*found[-1], False)[0]
+        self.given: list[Event | Decision] = []
+        """The events, each with its sorted times and its coefficients."""
+        self.events: list[Rule] = []
+        for event, (actions, own) in zip(events, found):
+            decides = isinstance(event, Decision)
+            self.given.append(replace(event, times=own, **({"actions": actions} if decides else vars(actions[0]))))
+            self.events += self._rules(actions, own, True, -1 if getattr(event, "minimise", False) else 1)
+        self.exercise = None if obstacle is None else self._rules(*found[-1], False, 1)[0]
         self.rules = [*self.events, *([self.exercise] if self.exercise else [])][::-1]
+        self.decides = any(rule.decides for rule in self.events)
+        self.moves = any(action.move is not None for rule in self.events for action in rule.actions)
+        if (outcomes := math.prod(len(rule.actions) for rule in self.events)) > MOST_OUTCOMES:
+            raise ProblemError(
+                f"The decisions in `events` have {outcomes:,} combinations of actions, and the most is "
+                f"{MOST_OUTCOMES}. Give one Decision all the dates, and let its actions ask for `t`."
+            )
 
-    def _rules(self, value: Coefficient, own: np.ndarray, repeats: bool) -> list[Rule]:
+    def _rules(self, actions: tuple[Action, ...], own: np.ndarray, repeats: bool, sign: int) -> list[Rule]:
         """If it `repeats`, one for the dates that are listed once or more, one for those listed twice, and so on."""
         ends = self.edges[1:].numpy()
         counts = np.bincount(np.searchsorted(ends, own, "right") - 1, minlength=len(ends))
         if repeats and counts.max() > MOST_REPEATS:
             raise ProblemError(
-                f"`{value.name.partition('.')[0]}.times` lists the date {ends[counts.argmax()]:g} {counts.max():,} "
-                f"times, and the most is {MOST_REPEATS}. List it once, and let the event do all that happens then."
+                f"`{actions[0].value.name.partition('.')[0]}.times` lists the date {ends[counts.argmax()]:g} "
+                f"{counts.max():,} times, and the most is {MOST_REPEATS}. List it once, and let the event do all that "
+                "happens then."
             )
-        firsts = own[(np.cumsum(counts) - counts)[counts > 0]]
-        value.times = torch.from_numpy(firsts)
-        times = value.times[(np.cumsum(counts > 0) - 1).clip(0)]
-        return [Rule(value, torch.from_numpy(counts > k), times, k > 0) for k in range(counts.max() if repeats else 1)]
+        firsts = torch.from_numpy(own[(np.cumsum(counts) - counts)[counts > 0]])
+        for coefficient in (part for action in actions for part in (action.value, action.move) if part is not None):
+            coefficient.times = firsts
+        times, count = firsts[(np.cumsum(counts > 0) - 1).clip(0)], counts.max() if repeats else 1
+        return [Rule(actions, torch.from_numpy(counts > k), times, k > 0, sign) for k in range(count)]
 
     def probe(self, x: Tensor, u: Tensor) -> None:
-        for event in self.given:
-            t = x.new_full((len(x),), event.times[0])
-            event.value.probe_number(x, t=t, u=u)
-            event.value.probe_gradient(["u"], x, t=t, u=u)
+        for rule in (rule for rule in self.events if not rule.repeats):
+            t = x.new_full((len(x),), float(rule.times[0]))
+            for action in rule.actions:
+                action.value.probe_number(x, t=t, u=u)
+                action.value.probe_gradient(["u"], x, t=t, u=u)
+                if action.move is not None:
+                    action.move.probe(["B,d", "B"] if x.shape[1] == 1 else ["B,d"], x, t=t)
 
     @property
     def knots(self) -> list[float]:
@@ -150,22 +144,28 @@ class Calendar:
         near = (t[:, None] - like(self.edges, t)[1:]).abs() <= GAP / 4 * self.horizon
         return (near & like(self.exercise.applies, t)).any(1)
 
-    def before(
-        self,
-        period: Tensor,
-        x: Tensor,
-        u: Tensor,
-        rules: Sequence[Rule] | None = None,
-        calls: Sequence[Callable[..., Tensor]] | None = None,
-    ) -> Tensor:
-        """u just before the end of each row's `period`, from `u` just after it.
+    def ending(self, start: Tensor, end: Tensor) -> Tensor:
+        """The period that each step ends. For a step that reaches no date it is the last, at whose end no rule acts."""
+        period = self.period(start)
+        return period.where(self.period(end) > period, len(self.dates))
 
-        `calls` stand in for the rules' own functions, each as call(x, t=…, u=…).
-        """
-        for index, rule in enumerate(self.rules if rules is None else rules):
-            call = rule.value.per_row if calls is None else calls[index]
-            u = call(x, t=like(rule.times, x)[period], u=u).where(like(rule.applies, x)[period], u)
+    def before(self, period: Tensor, x: Tensor, u: Tensor, rules: Sequence[Rule] | None = None) -> Tensor:
+        """u just before the end of each row's `period`, if it is `u` just after, wherever the state is moved."""
+        for rule in self.rules if rules is None else rules:
+            u = rule.best(rule.values(period, x, [u] * len(rule.actions))).where(rule.acts(period), u)
         return u
+
+    def worth(self, period: Tensor, x: Tensor, after: After, first: int = 0) -> Tensor:
+        """u just before the events from the `first` on, if the best actions are taken."""
+        if first == len(self.events):
+            return after(period, x)
+        return self.events[first].best(self.options(period, x, after, first))
+
+    def options(self, period: Tensor, x: Tensor, after: After, index: int) -> Tensor:
+        """(actions, B): the worth of each action of one of the `events`. Where it does not act, they are all alike."""
+        rule, count = self.events[index], len(self.events[index].actions)
+        later = self.worth(period.repeat(count), torch.cat(rule.moved(period, x)), after, index + 1).view(count, -1)
+        return rule.values(period, x, later.unbind()).where(rule.acts(period), later)
 
     def __str__(self) -> str:
         return f"{len(self.dates)} from {self.dates[0]:g} to {self.dates[-1]:g}"

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .control import Stakes
 from .functions import Coefficient, watch_values
 from .probing import fixed_normals, signed_sum
 from .problem import Problem
@@ -57,6 +58,8 @@ def unproved(problem: Problem) -> list[str]:
 
 def has_pathwise_gradient(problem: Problem, t: Tensor, starts: Tensor, ends: Tensor) -> bool:
     """If it is not proved, it is measured along the segments between the `starts` and the `ends` of some paths."""
+    if problem.constraint is not None:  # the controls that are allowed change at once at the wall
+        return False
     if not unproved(problem):
         return True
     further = [] if problem.walls is not None else [starts.lerp(ends, STRETCH)]
@@ -77,7 +80,7 @@ def _is_continuous_along(problem: Problem, t: Tensor, starts: Tensor, ends: Tens
     if problem.walls is not None:  # the nearest point of the wall jumps from face to face, and the data with it
         parts = {name: part for name, part in parts.items() if not name.startswith("boundary")}
     if (control := problem.control) is not None:
-        parts["control"] = lambda t, x, u, du: control.objective(t, x, du, None)(control.some_controls(x))
+        parts["control"] = lambda t, x, u, du: control.objective(t, x, Stakes(du, u=u))(control.some_controls(x))
     # Halving cannot tell a root's infinite slope from a jump, so what is proved is not measured.
     for name in {"terminal", "drift", "diffusion", "source"} - {name.partition(".")[0] for name in unproved(problem)}:
         del parts[name]

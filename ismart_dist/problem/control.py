@@ -1,20 +1,20 @@
-"""Control problems as they are posed: dynamics, a running cost and bounds."""
+"""The best control, for what is known of the solution at a point."""
 
 import copy
-import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..errors import ProblemError
+from .admissible import Admissible, Control
 from .constants import like
+from .constraint import Constraint
 from .diffusion import Diffusion
 from .freezing import traced
-from .functions import Coefficient, quietly, watch_values
-from .minimise import MOST_CANDIDATES, Effort, Minimiser, Objective
+from .functions import Coefficient, Composed, quietly, show_point, watch_values
+from .jumps import JumpLaw
+from .minimise import MOST_CANDIDATES, Effort, Limits, Minimiser, Objective
 from .probing import fixed_normals
 from .tracing.algebra import Columns
 
@@ -31,41 +31,33 @@ REGRET = 2e-4
 SLIGHT_GAIN = 100.0
 """Where that gain is a slight part of the objective, and so of u, up to this many times as much may be missed."""
 TRIAL_NUMBERS = 2**14
+MOST_NUMBERS = 2**24
+"""For the Hessian in the control, which takes one row of the problem's functions for each of its entries."""
 UNBOUNDED_SHARE = 0.7
 """Of the trial slopes. Half may have the wrong sign, for which a control with one bound has no minimum."""
 
 
-@dataclass(frozen=True)
-class Control:
-    """∂t u + min over a of {μ·∇u + ½Tr(σσᵀ∇²u) + cost} = f, for `a` (B, size) between `low` and `high`.
+class Stakes(NamedTuple):
+    """What the best control at a batch of points depends on, of the solution."""
 
-    The drift, the diffusion and `cost` may ask for `a`. With `maximise`, the cost is a reward.
-    """
-
-    size: int
-    cost: Any = None
-    low: Any = None
-    high: Any = None
-    maximise: bool = False
+    du: Tensor
+    hessian: Tensor | None = None
+    """If σ depends on the control: the diagonal (B, d) of ∇²u if σ is diagonal, and else its `rows` (B, c, d)."""
+    u: Tensor | None = None
+    gains: Tensor | None = None
+    """(B, kinds): the mean change of u by a jump of each kind whose rate the control sets."""
 
 
-def make_minimiser(control: Control) -> Minimiser:
-    if not isinstance(control, Control):
-        raise ProblemError(f"`control` must be Control(size, cost, low, high), not {control!r}.")
-    if not isinstance(control.size, numbers.Integral) or isinstance(control.size, bool) or control.size < 1:
-        raise ProblemError(f"`control.size` must be a whole number of 1 or more, not {control.size!r}.")
-    if control.maximise not in (True, False):
-        raise ProblemError(f"`control.maximise` must be True or False, not {control.maximise!r}.")
-    bounds = []
-    for name, given, default in (("low", control.low, -torch.inf), ("high", control.high, torch.inf)):
-        try:
-            bound = torch.as_tensor(default if given is None else given, dtype=torch.float64, device="cpu")
-            bounds.append(bound.detach().expand(int(control.size)).clone())
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ProblemError(f"`control.{name}` must be one number, or {control.size} numbers.") from error
-    if not (bounds[0] < bounds[1]).all():
-        raise ProblemError("`control.low` must be below `control.high` in every entry. Swap them, or widen them.")
-    return Minimiser(*bounds)
+class NetSource(Composed):
+    """The source less a running cost that depends on u. Newton's method must linearise the two together."""
+
+    def __init__(self, source: Coefficient, cost: Coefficient) -> None:
+        self.source, self.cost = source, cost
+        self.asks_for(["x", *source.arguments, *cost.arguments])
+
+    def __call__(self, x: Tensor, **others: Any) -> Tensor:
+        source, cost = (part.nested(x, **others).reshape(-1).expand(len(x)) for part in (self.source, self.cost))
+        return source - cost
 
 
 def as_drift(coefficient: Coefficient, value: Tensor, x: Tensor) -> Tensor:
@@ -83,33 +75,62 @@ class ControlLaw:
     def __init__(
         self,
         given: Control,
+        admissible: Admissible,
         minimiser: Minimiser,
+        cost: Coefficient,
         drift: Coefficient,
         diffusion: Diffusion,
-        variables: list[str],
-        usual: Mapping[str, Tensor],
+        source: Coefficient,
+        jumps: JumpLaw | None,
+        constraint: Constraint | None,
     ) -> None:
-        self.given, self.minimiser, self.drift, self.diffusion = given, minimiser, drift, diffusion
-        self.size, self.sign = int(given.size), -1 if given.maximise else 1
-        self.cost = Coefficient("control.cost", 0.0 if given.cost is None else given.cost, variables, usual)
+        self.given, self.admissible, self.minimiser, self.constraint = given, admissible, minimiser, constraint
+        self.cost, self.drift, self.diffusion, self.source = cost, drift, diffusion, source
+        self.jumps = [] if jumps is None else jumps.controlled
+        self.size, self.sign = admissible.size, -1 if given.maximise else 1
         self.rows = torch.zeros(0, dtype=torch.long)
         """The coordinates whose noise the control may set."""
         self.is_quadratic = False
         """Whether the graphs prove the objective a sum of quadratics in one entry each. One Newton step is exact."""
         self.level = self._least_level = len(EFFORTS) - 1
-        if not drift.uses("a") and not diffusion.uses("a"):
-            raise ProblemError("Neither `drift` nor `diffusion` asks for the control. Give one the argument `a`.")
+        self._slope_size = 1.0
+        if not (drift.uses("a") or diffusion.uses("a") or source.uses("a") or self.jumps):
+            raise ProblemError(
+                "Neither `drift` nor `diffusion` asks for the control, nor does `source` or a rate of jumps. Give one "
+                "the argument `a`."
+            )
         if drift.uses("u", "du") or diffusion.uses("u"):
             raise ProblemError(
                 "With a `control`, the drift and the diffusion may not ask for `u` or `du`. They describe the system, "
                 "and the solver finds the feedback: ask for `a`."
             )
 
-    def probe(self, t: Tensor, x: Tensor) -> None:
-        self.cost.probe_number(x, t=t)
-        a = self.some_controls(x)
-        for coefficient in (self.cost, self.drift, self.diffusion.coefficient):
-            coefficient.probe_gradient(["a"], x, t=t, a=a, dw=x.new_ones(len(x), self.diffusion.noise_dim))
+    @property
+    def _coefficients(self) -> list[Coefficient]:
+        rates = (kind.intensity for kind in self.jumps)
+        return [self.cost, self.drift, self.diffusion.coefficient, self.source, *rates]
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether a control that is allowed at one point may not be at another."""
+        return self.admissible.varies or self.constraint is not None
+
+    @property
+    def only_steers(self) -> bool:
+        """Whether it acts through the drift and the diffusion alone, and may be anything in a fixed box."""
+        return not (self.is_restricted or self.admissible.choices is not None or self.jumps or self.source.uses("a"))
+
+    @property
+    def searches(self) -> bool:
+        return not self.is_quadratic and self.admissible.choices is None
+
+    def probe(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> None:
+        self.cost.probe_number(x, t=t, a=self.rest(t, x))
+        if self.admissible.choices is not None:
+            return
+        a, dw = self.some_controls(x), x.new_ones(len(x), self.diffusion.noise_dim)
+        for coefficient in self._coefficients:
+            coefficient.probe_gradient(["a"], x, t=t, u=u, du=du, a=a, dw=dw)
 
     @property
     def effort(self) -> Effort:
@@ -131,21 +152,33 @@ class ControlLaw:
     def use(self, minimiser: Minimiser) -> None:
         """Its centre becomes the control of a path that is not steered."""
         self.minimiser = minimiser
-        for coefficient in (self.cost, self.drift, self.diffusion.coefficient):
+        for coefficient in self._coefficients:
             coefficient.usual["a"] = minimiser.centre
 
     def centre(self, x: Tensor) -> Tensor:
         return like(self.minimiser.centre, x).expand(len(x), -1)
 
+    def rest(self, t: Tensor, x: Tensor) -> Tensor:
+        """The control of a path that is not steered: the centre, moved inside the bounds at each point."""
+        if not self.admissible.varies:
+            return self.centre(x)
+        return self.admissible.rest(self.minimiser, t, x)
+
+    def tamed(self, t: Tensor, x: Tensor, action: Tensor, share: Tensor) -> Tensor:
+        """That `share` of the way from `rest` to `action`. Between two choices there is no control."""
+        if self.admissible.choices is not None:
+            return action
+        return torch.lerp(self.rest(t, x), action, share[:, None])
+
     def some_controls(self, x: Tensor) -> Tensor:
-        """One for each row of `x`, within the bounds, and the same on every call."""
+        """One for each row of `x`, within the search's box, and the same on every call."""
+        if (choices := self.admissible.choices) is not None:
+            return choices[torch.arange(len(x)) % len(choices)].to(x)
         return self.centre(x) + (0.9 * self.minimiser.width * fixed_normals(7, len(x), self.size).sin()).to(x)
 
-    def objective(self, t: Tensor, x: Tensor, du: Tensor, hessian: Tensor | None) -> Objective:
-        """The part of μ·∇u + ½Tr(σσᵀ∇²u) + cost that depends on a, negated if it is to be maximised.
-
-        `hessian` is the diagonal (B, d) of ∇²u if σ is diagonal, and else its `rows` (B, c, d).
-        """
+    def objective(self, t: Tensor, x: Tensor, stakes: Stakes) -> Objective:
+        """The part of μ·∇u + ½Tr(σσᵀ∇²u) + the jump term + cost − f that depends on a, negated if it is maximised."""
+        du, hessian, u, gains = stakes
 
         def value(a: Tensor) -> Tensor:
             copies = len(a) // len(x)
@@ -160,6 +193,11 @@ class ControlLaw:
                 total = total + (drift.reshape(copies, *x.shape) * du).sum(2).flatten()
             if hessian is not None:
                 total = total + self._trace(times, points, a, each(hessian)) / 2
+            if self.source.uses("a"):
+                level = torch.zeros_like(times) if u is None else each(u)
+                total = total - self.source.per_row(points, t=times, u=level, du=each(du), a=a)
+            for kind, gain in zip(self.jumps, () if gains is None else gains.unbind(1)):
+                total = total + kind.rate(times, points, a) * each(gain)
             return total if self.sign > 0 else -total
 
         return value
@@ -173,51 +211,115 @@ class ControlLaw:
         twice = x.new_full((x.shape[1], 1), 2.0).index_fill(0, rows, 1.0)
         return (sigma[:, rows] * (hessian @ (sigma * twice))).sum((1, 2))
 
-    def best(self, t: Tensor, x: Tensor, du: Tensor, hessian: Tensor | None = None) -> Tensor:
+    def best(self, t: Tensor, x: Tensor, stakes: Stakes) -> Tensor:
         """The minimiser, (B, size)."""
         with watch_values(False):  # the search may try controls that no path takes
-            followed = torch.is_grad_enabled() and du.requires_grad and hessian is None
-            effort = None if self.is_quadratic else self.effort
-            return self.minimiser(self.objective(t, x, du, hessian), x, effort, followed)
+            free = self._best_within_bounds(t, x, stakes)
+            if self.constraint is None:
+                return free
+            return self.constraint.enforce(
+                x,
+                free,
+                stakes.du.abs().amax(1, keepdim=True) + self._slope_size,
+                lambda push: self._best_within_bounds(t, x, stakes._replace(du=stakes.du + self.sign * push)),
+                lambda a: as_drift(self.drift, self.drift(x, t=t, a=a), x),
+                self.admissible.choices is None,
+            )
 
-    def calibrate(self, t: Tensor, x: Tensor, du: Tensor) -> None:
+    def _best_within_bounds(self, t: Tensor, x: Tensor, stakes: Stakes) -> Tensor:
+        objective, limits = self.objective(t, x, stakes), self.admissible.limits(t, x)
+        if limits is not None and self.admissible.choices is not None:
+            return self.admissible.best_choice(objective, limits)
+        followed = torch.is_grad_enabled() and stakes.du.requires_grad and stakes.hessian is None
+        a = self.minimiser(objective, x, None if self.is_quadratic else self.effort, followed, limits)
+        # At a bound that moves with x, autograd must see the control move with it.
+        return a if limits is None else limits[0].where(a <= limits[0], limits[1].where(a >= limits[1], a))
+
+    def calibrate(self, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> None:
         """Read the graphs; then measure the control's units and a first level, for slopes of about the size of `du`."""
         self._read_graphs(x.shape[1])
         rows = min(len(x), max(2, self.trial_rows // 2))
-        t, x, du = torch.linspace(0, t[-1], rows, dtype=t.dtype), x[:rows], du[:rows].nan_to_num(0, 0, 0)
-        size = float(du.square().mean().sqrt()) or x.shape[1] ** -0.5
+        t, x = torch.linspace(0, t[-1], rows, dtype=t.dtype), x[:rows]
+        u, du = (part[:rows].nan_to_num(0, 0, 0) for part in (u, du))
+        size = self._slope_size = float(du.square().mean().sqrt()) or x.shape[1] ** -0.5
+        if self.admissible.choices is not None:
+            return
         factors = torch.logspace(0.5, -1, rows, dtype=x.dtype)[:, None]
         du, hessian = factors * (du + size * fixed_normals(3, *x.shape)), self._some_hessian(x, size * factors)
         guessed = Minimiser(self.minimiser.low, self.minimiser.high)
         with quietly():
+            limits, moves = self.admissible.limits(t, x), [kind.representatives(t, x).mean(0) for kind in self.jumps]
+
+            def stakes(du: Tensor) -> Stakes:
+                return Stakes(du, hessian, u, torch.stack([(du * move).sum(1) for move in moves], 1) if moves else None)
+
             # Slopes of both signs, so that the centre is where the control costs least.
-            both = [self.objective(t, x, sign * du, hessian) for sign in (1, -1)]
-            found = [self._located(guessed, part, x) for part in both]
+            both = [self.objective(t, x, stakes(sign * du)) for sign in (1, -1)]
+            found = [self._located(guessed, part, x, limits) for part in both]
             self._check_bounded(found[0])
             self.use(guessed.fitted_to(torch.cat(found)))
-            if not self.is_quadratic:
-                best = _better(both[0], self.thoroughly(both[0], x), found[0])
-                self._least_level = self.least_level(both[0], x, best.where(found[0].isfinite(), torch.nan), 0)
+            if self.is_quadratic:
+                return
+            best = _better(both[0], self.thoroughly(both[0], x, limits), found[0])
+            best = best.where(found[0].isfinite(), torch.nan)
+            self._least_level = self.least_level(both[0], x, best, 0, limits)
+            if self._least_level > SAFE_LEVEL and self.size > 1 and self.size * self.diffusion.entries < MOST_NUMBERS:
+                first = Stakes._make(None if part is None else part[:1] for part in stakes(du))  # type: ignore[misc]
+                other = self.minimiser.preconditioned(self.objective(t[:1], x[:1], first), x)
+                self._try_instead(other, both[0], x, best, limits)
 
-    def _located(self, guessed: Minimiser, objective: Objective, x: Tensor) -> Tensor:
+    def _try_instead(
+        self, other: Minimiser | None, objective: Objective, x: Tensor, best: Tensor, limits: Limits | None
+    ) -> None:
+        """Go over to the `other` search, if it finds the `best` controls with less work."""
+        for level in range(SAFE_LEVEL, self._least_level):
+            if other and self.regret(objective, other(objective, x, EFFORTS[level], False, limits), best) <= REGRET:
+                self.minimiser, self._least_level = other, level
+                return
+
+    def _located(self, guessed: Minimiser, objective: Objective, x: Tensor, limits: Limits | None) -> Tensor:
         """A search that knows no units takes long strides, and may pass over the deepest valley."""
-        found = guessed.locate(objective, x, self.is_quadratic)
-        return found if self.is_quadratic else _better(objective, found, guessed(objective, x, NEAR_THE_GUESS))
+        found = guessed.locate(objective, x, self.is_quadratic, limits)
+        if self.is_quadratic:
+            return found
+        return _better(objective, found, guessed(objective, x, NEAR_THE_GUESS, False, limits))
 
-    def review(self, t: Tensor, x: Tensor, du: Tensor, hessian: Tensor | None) -> int:
+    def review(self, t: Tensor, x: Tensor, stakes: Stakes) -> int:
         """The least level, from the present one on, that does as well as the highest at these points."""
         with quietly():
-            objective = self.objective(t, x, du, hessian)
-            return self.least_level(objective, x, self.thoroughly(objective, x), self.level)
+            objective, limits = self.objective(t, x, stakes), self.admissible.limits(t, x)
+            return self.least_level(objective, x, self.thoroughly(objective, x, limits), self.level, limits)
 
-    def thoroughly(self, objective: Objective, x: Tensor) -> Tensor:
-        return self.minimiser(objective, x, None if self.is_quadratic else EFFORTS[-1])
+    def thoroughly(self, objective: Objective, x: Tensor, limits: Limits | None = None) -> Tensor:
+        return self.minimiser(objective, x, None if self.is_quadratic else EFFORTS[-1], False, limits)
 
-    def least_level(self, objective: Objective, x: Tensor, best: Tensor, first: int) -> int:
+    def least_level(
+        self, objective: Objective, x: Tensor, best: Tensor, first: int, limits: Limits | None = None
+    ) -> int:
         for level in range(first, len(EFFORTS) - 1):
-            if self.regret(objective, self.minimiser(objective, x, EFFORTS[level]), best) <= REGRET:
+            if self.regret(objective, self.minimiser(objective, x, EFFORTS[level], False, limits), best) <= REGRET:
                 return level
         return len(EFFORTS) - 1
+
+    def check_constraint(self, t: Tensor, x: Tensor) -> None:
+        """Refuse a wall that no control can hold, from its points `x`."""
+        assert self.constraint is not None
+        with quietly():
+            du = self._slope_size * fixed_normals(3, *x.shape)
+            a = self.search(None).best(t, x, Stakes(du, self._some_hessian(x, du[:, :1].abs())))
+            kicks = self.diffusion.at(t, x, None, self.some_controls(x))(
+                fixed_normals(4, len(x), self.diffusion.noise_dim)
+            )
+            drift, usual = (as_drift(self.drift, self.drift(x, t=t, a=one), x) for one in (a, self.rest(t, x)))
+        shaken = (self.constraint.outward(x, kicks).abs() > 1e-6 * kicks.abs().amax()).any(1)
+        leaves = (self.constraint.outward(x, drift) > 1e-2 * usual.abs().mean() + 1e-2 * drift.abs().mean()).any(1)
+        for faulty, cause, remedy in (
+            (shaken, "the noise acts across the wall", "Let it vanish there, or use Reflecting()"),
+            (leaves, "no control stops the drift out of the domain", "Widen the control's bounds, or move the wall"),
+        ):
+            if faulty.any():
+                point = show_point({"x": x}, int(faulty.nonzero()[0]))
+                raise ProblemError(f"The state cannot be kept inside at {point}: {cause}. {remedy}.")
 
     def regret(self, objective: Objective, found: Tensor, best: Tensor) -> float:
         """The mean share of what `best` gains over the centre that `found` misses, beyond rounding."""
@@ -231,7 +333,7 @@ class ControlLaw:
     def _read_graphs(self, dim: int) -> None:
         """Set `is_quadratic` and `rows`. What no graph rules out is taken to be so."""
         sigma, self.is_quadratic = self.diffusion.coefficient, True
-        for coefficient in (part for part in (self.cost, self.drift, sigma) if part.uses("a")):
+        for coefficient in (part for part in self._coefficients if part.uses("a")):
             own = traced(coefficient, [torch.float64])
             columns = Columns(own.graphs[torch.float64], "a") if own.graphs else None
             if coefficient is not sigma:

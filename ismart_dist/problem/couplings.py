@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
+from .control import Stakes
 from .functions import watch_values
 from .probing import fixed_normals
 from .problem import Problem
@@ -16,8 +18,27 @@ Product = Callable[[Tensor], Tensor]
 """v ↦ Mv, on (1, d) rows."""
 LONGEST_CHAIN = 6
 """Coordinates that more links lie between are never paired."""
+MOST_DIRECT = 6
+"""Links of one coordinate: those of a lattice in space."""
+NEGLIGIBLE = 1e-3
+"""Of the largest singular value."""
 COLOURS, ROUNDS = 48, 3
 """In each round the coordinates are dealt into colours. A link is read when no other of its row has its colour."""
+
+
+class Couplings(NamedTuple):
+    pairs: np.ndarray
+    """(2, E): i < j that are coupled, or near each other in the graph of those. Over time a coupling spreads along
+    it."""
+    links: np.ndarray
+    """Likewise, those that are coupled themselves."""
+    is_dense: bool = False
+    """Whether some part couples all coordinates."""
+    is_full: bool = False
+    """Whether it does so through more than a few means or factors, which a few ridges could hold."""
+
+
+UNCOUPLED = Couplings(np.zeros((2, 0), int), np.zeros((2, 0), int))
 
 
 def _transposed_jacobian(values: Tensor, leaf: Tensor) -> Product:
@@ -48,7 +69,9 @@ def _matrices(problem: Problem, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> 
     yield lambda: _hessian(problem.f(t, x.detach(), u, du), du)
     yield lambda: covariance
     if (control := problem.control) is not None:
-        yield lambda: _transposed_jacobian(problem.mu(t, x.detach(), a=control.best(t, x.detach(), du)), du)
+        yield lambda: _transposed_jacobian(
+            problem.mu(t, x.detach(), a=control.best(t, x.detach(), Stakes(du, u=u))), du
+        )
 
 
 def _links(product: Product, dim: int) -> sparse.csr_array | None:
@@ -91,25 +114,34 @@ def _strongest(matrix: sparse.csr_array, most: int) -> sparse.csr_array:
     return half.minimum(half.T)
 
 
-@torch.enable_grad()
-def coupled_pairs(problem: Problem, t: Tensor, x: Tensor, u: Tensor, most: int) -> tuple[np.ndarray, bool]:
-    """The pairs i < j as (2, E), at most `most` for a coordinate; and whether some part couples all coordinates.
+def _has_high_rank(product: Product, dim: int) -> bool:
+    """From a block off the diagonal, of COLOURS rows and columns: whether more than half its singular values count."""
+    rows, columns = np.random.default_rng(0).permutation(dim)[: 2 * min(COLOURS, dim // 2)].reshape(2, -1)
+    units = (torch.zeros(1, dim, dtype=torch.float64).index_fill_(1, torch.tensor(column), 1.0) for column in columns)
+    sizes = torch.linalg.svdvals(torch.stack([product(unit)[0, rows].detach() for unit in units]).nan_to_num(0, 0, 0))
+    return bool(sizes[len(sizes) // 2] > NEGLIGIBLE * sizes[0])
 
-    Measured at one point. Over time a coupling spreads along the graph, so the pairs include near neighbours in it.
-    """
+
+def _pairs_of(graph: sparse.csr_array) -> np.ndarray:
+    return np.stack(sparse.triu(graph, 1).nonzero())
+
+
+@torch.enable_grad()
+def find_couplings(problem: Problem, t: Tensor, x: Tensor, u: Tensor, most: int) -> Couplings:
+    """Measured at one point, with at most `most` pairs for a coordinate."""
     t, x, u = (part[:1].detach().cpu().double() for part in (t, x, u))
     du = fixed_normals(0, 1, problem.dim) / problem.dim**0.5
-    graph, dense = sparse.csr_array((problem.dim, problem.dim)), False
+    graph, dense, full = sparse.csr_array((problem.dim, problem.dim)), False, False
     for make in _matrices(problem, t, x.requires_grad_(), u, du.requires_grad_()):
         with suppress(RuntimeError, TypeError), watch_values(False):  # such as a function with no second derivative
-            if (links := _links(make(), problem.dim)) is None:
-                dense = True
+            if (links := _links(product := make(), problem.dim)) is None:
+                dense, full = True, full or _has_high_rank(product, problem.dim)
             elif links.nnz:
                 graph = graph + (links + links.T) / links.data.mean()
     if not graph.nnz:
-        return np.zeros((2, 0), int), dense
-    graph = _strongest(graph, most)
+        return UNCOUPLED._replace(is_dense=dense, is_full=full)
+    direct, graph = _pairs_of(_strongest(graph, MOST_DIRECT)), _strongest(graph, most)
     graph = reach = graph / (3 * graph.sum(1).mean())  # so that each further link weakens a coupling
     for _ in range(LONGEST_CHAIN - 1):
         reach = _strongest(graph + reach @ graph + graph @ reach, most)
-    return np.stack(sparse.triu(reach, 1).nonzero()), dense
+    return Couplings(_pairs_of(reach), direct, dense, full)

@@ -65,6 +65,10 @@ class Bounded(Domain):
         depth = self.distance(x).clamp(min=0)
         return depth, self.clamp(x).where(depth[:, None] > 0, self.project(x.detach())), depth
 
+    def sides(self, dim: int) -> tuple[Tensor, Tensor] | None:
+        """If it is a box, the lower and the upper end of each coordinate."""
+        return None
+
     def bubble(self, x: Tensor, length: Tensor) -> Tensor:
         """(B,): zero on the boundary, rising inside towards one over about `length`, (d,) or (B, d)."""
         return torch.tanh(-self.distance(x) / length.mean(-1))
@@ -155,6 +159,19 @@ def _product(factors: Tensor) -> Tensor:
     return factors[:, 0]
 
 
+def one_face(depths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """In high dimension a step crosses several faces. One stands for all, chosen in proportion to its depth.
+
+    Returns the total depth, that face as (B, 1), and the total with the slope of that face's depth. The later digits
+    of the total serve as the uniform number, so that a step needs no further noise.
+    """
+    depth, sums = depths.sum(1), depths.detach().cumsum(1)
+    share = (sums[:, -1:].clamp(min=1e-30).log2() * 128) % 1
+    face = (sums <= share * sums[:, -1:]).sum(1, keepdim=True).clamp(max=depths.shape[1] - 1)
+    own = depths.gather(1, face)[:, 0]
+    return depth, face, own * (depth / own.clamp(min=1e-30)).detach()
+
+
 class Box(regions.Box, Bounded):
     """low < x < high. A side may be infinite, as for a barrier; such a box needs a `region`."""
 
@@ -186,19 +203,13 @@ class Box(regions.Box, Bounded):
         return self.clamp(2 * self.clamp(x) - x)
 
     def crossing(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """In high dimension a step crosses several faces. One stands for all, chosen in proportion to its depth.
-
-        The later digits of the total depth serve as the uniform number, so that a step needs no further noise.
-        """
         nearest = self.clamp(x)
-        depths = (x - nearest).abs()
-        depth, sums = depths.sum(1), depths.detach().cumsum(1)
-        share = (sums[:, -1:].clamp(min=1e-30).log2() * 128) % 1
-        face = (sums <= share * sums[:, -1:]).sum(1, keepdim=True).clamp(max=x.shape[1] - 1)
-        own = depths.gather(1, face)[:, 0]
+        depth, face, own = one_face((x - nearest).abs())
         point = self.mirror(x).scatter(1, face, nearest.gather(1, face))
-        point = point.where(depth[:, None] > 0, self.project(x.detach()))
-        return depth, point, own * (depth / own.clamp(min=1e-30)).detach()
+        return depth, point.where(depth[:, None] > 0, self.project(x.detach())), own
+
+    def sides(self, dim: int) -> tuple[Tensor, Tensor]:
+        return self.low.expand(dim).clone(), self.high.expand(dim).clone()
 
 
 class SignedDistance(Bounded):

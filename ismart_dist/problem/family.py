@@ -10,10 +10,11 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from ..errors import ProblemError
-from .calendar import Event
 from .constants import constant, like
+from .constraint import Constrained
 from .diffusion import Operator
 from .domains import Bounded, Faces, Torus
+from .events import Action, Decision, Event
 from .functions import Coefficient, Composed
 from .jumps import Jumps
 from .reflection import Reflecting
@@ -58,7 +59,7 @@ class _Lifted(Composed):
     def __init__(
         self, coefficient: Coefficient, dim: int, names: Sequence[str], finish: Callable[..., Tensor] | None
     ) -> None:
-        """`finish(value, x, count)` gives a vector's result the `count` entries of the parameters."""
+        """`finish(value, x, parameters)` gives a vector's result entries for the parameters."""
         self.coefficient, self.dim, self.names, self.finish = coefficient, dim, names, finish
         needs_x = (
             coefficient.uses(*names) or not coefficient.arguments or (finish is not None and not coefficient.uses("dw"))
@@ -73,10 +74,16 @@ class _Lifted(Composed):
         if "du" in given:
             given["du"] = given["du"][:, : self.dim]
         value = self.coefficient.nested(x[:, : self.dim], **given)
-        return value if self.finish is None else self.finish(value, x[:, : self.dim], len(self.names))
+        return value if self.finish is None else self.finish(value, x[:, : self.dim], x[:, self.dim :])
 
 
-def _padded(value: Tensor, x: Tensor, count: int) -> Tensor:
+def _kept(value: Tensor, x: Tensor, parameters: Tensor) -> Tensor:
+    """A new state, with the parameters as they were."""
+    return torch.cat([value.reshape(x.shape), parameters], 1)
+
+
+def _padded(value: Tensor, x: Tensor, parameters: Tensor) -> Tensor:
+    count = parameters.shape[1]
     if value.ndim == 3:
         return pad(value, (0, 0, 0, count))
     return pad((value[:, None] if value.ndim == 1 else value).expand_as(x), (0, count))
@@ -126,6 +133,11 @@ class _Cylinder(Bounded):
         depth, point, by_face = self.walls.crossing(x[:, : self.dim])
         return depth, self._joined(point, x), by_face
 
+    def sides(self, dim: int) -> tuple[Tensor, Tensor] | None:
+        if (sides := self.walls.sides(self.dim)) is None:
+            return None
+        return pad(sides[0], (0, dim - self.dim), value=-torch.inf), pad(sides[1], (0, dim - self.dim), value=torch.inf)
+
     def bubble(self, x: Tensor, length: Tensor) -> Tensor:
         return self.walls.bubble(x[:, : self.dim], length[..., : self.dim])
 
@@ -155,19 +167,46 @@ def extension(problem: "Problem") -> dict[str, Any]:
         "source": lift(problem.source),
         "region": _Product(problem.region, problem.parameters),
     }
+
+    def data(given: Any) -> Any:
+        if not isinstance(given, Reflecting):
+            return lift(given)
+        if (direction := given.direction) is not None:
+            is_matrix = direction.value.ndim == 2
+            direction = (
+                torch.block_diag(direction.value, torch.eye(len(names))) if is_matrix else lift(direction, _padded)
+            )
+        return Reflecting(lift(given.flux), lift(given.rate), direction)
+
+    def action(given: Any) -> Action:
+        return Action(lift(given.value), given.move and lift(given.move, _kept))
+
     if problem.walls is not None:
-        wall = problem.reflection
-        boundary = lift(problem.boundary) if wall is None else Reflecting(lift(wall.flux), lift(wall.rate))
+        if problem.partition is not None:
+            boundary: Any = [(part.mask and lift(part.mask), data(part.data)) for part in problem.partition.parts]
+        elif (wall := problem.reflection) is not None:
+            boundary = data(Reflecting(wall.flux, wall.rate, wall.oblique and wall.oblique.directions[0][1]))
+        else:
+            boundary = lift(problem.boundary) if problem.constraint is None else Constrained()
         parts |= {"domain": _Cylinder(problem.walls, dim), "boundary": boundary}
     elif isinstance(problem.domain, Torus):
         periods = [TORUS_MARGIN * (high - low) for low, high in problem.parameters.values()]
         parts["domain"] = Torus(problem.domain.period.expand(dim).tolist() + periods)
     if problem.jumps is not None:
-        parts["jumps"] = Jumps(lift(problem.jumps.intensity), lift(problem.jumps.displacement, _padded))
+        kinds = [Jumps(lift(kind.intensity), lift(kind.displacement, _padded)) for kind in problem.jumps.kinds]
+        parts["jumps"] = kinds if len(kinds) > 1 else kinds[0]
     if problem.calendar is not None:
-        parts["events"] = [Event(event.times, lift(event.value)) for event in problem.calendar.given]
+        parts["events"] = [
+            replace(event, actions=list(map(action, event.actions)))
+            if isinstance(event, Decision)
+            else Event(event.times, **vars(action(event)))
+            for event in problem.calendar.given
+        ]
     if problem.obstacle is not None:
         parts["stopping"] = replace(problem.obstacle.given, payoff=lift(problem.obstacle.coefficient))
-    if problem.control is not None:
-        parts["control"] = replace(problem.control.given, cost=lift(problem.control.cost))
+    if (law := problem.control) is not None:
+        low, high = (
+            lift(one) if isinstance(one, Coefficient) else one for one in (law.admissible.low, law.admissible.high)
+        )
+        parts["control"] = replace(law.given, cost=lift(law.cost), low=low, high=high)
     return parts

@@ -91,6 +91,8 @@ class Coefficient:
         self.untraced: str | None = None
         """If it could not, the reason."""
         self.watch: Watch | None = None
+        self.may_be_infinite = False
+        """As a bound may be, or the value of an action that is not allowed."""
         self._by_position = False
         self._writes = False
         """Whether it writes into its arguments, and so must be given copies."""
@@ -147,7 +149,7 @@ class Coefficient:
         except Exception as error:
             error.add_note(f"{RAISED_IN} `{self.name}`.")
             raise
-        if is_watching():
+        if is_watching() and not self.may_be_infinite:
             self._check_finite(result, arguments)
         return result
 
@@ -242,6 +244,7 @@ class Coefficient:
         fits = {
             "B": shape in ((rows,), (rows, 1)) or isinstance(raw, int | float),
             "B,d": shape == (rows, dim),
+            "B,size": len(shape) == 2 and shape[0] == rows,
             "B,d,q": len(shape) == 3 and shape[:2] == (rows, dim),
         }
         if not any(fits[pattern] for pattern in shapes):

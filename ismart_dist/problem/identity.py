@@ -61,7 +61,8 @@ def _walk(path: str, value: Any, default: Any, dim: int) -> Iterator[tuple[str, 
 
 def _walk_shape(path: str, shape: Any, dim: int) -> Iterator[tuple[str, Any]]:
     """A shape keeps each argument of its constructor under the same name, or under that name made private."""
-    if not type(shape).__module__.startswith(str(__package__)):  # all that is known of the user's own is its law
+    # All that is known of the user's own is its law.
+    if shape.is_known_by_law or not type(shape).__module__.startswith(str(__package__)):
         points = shape.sample(max(1, min(4096, SAMPLED_NUMBERS // dim)), dim, dtype=torch.float64)
         yield path, numbers_of(signed_sum(points))
         return

@@ -10,6 +10,8 @@ from .constants import like
 
 Objective = Callable[[Tensor], Tensor]
 """Maps K trials for each of B points, as (K·B, m), to (K·B,)."""
+Limits = tuple[Tensor, Tensor]
+"""Bounds of its own for each point, each (B, m)."""
 LENGTHS = (1.0, 3.0, 1 / 3, 1 / 9, 1 / 27, 1 / 81, 0.0)
 """The multiples of a step that a line search tries at once. Of equally good ones it takes the first."""
 MEMORY, LONG_MEMORY = 4, 16
@@ -57,6 +59,8 @@ class Minimiser:
             self._in_units = Minimiser(*(part / self.unit for part in (low, high, self.centre, self.width)))
         # Alternating signs, so that a coupling through the sum of all entries does not show as curvature of each.
         self.secant = self.width.minimum(room) / 2 * (1 - 2 * (torch.arange(len(low)) % 2))
+        self.inverse: Tensor | None = None
+        """Of a Hessian that serves all points; see `preconditioned`."""
         self.candidates = self.centre[None]
         if len(low) <= SOBOL_DIMENSIONS:
             spread = 2 * torch.quasirandom.SobolEngine(len(low)).draw(MOST_CANDIDATES, dtype=torch.float64) - 1
@@ -67,26 +71,49 @@ class Minimiser:
             points = torch.lerp(low, high, (spread + 1) / 2).where(whole, self.centre + self.width * outwards)
             self.candidates = points.clamp(low, high)
 
-    def __call__(self, objective: Objective, x: Tensor, effort: Effort | None, followed: bool = False) -> Tensor:
+    def __call__(
+        self,
+        objective: Objective,
+        x: Tensor,
+        effort: Effort | None,
+        followed: bool = False,
+        limits: Limits | None = None,
+    ) -> Tensor:
         """The minimisers (B, m) for the points `x`. With `followed`, autograd can follow a Newton step back.
 
-        With no `effort`, the objective is known to be a sum of quadratics in one variable each.
+        With no `effort`, the objective is known to be a sum of quadratics in one variable each. `limits` take the place
+        of `low` and `high`.
         """
         if self.unit is None:
-            return self._search(objective, x, effort, followed)
+            return self._search(objective, x, effort, followed, limits)
         unit = like(self.unit, x)
-        return unit * self._in_units._search(lambda z: objective(unit * z), x, effort, followed)
+        limits = limits and (limits[0] / unit, limits[1] / unit)
+        return unit * self._in_units._search(lambda z: objective(unit * z), x, effort, followed, limits)
 
-    def _search(self, objective: Objective, x: Tensor, effort: Effort | None, followed: bool) -> Tensor:
+    def box(self, x: Tensor, limits: Limits | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The bounds, a centre for each point that lies inside them, and a secant that stays inside."""
         low, high, centre, secant = (like(part, x) for part in (self.low, self.high, self.centre, self.secant))
-        start = centre.expand(len(x), -1)
+        if limits is None:
+            return low, high, centre.expand(len(x), -1), secant
+        low, high = (limit.detach() for limit in limits)
+        room = (2 * secant.abs()).minimum((high - low) / 2)
+        return low, high, centre.clamp(low + room, high - room), (room / 2).clamp(min=_tiny(x)).copysign(secant)
+
+    def _search(
+        self, objective: Objective, x: Tensor, effort: Effort | None, followed: bool, limits: Limits | None
+    ) -> Tensor:
+        low, high, start, secant = self.box(x, limits)
         if effort is None:
             return _least_of_quadratics(start, *_slope_and_curvature(objective, start, followed), low, high)
         if effort.candidates:
             trials = like(self.candidates, x)[: effort.candidates, None].expand(-1, len(x), -1)
-            start = _best(objective, trials)[0]
+            start = best_of(objective, trials if limits is None else torch.cat([start[None], trials.clamp(low, high)]))[
+                0
+            ]
             secant = secant.where((start + secant >= low) & (start + secant <= high), -secant)
         slope = _slope(objective, start, followed and not effort.iterations)
+        if self.inverse is not None and effort.iterations:
+            return _descend(objective, start, slope, like(self.inverse, x)[None], low, high, effort.iterations)
         curvature = (_slope(objective, start + secant) - slope.detach()) / secant
         if not effort.iterations:
             return _least_of_quadratics(start, slope, curvature, low, high)
@@ -94,14 +121,30 @@ class Minimiser:
         scale = torch.maximum(curvature.abs(), slope.abs() / like(self.width, x) / 100)
         return _descend(objective, start, slope, scale.clamp(min=_tiny(x)), low, high, effort.iterations)
 
-    def locate(self, objective: Objective, x: Tensor, is_quadratic: bool) -> Tensor:
+    def preconditioned(self, objective: Objective, x: Tensor) -> "Minimiser | None":
+        """One that starts from the objective's Hessian at the one point `x`; None unless that is positive definite.
+
+        Where the controls are coupled alike at all points, as by a matrix of costs, its first step is then exact.
+        """
+        centre, secant = (like(part, x) for part in (self.centre, self.secant))
+        slopes = _slope(objective, torch.cat([centre[None], centre + secant.diag()]))
+        hessian = (slopes[1:] - slopes[0]) / secant[:, None]
+        hessian = hessian if self.unit is None else hessian * self.unit * self.unit[:, None]
+        factor, failed = torch.linalg.cholesky_ex((hessian + hessian.T) / 2)
+        if failed:
+            return None
+        twin = Minimiser(self.low, self.high, self.centre, self.width)
+        (twin if twin.unit is None else twin._in_units).inverse = torch.cholesky_inverse(factor)
+        return twin
+
+    def locate(self, objective: Objective, x: Tensor, is_quadratic: bool, limits: Limits | None = None) -> Tensor:
         """Local minimisers, found with no knowledge of their size or place; infinite where there seems to be none.
 
         Unless it `is_quadratic`, each entry has a step of its own, which grows while its slope keeps its sign and
         shrinks when that turns, as in Riedmiller and Braun's Rprop. The work is not fixed, so this is for measuring.
         """
-        low, high, centre, width = (like(part, x) for part in (self.low, self.high, self.centre, self.width))
-        a, step = centre.repeat(len(x), 1), width.repeat(len(x), 1) / 2
+        low, high, a, _ = self.box(x, limits)
+        step = like(self.width, x).repeat(len(x), 1) / 2
         if is_quadratic:
             slope, curvature = _slope_and_curvature(objective, a, False)
             downhill = a - (slope * torch.inf).nan_to_num(0, torch.inf, -torch.inf)
@@ -142,8 +185,8 @@ def _least_of_quadratics(start: Tensor, slope: Tensor, curvature: Tensor, low: T
     """Where there is no minimum, `start`."""
     inner = (start - slope / curvature.clamp(min=_tiny(start))).clamp(low, high)
     # One that is linear or concave is least at the end towards which it falls in the middle.
-    falling = torch.addcmul(slope.detach(), curvature, ((low + high) / 2 - start[0]).nan_to_num(0, 0, 0))
-    end = low.where(low.abs() < torch.inf, start[0]).where(falling > 0, high.where(high.abs() < torch.inf, start[0]))
+    falling = torch.addcmul(slope.detach(), curvature, ((low + high) / 2 - start).nan_to_num(0, 0, 0))
+    end = low.where(low.abs() < torch.inf, start).where(falling > 0, high.where(high.abs() < torch.inf, start))
     return inner.where(curvature > 0, end.where(falling != 0, start))
 
 
@@ -183,7 +226,7 @@ def _slope_and_curvature(objective: Objective, a: Tensor, graph: bool) -> tuple[
 
 
 @torch.no_grad()
-def _best(objective: Objective, trials: Tensor) -> tuple[Tensor, Tensor]:
+def best_of(objective: Objective, trials: Tensor) -> tuple[Tensor, Tensor]:
     """Of `trials` (K, B, m), the best for each point, and its number."""
     values = objective(trials.flatten(0, 1)).nan_to_num(torch.inf, torch.inf, torch.inf)
     index = values.view(trials.shape[:2]).argmin(0)
@@ -205,7 +248,9 @@ def _descend(
     iterations: int,
     coupled: bool = False,
 ) -> Tensor:
-    """Projected L-BFGS from the diagonal Hessian `scale`. No step makes the objective worse.
+    """Projected L-BFGS, in which no step makes the objective worse.
+
+    It starts from `scale`: a diagonal Hessian for each point, or one inverse Hessian (1, m, m) for all.
 
     If the variables are strongly `coupled`, a diagonal tells little: it follows the last step, and more are kept.
     """
@@ -218,10 +263,10 @@ def _descend(
         for move, change, inverse in reversed(pairs):
             shares.append(inverse * _dot(move, direction))
             direction = direction - shares[-1] * change * free
-        direction = direction / scale
+        direction = direction / scale if scale.ndim == 2 else direction @ scale[0] * free
         for (move, change, inverse), share in zip(pairs, reversed(shares)):
             direction = direction + (share - inverse * _dot(change, direction)) * move * free
-        moved, index = _best(objective, (a - lengths * (trust * direction)).clamp(low, high))
+        moved, index = best_of(objective, (a - lengths * (trust * direction)).clamp(low, high))
         if iteration + 1 < iterations:
             trust = (trust * LENGTHS[-2] / 3).where(index[:, None] == len(LENGTHS) - 1, 1.0)
             new_slope = _slope(objective, moved)

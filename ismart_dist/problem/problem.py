@@ -10,24 +10,29 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..errors import ProblemError
 from ..runtime.precision import tensor_cores
 from . import freezing
-from .calendar import Calendar, Event
+from .admissible import Admissible, Control
+from .boundary import Partition, points_on
+from .calendar import Calendar
 from .capture import HoldsFunctions
 from .constants import like, positive
-from .control import Control, ControlLaw, as_drift, make_minimiser
+from .constraint import Constrained, Constraint
+from .control import ControlLaw, NetSource, Stakes, as_drift
 from .diffusion import Diffusion
 from .domains import Bounded, Domain, Faces, SignedDistance, Torus
+from .events import Decision, Event, listed_events
 from .family import Ranges, checked_ranges, extension
 from .functions import Coefficient, quietly, show_point
 from .identity import Fields, Fingerprint, declared_fields, identify
 from .jumps import JumpLaw, Jumps
 from .modes import plain_modes
 from .probing import Places, fixed_normals, scattered
-from .reflection import Reflecting, Reflection
-from .regions import Gaussian, Region
+from .reflection import Reflecting, Reflection, read_direction
+from .regions import Gaussian, Region, as_region
 from .stopping import Obstacle, Stopping
 
 MAX_DIM = 10_000_000
@@ -43,22 +48,17 @@ class Origin:
     parameters: dict[str, Any] = field(default_factory=dict)
 
 
-def _listed(events: Any) -> list[Event]:
-    listed = [] if events is None else list(events) if isinstance(events, Sequence) else [events]
-    if not all(isinstance(event, Event) for event in listed):
-        raise ProblemError(f"`events` must be a list of Event(times, value), not {events!r}.")
-    return listed
-
-
 class Problem(HoldsFunctions):
     """∂t u + μ·∇u + ½ Tr(σσᵀ∇²u) = f on [0, T) × R^d, with u(T, x) = g(x).
 
     `drift` (μ), `diffusion` (σ), `source` (f) and `boundary` say what they depend on by the names of
     their parameters: `t` (B,), `x` (B, d), `u` (B,) and `du` (B, d), which is ∇u. `region` is where
     the answer is wanted. With `horizon=None` the problem is stationary and has no ∂t u or `terminal`.
+    With `ergodic`, it has μ·∇u + ½ Tr(σσᵀ∇²u) − f = a constant, the long-run average, which is found too.
 
-    `boundary` is Dirichlet data or `Reflecting`. `events`, `stopping` and `control` take `Event`s, a `Stopping` and
-    a `Control`. `parameters` maps names to ranges (low, high); any function may ask for one, and gets it as (B,).
+    `boundary` is Dirichlet data, `Reflecting`, `Constrained`, or a list of pairs (mask, data) for parts of the wall.
+    `events`, `stopping` and `control` take `Event`s and `Decision`s, a `Stopping` and a `Control`. `parameters` maps
+    names to ranges (low, high); any function may ask for one, and gets it as (B,).
     """
 
     @plain_modes()
@@ -71,14 +71,15 @@ class Problem(HoldsFunctions):
         diffusion: Any,
         drift: Any = None,
         source: Any = None,
-        region: Region | None = None,
+        region: Region | Distribution | None = None,
         domain: Domain | Callable[[Tensor], Tensor] | None = None,
         boundary: Any = None,
-        jumps: Jumps | None = None,
-        events: Sequence[Event] | Event | None = None,
+        jumps: Sequence[Jumps] | Jumps | None = None,
+        events: Sequence[Event | Decision] | Event | Decision | None = None,
         stopping: Stopping | None = None,
         control: Control | None = None,
         parameters: Mapping[str, Sequence[float]] | None = None,
+        ergodic: bool = False,
         _passive: int = 0,
     ) -> None:
         declared = dict(locals())
@@ -95,33 +96,44 @@ class Problem(HoldsFunctions):
                 "`horizon` and `terminal` go together: give both, or horizon=None and no terminal "
                 "for a stationary problem."
             )
-        self._set_geometry(region, domain, boundary)
+        if ergodic not in (True, False):
+            raise ProblemError(f"`ergodic` must be True or False, not {ergodic!r}.")
+        self.ergodic: bool = bool(ergodic)
+        self._set_geometry(as_region(region), domain, boundary)
         place = ["x"] if self.horizon is None else ["t", "x"]
         usual = {name: torch.tensor(ends, dtype=torch.float64).mean() for name, ends in self.parameters.items()}
-        minimiser = None if control is None else make_minimiser(control)
-        steered = usual if minimiser is None else usual | {"a": minimiser.centre}
-        data = 0.0 if boundary is None or isinstance(boundary, Reflecting) else boundary
         self.terminal: Coefficient = Coefficient("terminal", 0.0 if terminal is None else terminal, ["x"], usual)
-        self.boundary: Coefficient = Coefficient("boundary", data, place, usual)
-        self.drift: Coefficient = Coefficient("drift", 0.0 if drift is None else drift, [*place, "u", "du"], steered)
-        self.source: Coefficient = Coefficient("source", 0.0 if source is None else source, [*place, "u", "du"], usual)
-
+        self._set_boundary(boundary, place, usual)
         t, x, u, du = self._probe_data()
-        self.drift.probe_vector(x, t=t, u=u, du=du)
-        self.source.probe_number(x, t=t, u=u, du=du)
+
+        steered, a, cost = usual, None, None
+        if control is not None:
+            admissible = Admissible(control, place, usual, *self._trial_points())
+            minimiser = admissible.minimiser()
+            steered, a = usual | {"a": minimiser.centre}, admissible.rest(minimiser, t, x)
+            cost = Coefficient("control.cost", 0.0 if control.cost is None else control.cost, [*place, "u"], steered)
+        self.drift: Coefficient = Coefficient("drift", 0.0 if drift is None else drift, [*place, "u", "du"], steered)
+        self.source: Coefficient = Coefficient(
+            "source", 0.0 if source is None else source, [*place, "u", "du"], steered
+        )
+        self.drift.probe_vector(x, t=t, u=u, du=du, a=a)
+        self.source.probe_number(x, t=t, u=u, du=du, a=a)
+        if cost is not None and cost.uses("u"):
+            cost.probe_number(x, t=t, u=u, a=a)
+            self.source = Coefficient("source", NetSource(self.source, cost), [*place, "u", "du"], steered)
+            self.source.probe_number(x, t=t, u=u, du=du, a=a)
+            cost = Coefficient("control.other cost", 0.0, place)
         for coefficient in (self.drift, self.source):
-            coefficient.probe_gradient(["u", "du"], x, t=t, u=u, du=du)
+            coefficient.probe_gradient(["u", "du"], x, t=t, u=u, du=du, a=a)
         self.diffusion: Diffusion = Diffusion(diffusion, [*place, "u"], steered, x, t, u, _passive)
-        self.jumps: JumpLaw | None = None if jumps is None else JumpLaw(jumps, place, usual, t, x)
-        self.reflection: Reflection | None = None
-        if isinstance(boundary, Reflecting) and self.walls is not None:
-            self.reflection = Reflection(boundary, place, usual, t, self.walls.project(x))
+        self.jumps: JumpLaw | None = None if jumps is None else JumpLaw(jumps, place, steered, t, x, a)
         self.obstacle: Obstacle | None = None if stopping is None else Obstacle(stopping, place, usual, t, x)
-        self.calendar: Calendar | None = self._calendar(_listed(events), usual, x, u)
+        self.calendar: Calendar | None = self._calendar(listed_events(events), usual, x, u)
         self.control: ControlLaw | None = None
-        if control is not None and minimiser is not None:
-            self.control = ControlLaw(control, minimiser, self.drift, self.diffusion, place, steered)
-            self.control.probe(t, x)
+        if control is not None and cost is not None:
+            dynamics = self.drift, self.diffusion, self.source, self.jumps, self.constraint
+            self.control = ControlLaw(control, admissible, minimiser, cost, *dynamics)
+            self.control.probe(t, x, u, du)
         self.given_terminal: Coefficient = self.terminal
         """`terminal` is the better of this and stopping, if the holder may stop at T."""
         if self.obstacle is not None and self.horizon is not None and self.obstacle.may_stop_at(self.horizon):
@@ -135,6 +147,9 @@ class Problem(HoldsFunctions):
         if self.parameters:
             self._extended = Problem(**extension(self), _passive=len(self.parameters))
         self._measure()
+        if self.constraint is not None and self.control is not None:
+            edge = self._on_wall(self.constraint.walls, self.control.trial_rows)
+            self.control.check_constraint(torch.linspace(0, self.horizon or 0.0, len(edge)).to(edge), edge)
 
     def _normalised(self) -> dict[str, Any]:
         """Arguments that can be spelt in several ways, in one of them."""
@@ -145,11 +160,15 @@ class Problem(HoldsFunctions):
         if self.obstacle is not None and not self.obstacle.always:
             found["stopping"] = replace(self.obstacle.given, dates=self.obstacle.dates)
         if self.control is not None:
-            box = self.control.minimiser
-            found["control"] = replace(self.control.given, low=box.low, high=box.high)
+            allowed = self.control.admissible
+            found["control"] = replace(self.control.given, low=allowed.low, high=allowed.high, choices=allowed.choices)
+        if self.partition is not None:
+            found["boundary"] = self.partition.parts
         return found
 
-    def _calendar(self, events: list[Event], usual: Mapping[str, Tensor], x: Tensor, u: Tensor) -> Calendar | None:
+    def _calendar(
+        self, events: list[Event | Decision], usual: Mapping[str, Tensor], x: Tensor, u: Tensor
+    ) -> Calendar | None:
         dated = None if self.obstacle is None or self.obstacle.always else self.obstacle
         if not events and dated is None:
             return None
@@ -165,10 +184,15 @@ class Problem(HoldsFunctions):
             if isinstance(self.domain, Torus):
                 self._check_periodic(self.domain, u)
         leaks = self.absorbing is not None or (self.reflection is not None and not self.reflection.rate.is_zero)
-        if self.horizon is None and not leaks and self.obstacle is None and not self.source.uses("u"):
+        if self.constraint is not None and self.control is None:
+            raise ProblemError("Constrained() needs a `control` that keeps the state inside. Else use Reflecting().")
+        if self.ergodic:
+            self._check_ergodic(leaks)
+        elif self.horizon is None and not leaks and self.obstacle is None and not self.source.uses("u"):
             raise ProblemError(
                 "A stationary problem needs an exit or a discount, or its solution is not unique. Give it "
-                "a `domain` with `boundary` data, or a `source` that grows with u, such as 0.1 * u - cost."
+                "a `domain` with `boundary` data, or a `source` that grows with u, such as 0.1 * u - cost. For a "
+                "long-run average, give ergodic=True."
             )
         for name in self.parameters:
             if not any(coefficient.uses(name) for coefficient in self.coefficients):
@@ -177,12 +201,32 @@ class Problem(HoldsFunctions):
                     "or remove it from `parameters`."
                 )
 
+    def _check_ergodic(self, leaks: bool) -> None:
+        causes = {
+            "a `horizon`": self.horizon is not None,
+            "a wall at which paths end, or one with a `rate`": leaks,
+            "`stopping`": self.obstacle is not None,
+            "a function of `u`, which is known only up to a constant": any(
+                part.uses("u") for part in (self.source, self.drift, self.diffusion)
+            ),
+            "`parameters`, since its average is one number": bool(self.parameters),
+        }
+        for cause in (cause for cause, holds in causes.items() if holds):
+            raise ProblemError(f"An ergodic problem cannot have {cause}. Leave that out, or leave out `ergodic`.")
+
+    def _trial_points(self, count: int = 0) -> tuple[Tensor, Tensor]:
+        x = self.region.sample(count or max(8, min(1024, 2**18 // self.dim)), self.dim, dtype=torch.float64)
+        return torch.linspace(0, self.horizon or 0.0, len(x), dtype=x.dtype), x
+
+    def _on_wall(self, walls: Bounded, most: int) -> Tensor:
+        points = points_on(walls, self.region, self.dim)[0]
+        return points[:, : max(1, most // len(points))].flatten(0, 1)
+
     def _measure(self) -> None:
         """Fit the search for the best control to the problem's functions as they are now."""
         if self.control is None:
             return
-        x = self.region.sample(max(2, min(128, 2**18 // self.diffusion.entries)), self.dim, dtype=torch.float64)
-        t = torch.linspace(0, self.horizon or 0.0, len(x), dtype=x.dtype)
+        t, x = self._trial_points(max(2, min(128, 2**18 // self.diffusion.entries)))
         if self.walls is None:  # every other point goes about as far as the noise would take it
             with quietly():
                 kicks = self.diffusion.at(t, x, None)(fixed_normals(0, len(x), self.diffusion.noise_dim))
@@ -193,7 +237,7 @@ class Problem(HoldsFunctions):
             with suppress(Exception):  # the source and the cost need no slope in x
                 guess = guess - (self.horizon or 1.0) * self.net_source(t, leaf, guess.detach(), 0 * x)
             du = torch.autograd.grad(guess.sum(), leaf, materialize_grads=True)[0] if guess.requires_grad else 0 * x
-        self.control.calibrate(t, x, du)
+        self.control.calibrate(t, x, guess.detach(), du)
 
     def frozen(self) -> Self:
         """The problem as a value: a copy whose functions stay as they are now, whatever happens to what they read.
@@ -235,7 +279,8 @@ class Problem(HoldsFunctions):
     def nonlinear_part(self) -> str | None:
         """The first of the source and the events that no graph proves linear in u, with the reason."""
         problem = self.frozen().solved
-        events = [] if problem.calendar is None else [rule.value for rule in problem.calendar.events]
+        rules = [] if problem.calendar is None else problem.calendar.events
+        events = [action.value for rule in rules for action in rule.actions]
         for coefficient in [problem.source, *events]:
             if coefficient.degree("u") > 1:
                 why = (
@@ -259,9 +304,58 @@ class Problem(HoldsFunctions):
         """Whether a date or an obstacle changes u along a path."""
         return self.calendar is not None or self.obstacle is not None
 
+    @property
+    def decides(self) -> bool:
+        return self.calendar is not None and self.calendar.decides
+
+    @property
+    def has_policy(self) -> bool:
+        """Whether u is the value of the best of several ways to act."""
+        return self.control is not None or self.obstacle is not None or self.decides
+
     def exact_faces(self, x: Tensor) -> Faces:
         """The faces on which a network takes the boundary data by construction."""
-        return [] if self.absorbing is None or self.has_breaks else self.absorbing.faces(x)
+        return [] if self.absorbing is None or self.has_breaks or self.partition else self.absorbing.faces(x)
+
+    def has_left(self, x: Tensor) -> Tensor:
+        """Which points lie on or beyond a part of the wall that absorbs."""
+        assert self.absorbing is not None
+        outside = self.absorbing.distance(x) >= 0
+        if self.partition is None or self.partition.absorbs is None:
+            return outside
+        return outside & (self.partition.absorbs.per_row(self.absorbing.project(x.detach())) > 0)
+
+    def _set_boundary(self, given: Any, place: list[str], usual: Mapping[str, Tensor]) -> None:
+        walls, directions = self.walls, []
+        self.absorbing: Bounded | None = None
+        """The walls that have Dirichlet data."""
+        self.partition: Partition | None = None
+        self.reflection: Reflection | None = None
+        self.constraint: Constraint | None = None
+        data, reflecting, mirrors = 0.0, None, walls
+        if walls is not None and isinstance(given, list | tuple):
+            self.partition = partition = Partition(given, walls, self.region, self.dim, place, usual)
+            data, self.absorbing, mirrors = partition.dirichlet(), partition.absorbing, partition.reflecting
+            reflecting, directions = partition.reflection(), partition.directions()
+        elif walls is not None and isinstance(given, Constrained):
+            self.constraint = Constraint(walls, self.region, self.dim)
+        elif isinstance(given, Reflecting):
+            reflecting, directions = (
+                given,
+                [(None, read_direction("boundary.direction", given.direction, usual, self.dim))],
+            )
+        elif walls is not None:
+            data, self.absorbing = given, walls
+        self.boundary: Coefficient = Coefficient("boundary", data, place, usual)
+        if reflecting is None or mirrors is None:
+            return
+        t, x = self._few_points()
+        self.reflection = Reflection(reflecting, mirrors, directions, place, usual, t, x := mirrors.project(x))
+        if (oblique := self.reflection.oblique) is not None:
+            if self.partition is None and (direction := directions[0][1]) is not None:
+                direction.probe(["B,d"], x)
+            points = self._on_wall(mirrors, 4096)
+            oblique.check(points if self.absorbing is None else points[~self.has_left(points)])
 
     def _set_geometry(self, region: Any, domain: Any, boundary: Any) -> None:
         if callable(domain):
@@ -272,15 +366,16 @@ class Problem(HoldsFunctions):
         self.domain: Domain | None = domain
         self.walls: Bounded | None = domain if isinstance(domain, Bounded) else None
         """The domain, if it has a boundary."""
-        self.absorbing: Bounded | None = None if isinstance(boundary, Reflecting) else self.walls
-        """The domain, if it has Dirichlet data."""
         if self.walls is not None and boundary is None:
             raise ProblemError("`domain` has a boundary but no data on it. Add boundary=lambda x: ..., or a number.")
         if self.walls is None and boundary is not None:
             raise ProblemError("`boundary` needs a `domain` with a boundary, such as domains.Ball(1.0).")
         self.region: Region = region if region is not None else domain or Gaussian()
         if not isinstance(self.region, Region):
-            raise ProblemError(f"`region` must come from ismart_dist.regions, as regions.Point(x), not {region!r}.")
+            raise ProblemError(
+                f"`region` must come from ismart_dist.regions, as regions.Point(x), or be a torch distribution, not "
+                f"{region!r}."
+            )
         for shape in (domain, region):
             if shape is not None:
                 shape.check(self.dim)
@@ -302,11 +397,15 @@ class Problem(HoldsFunctions):
             "Shrink the region, or leave it out to use the whole domain."
         )
 
-    def _probe_data(self, dtype: torch.dtype = torch.float32) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Probe g and the boundary data, and return plausible (t, x, u, ∇u) at B ≠ d points."""
+    def _few_points(self, dtype: torch.dtype = torch.float32) -> tuple[Tensor, Tensor]:
+        """B ≠ d of them, so that a wrong shape shows."""
         rows = 5 if self.dim == 3 else 3
         x = self.region.sample(rows, self.dim, dtype=torch.float64).to(dtype)
-        t = torch.linspace(0.1, 0.9, rows, dtype=dtype) * (self.horizon or 0.0)
+        return torch.linspace(0.1, 0.9, rows, dtype=dtype) * (self.horizon or 0.0), x
+
+    def _probe_data(self, dtype: torch.dtype = torch.float32) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Probe g and the boundary data, and return plausible (t, x, u, ∇u)."""
+        t, x = self._few_points(dtype)
         self.terminal.probe_number(x)
         self.terminal.probe_gradient(["x"], x)
         u = self.g(x)
@@ -324,7 +423,7 @@ class Problem(HoldsFunctions):
         turns = torch.randint(-1, 3, x.shape, generator=torch.Generator().manual_seed(0))
         t, u = torch.linspace(0, self.horizon or 0.0, len(x), dtype=x.dtype), u.double()[torch.arange(len(x)) % len(u)]
         du = 0.1 * fixed_normals(0, *x.shape) / self.dim**0.5
-        parts = {name: part for name, part in self.parts().items() if name != "jumps.displacement"}
+        parts = {name: part for name, part in self.parts().items() if name not in ("jumps.displacement", "events.move")}
         for name, part in parts.items():
             with quietly():
                 here, there = (part(t, y, u, du).nan_to_num(0, 0, 0) for y in (x, x + turns * like(torus.period, x)))
@@ -344,16 +443,25 @@ class Problem(HoldsFunctions):
             parts["boundary"] = lambda t, x, u, du: self.b(t, walls.project(x))
             parts["domain"] = lambda t, x, u, du: walls.distance(x)
             if (wall := self.reflection) is not None:
-                parts["boundary"] = lambda t, x, u, du: wall.flux.per_row(walls.project(x), t=t)
+                flux = "boundary" if self.absorbing is None else "boundary.flux"
+                parts[flux] = lambda t, x, u, du: wall.flux.per_row(walls.project(x), t=t)
                 parts["boundary.rate"] = lambda t, x, u, du: wall.rate.per_row(walls.project(x), t=t)
         if (calendar := self.calendar) is not None and calendar.events:
-            parts["events"] = lambda t, x, u, du: calendar.before(
-                calendar.period(t).clamp(max=len(calendar.dates) - 1), x, u, calendar.events[::-1]
-            )
+
+            def period(t: Tensor) -> Tensor:
+                return calendar.period(t).clamp(max=len(calendar.dates) - 1)
+
+            parts["events"] = lambda t, x, u, du: calendar.before(period(t), x, u, calendar.events[::-1])
+            if calendar.moves:
+                parts["events.move"] = lambda t, x, u, du: torch.stack(
+                    [after for rule in calendar.events for after in rule.moved(period(t), x)]
+                ).mean(0)
         if (obstacle := self.obstacle) is not None:
             parts["stopping"] = lambda t, x, u, du: obstacle.sign * obstacle.payoff(t, x)
         if (control := self.control) is not None:
             parts["control"] = lambda t, x, u, du: self.under_control(t, x, du, control.some_controls(x))
+            if control.admissible.varies:
+                parts["control.bounds"] = lambda t, x, u, du: torch.cat(control.admissible.limits(t, x) or [], 1)
         if (jumps := self.jumps) is not None:
             parts["jumps.rate"] = lambda t, x, u, du: jumps.rate(t, x)
             parts["jumps.displacement"] = lambda t, x, u, du: jumps.draw(t, x, torch.Generator().manual_seed(0))
@@ -363,7 +471,7 @@ class Problem(HoldsFunctions):
         """One number for each row that changes with the drift, the diffusion or the cost under the control `a`."""
         assert self.control is not None
         spread = self.diffusion.variance_along(self.diffusion.at(t, x, None, a), du)
-        return self.control.objective(t, x, du, None)(a) + spread
+        return self.control.objective(t, x, Stakes(du))(a) + spread
 
     @plain_modes()
     def fingerprint(self) -> Fingerprint:
@@ -378,9 +486,14 @@ class Problem(HoldsFunctions):
     def _along_paths(self) -> list[Coefficient]:
         """The coefficients that act at all times."""
         found = [self.source, self.diffusion.coefficient, self.drift, self.boundary]
-        found += [] if self.jumps is None else [self.jumps.intensity]
+        found += [] if self.jumps is None else [kind.intensity for kind in self.jumps.kinds]
         found += [] if self.reflection is None else [self.reflection.flux, self.reflection.rate]
-        return found + ([] if self.control is None else [self.control.cost])
+        if (law := self.control) is not None:
+            found += [
+                law.cost,
+                *(one for one in (law.admissible.low, law.admissible.high) if isinstance(one, Coefficient)),
+            ]
+        return found
 
     @property
     def coefficients(self) -> list[Coefficient]:
@@ -411,28 +524,36 @@ class Problem(HoldsFunctions):
         """The boundary data, (B,)."""
         return self.boundary.per_row(x, t=t)
 
-    def f(self, t: Tensor, x: Tensor, u: Tensor | None, du: Tensor | None) -> Tensor:
+    def f(self, t: Tensor, x: Tensor, u: Tensor | None, du: Tensor | None, a: Tensor | None = None) -> Tensor:
         """The source, (B,)."""
-        return self.source.per_row(x, t=t, u=u, du=du)
+        return self.source.per_row(x, t=t, u=u, du=du, a=self._or_rest(self.source, t, x, a))
 
     def net_source(self, t: Tensor, x: Tensor, u: Tensor | None, du: Tensor | None, a: Tensor | None = None) -> Tensor:
         """The source less the running cost of the control `a`, if there is a control."""
-        source = self.f(t, x, u, du)
-        return source if self.control is None else source - self.control.cost.per_row(x, t=t, a=a)
+        source = self.f(t, x, u, du, a)
+        if self.control is None:
+            return source
+        return source - self.control.cost.per_row(x, t=t, a=self._or_rest(self.control.cost, t, x, a))
 
     def mu(
         self, t: Tensor, x: Tensor, u: Tensor | None = None, du: Tensor | None = None, a: Tensor | None = None
     ) -> Tensor:
         """The drift, as a (B, d) view. Without `a`, a control rests at the centre of its bounds."""
-        return as_drift(self.drift, self.drift(x, t=t, u=u, du=du, a=a), x)
+        return as_drift(self.drift, self.drift(x, t=t, u=u, du=du, a=self._or_rest(self.drift, t, x, a)), x)
+
+    def _or_rest(self, coefficient: Coefficient, t: Tensor, x: Tensor, a: Tensor | None) -> Tensor | None:
+        return self.control.rest(t, x) if a is None and self.control is not None and coefficient.uses("a") else a
 
     def __repr__(self) -> str:
         time = "" if self.horizon is None else "∂t u + "
-        span = "stationary" if self.horizon is None else f"T = {self.horizon:g}"
+        span = "ergodic" if self.ergodic else "stationary" if self.horizon is None else f"T = {self.horizon:g}"
         rows: dict[str, Any] = {"drift μ": self.drift, "diffusion σ": self.diffusion, "source f": self.source}
         rows |= {
             "terminal g": self.horizon and self.terminal,
-            "boundary": self.reflection or (self.walls and self.boundary),
+            "boundary": self.partition
+            or self.reflection
+            or (self.constraint and "constrained")
+            or (self.walls and self.boundary),
         }
         rows |= {"domain": self.domain, "jumps": self.jumps, "dates": self.calendar, "stopping": self.obstacle}
         ranges = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in self.parameters.items())
@@ -442,4 +563,6 @@ class Problem(HoldsFunctions):
         if self.control is not None:
             best, running = ("min", "cost") if self.control.sign > 0 else ("max", "reward")
             operator = f"{best} over a of {{{operator} + {running}}}"
-        return "\n".join([f"Problem: {time}{operator} = f, d = {self.dim}, {span}", *lines])
+        return "\n".join(
+            [f"Problem: {time}{operator} = f{' + average' * self.ergodic}, d = {self.dim}, {span}", *lines]
+        )

@@ -6,9 +6,14 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Distribution
 
 from ..errors import ProblemError
+from .capture import detached_copy
 from .constants import check_vector, constant, like
+
+ROUNDING = 1e-5
+"""In a matrix of correlations that was computed in float32."""
 
 
 def uniform(blank: Tensor, columns: int, generator: Generator | None) -> Tensor:
@@ -35,6 +40,8 @@ class Shape:
     """Something described by named vectors, each a number or one number per coordinate."""
 
     vectors: tuple[str, ...] = ()
+    is_known_by_law = False
+    """Whether a run tells it from another by its samples, and not by its arguments."""
 
     def _vector(self, value: Any, name: str) -> Tensor:
         return constant(value, f"{type(self).__name__}.{name}")
@@ -50,7 +57,7 @@ class Shape:
                 return f"{float(value):g}" if value.numel() == 1 else f"array{tuple(value.shape)}"
             return repr(value)
 
-        fields = (f"{name}={show(value)}" for name, value in vars(self).items() if name[0] != "_")
+        fields = (f"{name}={show(value)}" for name, value in vars(self).items() if name[0] != "_" and value is not None)
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
@@ -110,17 +117,71 @@ class Box(Region):
 
 
 class Gaussian(Region):
-    """Independent normal coordinates."""
+    """Independent normal coordinates; or correlated ones, with a `covariance` (d, d) in place of `std`."""
 
     vectors = ("mean", "std")
 
-    def __init__(self, mean: Any = 0.0, std: Any = 1.0) -> None:
+    def __init__(self, mean: Any = 0.0, std: Any = 1.0, covariance: Any = None) -> None:
         self.mean, self.std = self._vector(mean, "mean"), self._vector(std, "std")
         if (self.std < 0).any():
             raise ProblemError("Gaussian has a negative `std`. Give zero or more.")
+        if covariance is not None and (self.std != 1).any():
+            raise ProblemError("Gaussian has both `std` and `covariance`. Give one of them.")
+        self.covariance = None if covariance is None else self._vector(covariance, "covariance")
+        self._root = None if self.covariance is None else _root_of(self.covariance)
+
+    def check(self, dim: int) -> None:
+        super().check(dim)
+        if self.covariance is not None and len(self.covariance) != dim:
+            raise ProblemError(f"Gaussian.covariance has shape {tuple(self.covariance.shape)}. Give ({dim}, {dim}).")
 
     def draw(self, blank: Tensor, generator: Generator | None) -> Tensor:
-        return like(self.mean, blank) + like(self.std, blank) * normal(blank, generator)
+        noise = normal(blank, generator)
+        spread = like(self.std, blank) * noise if self._root is None else noise @ like(self._root, blank)
+        return like(self.mean, blank) + spread
+
+
+def _root_of(covariance: Tensor) -> Tensor:
+    """R with RᵀR = covariance, from the symmetric root of the correlations: that is unique, and free of units."""
+    if covariance.ndim != 2 or len(covariance) != covariance.shape[1] or not len(covariance):
+        raise ProblemError(f"Gaussian.covariance has shape {tuple(covariance.shape)}. Give a square matrix.")
+    std = covariance.diagonal().abs().sqrt()
+    correlation = covariance / torch.outer(*[std.where(std > 0, 1.0)] * 2)
+    sizes, axes = torch.linalg.eigh(correlation)
+    if (correlation - correlation.T).abs().max() > ROUNDING or sizes[0] < -ROUNDING * sizes[-1].abs():
+        raise ProblemError(
+            "Gaussian.covariance must be symmetric, with no negative eigenvalue. For a factor L, give L @ L.T."
+        )
+    return axes * sizes.clamp(min=0).sqrt() @ axes.T * std
+
+
+class Sampled(Region):
+    """A torch distribution of whole points, or of one number that each coordinate draws anew."""
+
+    is_known_by_law = True
+
+    def __init__(self, distribution: Distribution) -> None:
+        self.distribution = detached_copy(distribution)
+        self._shape = tuple(distribution.batch_shape + distribution.event_shape)
+
+    def check(self, dim: int) -> None:
+        if self._shape not in ((), (dim,)):
+            raise ProblemError(
+                f"`region` is a distribution whose samples have shape {self._shape}. It must be ({dim},)."
+            )
+
+    def draw(self, blank: Tensor, generator: Generator | None) -> Tensor:
+        """A distribution takes no generator, so the global ones are seeded from this one, and then put back."""
+        seed = int(torch.randint(2**62, (), generator=generator, device=blank.device))
+        devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+        with torch.random.fork_rng(devices):
+            for own in (torch.default_generator, *(torch.cuda.default_generators[index] for index in devices)):
+                own.manual_seed(seed)
+            return self.distribution.sample(blank.shape[: 2 - len(self._shape)]).to(blank)
+
+
+def as_region(given: Any) -> Any:
+    return Sampled(given) if isinstance(given, Distribution) else given
 
 
 class Points(Region):
@@ -164,9 +225,9 @@ class Mixture(Region):
     """Each point comes from one of `parts`, chosen by `weights` (equal if absent)."""
 
     def __init__(self, parts: Sequence[Region], weights: Sequence[float] | None = None) -> None:
-        if not isinstance(parts, Sequence) or not all(isinstance(part, Region) for part in parts):
+        if not isinstance(parts, Sequence) or not all(isinstance(part, Region | Distribution) for part in parts):
             raise ProblemError("Mixture takes a list of regions, as in Mixture([Point(0), Line(-1, 1)]).")
-        self.parts = list(parts)
+        self.parts = [as_region(part) for part in parts]
         self._weights = _weights(weights, len(parts), "Mixture")
 
     def check(self, dim: int) -> None:

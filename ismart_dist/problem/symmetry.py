@@ -15,6 +15,11 @@ def is_exchangeable(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> bool:
 
     If so, u is the same at x and at every shuffle of it, and a network need not tell coordinates apart.
     """
+    oblique = problem.reflection is not None and problem.reflection.oblique is not None
+    if oblique or problem.partition is not None or (problem.control is not None and not problem.control.only_steers):
+        return False  # `parts` does not show these
+    if problem.decides or (problem.jumps is not None and len(problem.jumps.kinds) > 1):
+        return False
     t, x, u = (part.cpu().double() for part in (t, x, u))
     generator = torch.Generator().manual_seed(0)
     order = torch.rand(len(x), problem.moving, generator=generator).argsort(1)

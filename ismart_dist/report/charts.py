@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from ..paths.streams import Streams
 from ..solution import Solution
-from ..targets.newton import sweep
+from ..solution.trajectories import glimpse
 
 
 def _panels(count: int, height: float = 3.0) -> tuple[Figure, Any]:
@@ -48,11 +47,13 @@ def sample_paths(solution: Solution, parameters: Mapping[str, float]) -> Figure:
     problem, count = solution.problem.solved, max(2, min(12, 2**20 // solution.problem.dim))
     x = problem.region.sample(count, problem.dim).to(next(solution.network.parameters()))
     x[:, problem.moving :] = x.new_tensor(list(parameters.values()))
-    stepping = solution.stepping.refined(4 if problem.dim <= 10_000 else 1)
-    paths = sweep(problem, solution.network, stepping, x.new_zeros(count), x, Streams((0,), [(0, count)], x))
-    figure, panels = _panels(2)
-    for axes, values, title in zip(panels, (paths.x[..., 0], paths.u), ("first coordinate", "u along the path")):
-        axes.plot(paths.t, values.where(paths.alive > 0.05, torch.nan), lw=0.9)
+    with torch.no_grad():
+        times, seen = glimpse(problem, solution.network, solution.stepping, x)
+    shown = {"first coordinate": seen.x[..., 0], "u along the path": seen.u}
+    shown |= {"first control": seen.control[..., 0]} if problem.control else {}
+    figure, panels = _panels(len(shown))
+    for axes, (title, values) in zip(panels, shown.items()):
+        axes.plot(times, values.where(x.new_tensor(times) <= seen.end_time[:, None], torch.nan).T.cpu(), lw=0.9)
         axes.set(xlabel="t", ylabel=title)
     return figure
 

@@ -99,6 +99,7 @@ def _solution(group: Sequence[Shown], request: Request) -> list[str]:
     cut, horizon = cut_of(first.solution, request.through, request.parameters), first.solution.problem.horizon
     times = None if request.t is None or horizon is None else [request.t]
     solutions, reference = {run.name: run.solution for run in group}, first.case.reference if first.case else None
+    reference = None if first.solution.problem.ergodic else reference  # it has another constant
     return [
         f"<h2>Problem</h2><pre>{escape(repr(first.solution.problem))}</pre>",
         *_values(group, request, cut),

@@ -56,9 +56,11 @@ def find_bounds(
     problem: Problem, network: Any, stepping: Stepping, t: Tensor, x: Tensor, paths: int | None, key: Key
 ) -> Bounds:
     """With tensors."""
-    if problem.obstacle is None or problem.control is not None:
-        other = "verify()" if problem.control is None else "simulate()"
-        raise InputError(f"bounds() is for a problem with `stopping` and no `control`. Use {other} for this one.")
+    if problem.obstacle is None or problem.control is not None or problem.decides:
+        other = "simulate()" if problem.has_policy else "verify()"
+        raise InputError(
+            f"bounds() is for a problem with `stopping` and no `control` or Decision. Use {other} for this one."
+        )
     if not len(x):
         return Bounds(t, t, t, t, 0, t, t > 0)
     check_linear(problem, "bounds")

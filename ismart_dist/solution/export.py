@@ -63,8 +63,8 @@ def _evaluate(
     results = u, du[:, : problem.moving].contiguous()
     if not control:
         return results
-    slope = du if problem.obstacle is None else value_and_gradient(network, t, x)[1]
-    return *results, choose(problem, network, t, x, slope).action
+    going_on = (u, du) if problem.obstacle is None else value_and_gradient(network, t, x)
+    return *results, choose(problem, network, t, x, *going_on).action
 
 
 def _points(problem: Problem, network: nn.Module) -> Points:

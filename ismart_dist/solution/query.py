@@ -30,7 +30,7 @@ class Query:
         return result.to(self.given.device) if self.as_tensor else result.detach().cpu().numpy()
 
 
-def _tensor(value: Any, name: str) -> Tensor:
+def as_numbers(value: Any, name: str) -> Tensor:
     if isinstance(value, Tensor):
         return value
     try:
@@ -104,9 +104,9 @@ def read_query(problem: Problem, template: Tensor, t: Any, x: Any, parameters: M
         if parameters.get(name) is None:
             raise InputError(f"The parameter `{name}` is missing. Give it by name, as in {name}={(low + high) / 2:g}.")
     matched = _matched_by_label(problem, x, {"t": t} | {name: parameters[name] for name in problem.parameters})
-    columns = {name: _tensor(value, name) for name, value in matched.items()}
+    columns = {name: as_numbers(value, name) for name, value in matched.items()}
     as_tensor = isinstance(x, Tensor) or any(column.requires_grad for column in columns.values())
-    given = _tensor(_in_order_of_coordinates(problem, x), "x")
+    given = as_numbers(_in_order_of_coordinates(problem, x), "x")
     x = given.reshape(-1, 1 if problem.dim == 1 else given.numel()) if given.ndim < 2 and given.numel() else given
     if x.ndim != 2 or x.shape[1] != problem.dim:
         raise InputError(f"`x` has shape {tuple(given.shape)}. Give one row a point: (B, {problem.dim}).")

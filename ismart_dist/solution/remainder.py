@@ -16,8 +16,11 @@ import torch
 from torch import Tensor
 
 from ..paths.conditions import Conditions, Segment, conditions_of
+from ..paths.conditions.condition import Pick
+from ..paths.conditions.dates import greedy, runner_up
 from ..paths.field import dot, value_and_gradient
 from ..paths.linearise import Local, hamiltonian, linearise
+from ..paths.mixing import FORGOTTEN
 from ..paths.policy import REACH, choice_of, trusted_share
 from ..paths.staged import Staged
 from ..paths.stepping import Stepping
@@ -25,6 +28,7 @@ from ..paths.streams import Streams
 from ..paths.walker import Walker
 from ..problem import Problem
 from ..problem.constants import like
+from ..problem.control import Stakes
 from ..problem.functions import watch_values
 from ..targets.newton import Patience, newton_gradient, newton_step
 
@@ -46,6 +50,8 @@ class Nodes(NamedTuple):
     """The weight of a date or a choice to stop there."""
     regardless: Tensor
     """The same, for a holder who has not stopped before."""
+    arrival: Tensor
+    """x before any date moved it."""
 
 
 class Error(NamedTuple):
@@ -55,10 +61,12 @@ class Error(NamedTuple):
     du: Tensor
     hessian: Tensor
     """As `ControlLaw.objective` takes it; or, if σ depends on u, the error of ∂/∂u of ½Tr(σσᵀ∇²u)."""
+    elsewhere: Tensor
+    """(B, n): at the other points on which a choice there depends; see `_elsewhere`."""
 
 
 def has_remainder(problem: Problem) -> bool:
-    return needs_gradient(problem) or problem.obstacle is not None or problem.nonlinear_part() is not None
+    return needs_gradient(problem) or problem.has_policy or problem.nonlinear_part() is not None
 
 
 def _has_hamiltonian(problem: Problem) -> bool:
@@ -85,14 +93,36 @@ def probe(staged: Staged, stepping: Stepping, t: Tensor, x: Tensor, streams: Str
     nodes = _nodes(staged, stepping, t, x, streams.fork(0), patience)
     here = linearise(problem, staged.field, nodes.t, nodes.x)
 
+    taken, rival = (_segment(staged, nodes, pick) for pick in (greedy, runner_up if problem.decides else greedy))
+
     def dropped(error: Error, side: int = 1) -> Tensor:
         with watch_values(False):  # a noisy error may lead where the equation is not defined
             error = Error(*(side * part for part in error))
-            return _over_time(staged, stepping, here, error, nodes, streams) + _at_breaks(problem, here, error.u, nodes)
+            terms = _over_time(staged, stepping, here, error, nodes, streams) + _at_breaks(
+                problem, taken, here.u, error.u, nodes
+            )
+            return terms + _at_decisions(rival, error, nodes)
 
-    first, second = _errors(staged, stepping, here, streams.widened(further_paths(problem)), patience)
+    others = _elsewhere(problem, here, rival)
+    first, second = _errors(staged, stepping, here, others, streams.widened(further_paths(problem)), patience)
     mean, noise = (Error(*((a + side * b) / 2 for a, b in zip(first, second))) for side in (1, -1))
     return (dropped(mean) - (dropped(noise) + dropped(noise, -1)) / 2).nan_to_num(0.0)
+
+
+def _segment(staged: Staged, nodes: Nodes, pick: Pick) -> Segment:
+    """The step that led to each node, as far as dates and obstacles see it."""
+    calendar, x = staged.problem.calendar, nodes.arrival
+    dated = None if calendar is None else calendar.period(nodes.t) > calendar.period(nodes.before)
+    return conditions_of(staged.problem).routed(
+        Segment(nodes.before, x, nodes.t, x, x, None, dated), staged.field, pick
+    )
+
+
+def _elsewhere(problem: Problem, here: Local, rival: Segment) -> list[Tensor]:
+    """Where each kind of jump that a control sets would land; and last, where the second best action would lead."""
+    kinds = [] if problem.control is None else problem.control.jumps
+    landings = [here.x + kind.representatives(here.t, here.x).mean(0) for kind in kinds]
+    return [conditions_of(problem).land(here.t, x)[0] for x in landings] + [rival.after] * problem.decides
 
 
 def _nodes(staged: Staged, stepping: Stepping, t: Tensor, x: Tensor, streams: Streams, patience: Patience) -> Nodes:
@@ -106,8 +136,9 @@ def _nodes(staged: Staged, stepping: Stepping, t: Tensor, x: Tensor, streams: St
     walker = Walker(problem, staged.field, plain, t, x, streams)
     always = problem.obstacle is not None and problem.obstacle.always
     lookahead = stepping.span if problem.horizon is None else problem.horizon
-    nodes, weight, regardless, total = Nodes(t, t, x, zero, zero, zero), zero + 1, zero + 1, zero
+    nodes, weight, regardless, total = Nodes(t, t, x, zero, zero, zero, x), zero + 1, zero + 1, zero
     is_over = patience.for_walk(stepping)
+    fading = FORGOTTEN ** (1 / (stepping.mixing * stepping.count)) if problem.ergodic else 1.0
     while not is_over(walker.steps):
         start, alive = walker.here, walker.state.alive
         discount, end = walker.advance()[1], walker.here
@@ -119,17 +150,18 @@ def _nodes(staged: Staged, stepping: Stepping, t: Tensor, x: Tensor, streams: St
         chance = weight.abs() * h * (_has_hamiltonian(problem) / lookahead) + regardless.abs() * often
         total, weights = total + chance, (weight * h, weight * stays * (often > 0), regardless * (often > 0))
         taken = (luck.uniform(1)[:, 0] * total < chance) & end.x.isfinite().all(1)
-        new = Nodes(start.t, end.t, end.x, *(part / chance for part in weights))
+        arrival = end.x if walker.state.arrival is None else walker.state.arrival
+        new = Nodes._make([start.t, end.t, end.x, *(part / chance for part in weights), arrival])
         nodes = Nodes(*(a.where(taken.view(-1, *[1] * (a.ndim - 1)), b) for a, b in zip(new, nodes)))
-        weight = weight * discount
+        weight = weight * discount * fading
         left = walker.running if stepping.tilted else regardless.abs() * (walker.running > 0)
         if not left.mean() > FAINT:
             break
-    return Nodes(*nodes[:3], *((part * total).nan_to_num(0, 0, 0) for part in nodes[3:]))
+    return Nodes._make([*nodes[:3], *((part * total).nan_to_num(0, 0, 0) for part in nodes[3:6]), nodes.arrival])
 
 
 def _errors(
-    staged: Staged, stepping: Stepping, here: Local, streams: Streams, patience: Patience
+    staged: Staged, stepping: Stepping, here: Local, others: list[Tensor], streams: Streams, patience: Patience
 ) -> tuple[Error, Error]:
     """Two independent estimates at each node."""
     problem, copies = staged.problem, further_paths(staged.problem)
@@ -138,11 +170,14 @@ def _errors(
     def with_gradient(x: Tensor) -> tuple[Tensor, Tensor]:
         return newton_gradient(problem, staged.field, stepping, t, x, streams, staged.scale, staged.step, patience)[::2]
 
+    def plain(x: Tensor) -> Tensor:
+        return newton_step(problem, staged.field, stepping, t, x, streams, step=staged.step, patience=patience)[0]
+
+    elsewhere = torch.cat([x[:, :0], *(plain(other.repeat_interleave(copies, 0))[:, None] for other in others)], 1)
     if not needs_gradient(problem):
-        error = newton_step(problem, staged.field, stepping, t, x, streams, step=staged.step, patience=patience)[0]
-        found = Error(error, 0 * error[:, None], 0 * error)
+        found = Error(error := plain(x), 0 * error[:, None], 0 * error, elsewhere)
     elif not _needs_hessian(problem):
-        found = Error(*with_gradient(x), torch.zeros_like(t))
+        found = Error(*with_gradient(x), torch.zeros_like(t), elsewhere)
     else:  # for random signs v, the outer product of 1/v and ∇²e·v is unbiased for ∇²e
         move = _signs(staged, streams)
         (up, up_slope), (down, down_slope) = with_gradient(x + move), with_gradient(x - move)
@@ -154,8 +189,8 @@ def _errors(
             hessian = bent / move
         else:
             hessian = bent[:, None] / move[:, like(problem.control.rows, x), None]
-        found = Error((up + down) / 2, (up_slope + down_slope) / 2, hessian)
-    halves = [part.nan_to_num(0, 0, 0).unflatten(0, (-1, 2, copies // 2)).mean(2) for part in found]
+        found = Error((up + down) / 2, (up_slope + down_slope) / 2, hessian, elsewhere)
+    halves = [part.nan_to_num(0, 0, 0).unflatten(0, (len(here.t), 2, copies // 2)).mean(2) for part in found]
     return Error(*(part[:, 0] for part in halves)), Error(*(part[:, 1] for part in halves))
 
 
@@ -174,17 +209,17 @@ def _trace(problem: Problem, t: Tensor, x: Tensor, u: Tensor, move: Tensor, bent
 def _over_time(staged: Staged, stepping: Stepping, here: Local, error: Error, nodes: Nodes, streams: Streams) -> Tensor:
     problem, t, x = staged.problem, here.t, here.x
     u, du = here.u + error.u, here.du + error.du
-    terms = hamiltonian(problem, t, x, u, du) - here.hamiltonian - here.growth * error.u
+    terms = hamiltonian(problem, t, x, u, du, here.action) - here.hamiltonian - here.growth * error.u
     if here.linear_drift is not None:
         terms = terms - (here.linear_drift * error.du).sum(1)
     if (law := problem.control) is not None and (choice := here.choice) is not None:
         hessian = None if choice.hessian is None else choice.hessian + error.hessian
-        best, h = choice_of(problem, t, x, law.best(t, x, du, hessian), hessian), t - nodes.before
-        tamed = [  # as paths take them; a noisy ∇²u may ask for any control at all
-            torch.lerp(law.centre(x), one.action, trusted_share(one, h, stepping.longest_move)[:, None])
-            for one in (best, choice)
-        ]
-        better, held = law.objective(t, x, du, hessian)(torch.cat(tamed)).chunk(2)
+        gains = None if choice.gains is None else choice.gains + error.elsewhere[:, : len(law.jumps)] - error.u[:, None]
+        stakes, h = Stakes(du, hessian, u, gains), t - nodes.before
+        best = choice_of(problem, t, x, law.best(t, x, stakes), stakes)
+        # As paths take them; a noisy ∇²u may ask for any control at all.
+        tamed = [law.tamed(t, x, one.action, trusted_share(one, h, stepping.longest_move)) for one in (best, choice)]
+        better, held = law.objective(t, x, stakes)(torch.cat(tamed)).chunk(2)
         terms = terms + law.sign * (better - held).clamp(max=0)
     if problem.diffusion.uses("u"):
         move = _signs(staged, streams)
@@ -194,12 +229,18 @@ def _over_time(staged: Staged, stepping: Stepping, here: Local, error: Error, no
     return (nodes.duration * terms).where(nodes.duration != 0, 0.0)
 
 
-def _at_breaks(problem: Problem, here: Local, error: Tensor, nodes: Nodes) -> Tensor:
+def _at_decisions(rival: Segment, error: Error, nodes: Nodes) -> Tensor:
+    """What the second best action gains over the one that was taken, once the errors after both are known."""
+    if rival.route is None or (forgone := rival.route.forgone) is None:
+        return torch.zeros_like(error.u)
+    gain = forgone.sign() * (error.elsewhere[:, -1] - error.u - forgone)
+    return forgone.sign() * gain.clamp(min=0) * nodes.choices
+
+
+def _at_breaks(problem: Problem, segment: Segment, u: Tensor, error: Tensor, nodes: Nodes) -> Tensor:
     if not problem.has_breaks:
         return torch.zeros_like(error)
-    calendar, breaks = problem.calendar, Conditions(conditions_of(problem).parts[problem.walls is not None :])
-    dated = None if calendar is None else calendar.period(here.t) > calendar.period(nodes.before)
-    segment = Segment(nodes.before, here.x, here.t, here.x, here.x, None, dated)
-    now, corrected = (breaks.apply(segment, u, None) for u in (here.u, here.u + error))
+    breaks = Conditions([], conditions_of(problem).breaks)
+    now, corrected = (breaks.apply(segment, value, None) for value in (u, u + error))
     terms = corrected.change - now.change + (1 - now.weight) * error
     return terms * nodes.regardless.where(now.weight == 0, nodes.choices)

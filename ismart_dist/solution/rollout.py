@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..errors import InputError
+from ..paths.conditions import dates_of
 from ..paths.conditions.exercise import INSTANT
 from ..paths.integrator import Passage, advance
 from ..paths.stepping import Stepping
@@ -69,7 +70,14 @@ class Course:
     def advance(self, index: int, x: Tensor, action: Tensor | None = None) -> tuple[Passage, Tensor]:
         t, end = (x.new_full((len(x),), time) for time in self.times[index : index + 2])
         return advance(
-            self.problem, t, end, x, self.side if self.is_instant(index) else self.brownian, action, self.side
+            self.problem,
+            t,
+            end,
+            x,
+            self.side if self.is_instant(index) else self.brownian,
+            action,
+            self.side,
+            self.network,
         )
 
     def going_on(self, index: int, x: Tensor) -> Tensor:
@@ -77,12 +85,10 @@ class Course:
         problem, t = self.problem, x.new_full((len(x),), self.times[index])
         if not self.is_instant(index):
             return self.network(t, x)
-        end, u = x.new_full((len(x),), self.times[index + 1]), self.going_on(index + 1, x)
-        u = Value(problem, lambda t, x: u)(end, x)
-        if (calendar := problem.calendar) is None:
-            return u
-        period = calendar.period(t)
-        return calendar.before(period, x, u, calendar.events[::-1]).where(calendar.period(end) > period, u)
+        end, later = x.new_full((len(x),), self.times[index + 1]), lambda t, x: self.going_on(index + 1, x)
+        if (calendar := problem.calendar) is None or calendar.period(end)[0] == calendar.period(t)[0]:
+            return Value(problem, later)(end, x)
+        return calendar.worth(calendar.period(t), x, dates_of(problem).after(later))
 
     def has_ended(self, path: Passage) -> bool:
         return self.problem.horizon is None and not path.discount.abs().mean() >= NEGLIGIBLE
@@ -92,7 +98,7 @@ def _is_instant(problem: Problem, before: float, after: float) -> bool:
     return after - before <= INSTANT * (problem.horizon or 0.0)
 
 
-def _subdivided(problem: Problem, times: list[float], parts: int) -> list[float]:
+def subdivided(problem: Problem, times: list[float], parts: int) -> list[float]:
     steps = ((a, b, 1 if _is_instant(problem, a, b) else parts) for a, b in itertools.pairwise(times))
     return [times[0], *(time for a, b, n in steps for time in np.linspace(a, b, n + 1)[1:].tolist())]
 
@@ -125,7 +131,7 @@ class Rollouts:
                     usual = length(problem, self.stepping, math.ceil(self.steps / LEVELS[0]))
                     coarsest = coarsest[: 1 + max(usual, MOST_STEPS // (factor * sum(LEVELS)))]
                 for merge in LEVELS:
-                    times = _subdivided(problem, coarsest, factor * LEVELS[0] // merge)
+                    times = subdivided(problem, coarsest, factor * LEVELS[0] // merge)
                     streams = Streams((*self.key, paths, factor), [(index, len(points) * self.copies)], self.x)
                     brownian = streams if self.copies == 1 else MirroredStreams(streams, [self.copies])
                     course = Course(problem, self.network, times, Merged(brownian, merge), streams.fork(1))
@@ -148,6 +154,10 @@ class Rollouts:
 def check_linear(problem: Problem, name: str) -> None:
     """Refuse a problem whose value is no plain mean over paths."""
     remedy = "Use verify(), which estimates the error of any solution."
+    if problem.ergodic:
+        raise InputError(
+            f"{name}() needs paths that end. The cost of an ergodic problem's feedback is solution.average."
+        )
     if problem.uses_gradient or problem.drift.uses("u") or problem.diffusion.uses("u"):
         raise InputError(f"{name}() needs a drift and a diffusion without `u`, and no function of `du`. {remedy}")
     if part := problem.nonlinear_part():

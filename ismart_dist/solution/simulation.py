@@ -67,12 +67,12 @@ def _walk(course: Course, x: Tensor) -> tuple[Tensor, Tensor]:
     problem, network, zero = course.problem, course.network, x.new_zeros(len(x))
     path = Passage(x, zero, zero + 1)
     for index, now in enumerate(course.times[:-1]):
-        u, du = value_and_gradient(network, t := zero + now, path.x)
+        smooth, du = value_and_gradient(network, t := zero + now, path.x)
         if problem.obstacle is not None:
-            u = course.going_on(index, path.x) if course.is_instant(index) else u
+            u = course.going_on(index, path.x) if course.is_instant(index) else smooth
             stops = (stopping_gain(problem, t, path.x, u) > 0).to(u.dtype)
             path = path.then(Passage(path.x, stops * problem.obstacle.payoff(t, path.x), 1 - stops))
-        action = None if problem.control is None else choose(problem, network, t, path.x, du).action
+        action = None if problem.control is None else choose(problem, network, t, path.x, smooth, du).action
         step, sigma_db = course.advance(index, path.x, action)
         # ∇u·σΔB has mean zero for any network, and for a good one it cancels most of the noise.
         path = path.then(step._replace(gain=step.gain - dot(du, sigma_db).nan_to_num(0, 0, 0)))

@@ -1,10 +1,12 @@
 """A trained network, with all that is needed to query it."""
 
+import math
 import numbers
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -26,10 +28,11 @@ from ..storage import solutions
 from .bounds import Bounds, find_bounds
 from .curvature import hessian
 from .nesting import following_paths, is_nested
-from .query import Query, check_names, read_query
+from .query import Query, as_numbers, check_names, read_query
 from .simulation import Simulation, simulate
 from .sizing import rows_at_once
-from .value import Value, stopping_gain
+from .trajectories import Trajectories, follow
+from .value import Value, best_action, stopping_gain
 from .verdict import describe_estimate
 from .verify import Verification, verify
 
@@ -155,9 +158,54 @@ class Solution:
 
         def batch(t: Tensor, x: Tensor) -> Tensor:
             t, x = t.detach().clone(), x.detach().clone()
-            return choose(thorough, self.network, t, x, value_and_gradient(self.network, t, x)[1]).action
+            return choose(thorough, self.network, t, x, *value_and_gradient(self.network, t, x)).action
 
         return query.answer(self._in_batches(batch, query.t, query.x))
+
+    @plain_modes()
+    @torch.no_grad()
+    def decision(self, t: Any = None, x: Any = None, **parameters: Any) -> Any:
+        """The index of the best action on the date `t`, as (B,), for the state `x` on which the decision is taken.
+
+        If several decisions fall on that date, it is the first.
+        """
+        if not self.problem.decides:
+            raise InputError("This problem has no decision. Give it events=[Decision(times, actions)].")
+        query = self._query(t, x, parameters)
+        return query.answer(self._in_batches(partial(best_action, self.problem.solved, self.network), query.t, query.x))
+
+    @property
+    def average(self) -> float:
+        """Of an ergodic problem: the long-run average of cost − f, under the learned feedback."""
+        return float(self._of_average("average", self.stepping.average))
+
+    @property
+    def average_stderr(self) -> float:
+        """It holds the noise, the time step, and the regret of the feedback. It is infinite if none was measured."""
+        return float(self._of_average("average_stderr", math.inf))
+
+    def _of_average(self, key: str, otherwise: float) -> float:
+        if not self.problem.ergodic:
+            raise InputError("This problem has no long-run average. Give it horizon=None and ergodic=True.")
+        found = (self.summary.get("estimate") or {}).get(key)
+        return otherwise if found is None else found
+
+    @plain_modes()
+    def paths(
+        self, t: Any = None, x: Any = None, times: Any = None, paths: int = 1000, seed: int = 0, **parameters: Any
+    ) -> Trajectories:
+        """So many `paths` from each point, under the feedback, the decisions and the stopping rule, seen at `times`."""
+        if self.problem.horizon is None and times is None:
+            t, x, times = None, t, x
+        if times is None:
+            raise InputError(f"This is called as solution.paths({'t, ' * (self.problem.horizon is not None)}x, times).")
+        paths, key, query = _whole("paths", paths, 1, MOST_PATHS), _key(seed), self._query(t, x, parameters)
+        with self._fresh_paths(query) as at:
+            found = follow(*at, as_numbers(times, "times").flatten().tolist(), paths, key)
+        if not found.reliable:
+            message = f"These paths are not finite, or {found.steps:,} steps are too few. Ask for earlier times."
+            warnings.warn(message, IsmartWarning, stacklevel=3)
+        return replace(found, **{k: query.answer(v) for k, v in vars(found).items() if isinstance(v, Tensor)})
 
     @plain_modes()
     def bounds(

@@ -199,7 +199,12 @@ class Tally:
     @property
     def is_rough(self) -> bool:
         problem = self.problem
-        return problem.walls is not None or problem.obstacle is not None or self.stepping.pathwise is False
+        return (
+            problem.walls is not None
+            or problem.obstacle is not None
+            or problem.decides
+            or self.stepping.pathwise is False
+        )
 
     @property
     def order_doubt(self) -> float:

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..errors import InputError
+from ..paths.conditions import dates_of
 from ..problem import Problem
+from ..problem.constants import GAP, like
 
 LEAST_SIZE = 1e-3
 """Of the size of u on the trial paths, for a region on which u happens to vanish."""
@@ -24,6 +27,24 @@ def stopping_gain(problem: Problem, t: Tensor, x: Tensor, continuation: Tensor) 
     if problem.obstacle is None:
         return torch.full_like(t, -torch.inf)
     return problem.obstacle.gain(t, x, continuation).where(may_stop(problem, t), -torch.inf)
+
+
+def best_action(problem: Problem, network: Any, t: Tensor, x: Tensor) -> Tensor:
+    """Of the first decision on each of the dates `t`."""
+    calendar = problem.calendar
+    assert calendar is not None
+    period = (t[:, None] - like(calendar.edges, t)[1:]).abs().argmin(1)
+    found = torch.full_like(period, -1)
+    for index, rule in reversed(list(enumerate(calendar.events))):
+        if rule.decides:
+            options = calendar.options(period, x, dates_of(problem).after(network), index)
+            found = (rule.sign * options).argmax(0).where(rule.acts(period), found)
+    if (stray := (found < 0) | ((t - like(calendar.edges, t)[period + 1]).abs() > GAP * calendar.horizon)).any():
+        own = sorted({time for rule in calendar.events if rule.decides for time in rule.times.tolist()})
+        asked = float(t[stray][0])
+        nearest = min(own, key=lambda time: abs(time - asked))
+        raise InputError(f"No decision is taken at t = {asked:.7g}. The nearest date of one is {nearest:.7g}.")
+    return found
 
 
 class Sizes(NamedTuple):

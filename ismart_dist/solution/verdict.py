@@ -33,7 +33,9 @@ def describe_estimate(summary: dict[str, Any]) -> list[str]:
         lines.append(f"That of ∇u is {_figures(gradient, estimate.get('gradient_upper'))}.")
     if (shape := estimate.get("shape")) is not None:
         lines[1] += f" That of the shape of u is {_figures(shape, estimate.get('shape_upper'))}."
-    if (gap := estimate.get("closed_loop")) is not None:
+    if "average" in estimate and estimate["average_stderr"] is not None:
+        lines.append(f"The long-run average is {estimate['average']:.6g} ± {estimate['average_stderr']:.2g}.")
+    elif (gap := estimate.get("closed_loop")) is not None:
         lines.append(f"The closed loop differs from u by {gap:+.1%}.")
     if _is_useless(estimate):
         lines.append(_as_good_as_zero(estimate) or "Do not use its values.")
@@ -63,11 +65,17 @@ def _as_good_as_zero(estimate: dict[str, Any]) -> str | None:
     )
 
 
+def _never_mixed(estimate: dict[str, Any]) -> bool:
+    return "average" in estimate and estimate["average_stderr"] is None
+
+
 def _why_unreliable(estimate: dict[str, Any]) -> str | None:
     if estimate["points"] < FEWEST_POINTS:
         return f"they rest on only {estimate['points']} points, so use verify() at yours"
     if estimate["reliable"]:
         return None
+    if _never_mixed(estimate):
+        return "paths never forgot where they started"
     if estimate.get("limit") == "paths":
         return "they cannot see where those paths would have led"
     return "the solution is too far off for one Newton step to measure its error"
@@ -123,6 +131,11 @@ def failure(summary: dict[str, Any]) -> str | None:
         return (
             f"This run was interrupted after {summary['steps']:,} steps, so its solution is unfinished and its error "
             "unknown. If it has a run folder, the same solve finishes it."
+        )
+    if _never_mixed(estimate):
+        return (
+            "Under this run's feedback, paths never forgot where they started, so it has no long-run average. Do not "
+            "use its values. Check that the control can hold every coordinate, and else give the run a larger budget."
         )
     if _is_useless(estimate) and (remark := _as_good_as_zero(estimate)):
         return remark

@@ -86,7 +86,7 @@ def regret_of(
     problem: Problem, network: nn.Module, stepping: Stepping, t: Tensor, x: Tensor, paths: int, key: Key
 ) -> Tensor:
     """By about how much the network's policy misses the best one, in a problem that is otherwise linear in u."""
-    if problem.control is None and problem.obstacle is None:
+    if not problem.has_policy:
         return torch.zeros(len(t), dtype=torch.float64)
     stepping = quietest(problem, network, stepping)
     with Stager() as stager:

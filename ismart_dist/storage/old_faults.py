@@ -12,7 +12,7 @@ from ..paths.field import value_and_gradient
 from ..paths.policy import controlled_hessian
 from ..problem import Problem
 from ..problem.constants import like
-from ..problem.control import EFFORTS, REGRET
+from ..problem.control import EFFORTS, REGRET, Stakes
 from ..problem.functions import quietly
 from ..problem.probing import fixed_normals
 from ..problem.timeline import scan_time
@@ -106,8 +106,8 @@ def _control(problem: Problem, network: Any, x: Tensor) -> str | None:
     t = torch.linspace(0, problem.horizon or 0.0, len(x)).to(x)
     du = value_and_gradient(network, t, x)[1]
     hessian = controlled_hessian(law, network, t, x) if len(law.rows) else None
-    exact = law.objective(t.double(), x.double(), du.double(), None if hessian is None else hessian.double())
+    exact = law.objective(t.double(), x.double(), Stakes(du.double(), None if hessian is None else hessian.double()))
     best = law.thoroughly(exact, x.double())
     level = released.least_level(exact, x.double(), best, 0)
-    found = released.minimiser(released.objective(t, x, du, hessian), x, EFFORTS[level])
+    found = released.minimiser(released.objective(t, x, Stakes(du, hessian)), x, EFFORTS[level])
     return "the best control was not found" if law.regret(exact, found.double(), best) > WRONG_REGRET else None

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..paths.field import Field, value_and_gradient
 from ..paths.jet import Jet
+from ..paths.mixing import FORGOTTEN
 from ..paths.stencil import stencil_size
 from ..paths.stepping import NODES, Stepping
 from ..paths.streams import Streams
@@ -72,6 +73,7 @@ def sweep(
     power: float | Tensor = 0.0,
     continuation: Tensor | None = None,
     steps: int | None = None,
+    average: Tensor | None = None,
 ) -> Sweep:
     """e_k = δ_k + decay·discount_k·e_{k+1} along fresh paths, or their first `steps`. The target at k is u_θ + e_k.
 
@@ -89,6 +91,8 @@ def sweep(
             streams,
             step=step,
             continuation=continuation,
+            average=average,
+            explores=True,
         )
         points = x.new_empty(steps or stepping.count, *x.shape)
         for point in points:
@@ -182,6 +186,8 @@ def newton_step(
     that those of training have.
     """
     patience = patience or Patience()
+    if problem.ergodic:
+        return _relative_step(problem, field, stepping, t, x, streams, merge, step, patience)
     is_over = patience.for_walk(stepping)
     with torch.set_grad_enabled(isinstance(field, Jet)):
         walker = Walker(
@@ -218,6 +224,33 @@ def newton_step(
                 kept = left.topk(fewer).indices
                 walker.keep(kept)
                 rows, luck, chance, weight = (part[kept] for part in (rows, luck, chance, weight * (left > 0)))
+
+
+def _relative_step(
+    problem: Problem,
+    field: Field,
+    stepping: Stepping,
+    t: Tensor,
+    x: Tensor,
+    streams: Streams,
+    merge: int,
+    step: TakeStep | None,
+    patience: Patience,
+) -> tuple[Tensor, Tensor]:
+    """`newton_step` for an ergodic problem, whose u is taken to have the network's mean over the region.
+
+    Each path is paired with one from a random point of the region, with the same noise. Once both have forgotten their
+    starts, the errors where they stand have one mean, and cancel. What a lack of time leaves unforgotten is returned.
+    """
+    steps, done = math.ceil(stepping.mixing * stepping.count), 0
+    is_over, total = replace(patience, lengths=stepping.mixing).for_walk(stepping), torch.zeros_like(t)
+    with torch.set_grad_enabled(isinstance(field, Jet)):
+        others = streams.fork(8).each(problem.region.draw, streams.blank(problem.dim))
+        own, other = (Walker(problem, field, stepping, t, start, streams, merge, step) for start in (x, others))
+        while not is_over(done):
+            total, done = total + own.advance()[0] - other.advance()[0], done + 1
+            patience.spend(2 * len(t))
+    return total, torch.full_like(t, max(0.0, FORGOTTEN ** (done / steps) - FORGOTTEN))
 
 
 def newton_gradient(

@@ -20,13 +20,13 @@ class Carried:
         """From the ends of each chunk, by its first row."""
         return cls(min(ends), torch.cat([ends[row] for row in sorted(ends)])) if ends else cls()
 
-    def starts(self, first_row: int, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The fresh starts (t, x) of a chunk, with the carried paths in their rows."""
+    def starts(self, first_row: int, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The fresh starts (t, x) of a chunk, with the carried paths in their rows; and which rows are still fresh."""
         if self._ends is None:
-            return t, x
+            return t, x, torch.ones_like(t)
         ends = self._ends[first_row - self._first_row :][: len(t)]
         goes_on = ends[:, 0] != ENDED
-        return ends[:, 0].where(goes_on, t), ends[:, 1:].where(goes_on[:, None], x)
+        return ends[:, 0].where(goes_on, t), ends[:, 1:].where(goes_on[:, None], x), (~goes_on).to(t.dtype)
 
     def stored(self) -> dict[str, Tensor]:
         """Those that go on, with their rows in the whole batch."""

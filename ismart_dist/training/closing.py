@@ -15,6 +15,7 @@ from ..solution.tally import quietest
 from ..solution.verdict import CLOSED_LOOP_GAP, FEWEST_POINTS, USELESS
 from ..solution.verify import MOST_DOUBT, SMALL_REMAINDER
 from ..targets.newton import Patience
+from .average import Average
 from .estimate import Size, Survey
 from .screening import CANDIDATE_NUMBERS, chosen_points
 
@@ -47,6 +48,8 @@ class Costs:
         self.copies, self.at_once = copies(problem, stepping), rows_at_once(problem, staged.network)
         self.steps = stepping.count * (4.0 if problem.horizon is None else 1.0 if problem.walls is None else 2.0)
         """Of a walk, until its last path has ended."""
+        if problem.ergodic:
+            self.steps = 2 * stepping.mixing * stepping.count
 
     def of(self, rows: int, walks: float = 1.0) -> float:
         width = rows * self.copies
@@ -73,10 +76,18 @@ class Closing:
     """Draws up `survey`, and extends it until it is clear or the allowance is spent."""
 
     def __init__(
-        self, staged: Staged, stepping: Stepping, world: World, key: Key, allowance: Allowance, gradient: bool
+        self,
+        staged: Staged,
+        stepping: Stepping,
+        world: World,
+        key: Key,
+        allowance: Allowance,
+        gradient: bool,
+        average: Average | None = None,
     ) -> None:
         """Without `gradient`, as when the graph of one path does not fit the memory, ∇u is not estimated."""
         self.world, self.allowance, self._began, self._spent = world, allowance, time.perf_counter(), 0.0
+        self._average = average
         self._pace, self._gradient, self._next, self._is_spent = allowance.pace, gradient, 0, False
         problem, network, self.bias_share = staged.problem, staged.network, 4 / 3
         """The bias of training's steps, as a multiple of the change that the survey measures."""
@@ -220,6 +231,12 @@ class Closing:
             gap, noise = survey.mean_error
             figures |= {"closed_loop": gap, "closed_loop_stderr": noise}
             reliable = reliable and abs(gap) < CLOSED_LOOP_GAP + 2 * noise
+        if (
+            average := self._average
+        ) is not None:  # the average is that of the feedback, and above the best by its regret
+            doubt = math.hypot(average.stderr, remainder * survey.scale / average.relaxation)
+            figures |= {"average": average.value, "average_stderr": doubt if average.mixing else None}
+            reliable = reliable and average.mixing is not None
         return figures | {
             "size": survey.scale,
             "data_size": survey.tally.stepping.value_scale,

@@ -135,15 +135,17 @@ class DefaultRecipe(Recipe[Table]):
         sums, self._sums = Sums(*self.world.sum(own.tolist())), {}
         if is_finite and not sums.weight:  # it has been reviewed before
             return None
-        nodes = max(sums.weight, 1.0)
+        nodes, residual = max(sums.weight, 1.0), sums.delta_size / max(sums.fresh_weight, 1.0)
         statistics = Statistics(
             noise=(sums.error_square / nodes) ** 0.5,
             slope_noise=(sums.slope_square / nodes) ** 0.5 if self.learns_gradient else None,
             correlation=sums.lagged / sums.delta_square if sums.delta_square else 0.0,
-            residual=sums.delta_size / nodes if is_finite else math.inf,
-            doubt=sums.delta_size / nodes / math.sqrt(grid.starts * grid.paths),
+            residual=residual if is_finite else math.inf,
+            doubt=residual / math.sqrt(sums.fresh_paths) if sums.fresh_paths else math.inf,
             lacking_level=sums.delta / sums.lost - sums.error / nodes if sums.lost else 0.0,
         )
+        if self.problem.ergodic and is_finite:
+            statistics = statistics._replace(lacking_level=-self._mean_value(), lacking_average=sums.delta / sums.time)
         self.round.outcome, self.carried = "go on" if is_finite else "give up", Carried()
         for controller in self.controllers:
             controller.after_round(self.plan, self.round, statistics)
@@ -152,6 +154,11 @@ class DefaultRecipe(Recipe[Table]):
         else:
             self.carried = Carried.of_chunks(self._ends if self.plan.grid == grid else {})
         return self.round
+
+    @torch.no_grad()
+    def _mean_value(self) -> float:
+        x = self.problem.region.sample(max(2, min(512, 2**18 // self.problem.dim)), self.problem.dim).to(self.template)
+        return self.world.broadcast(float(self.frozen(x.new_zeros(len(x)), x).mean()))
 
     @property
     def wants_survey(self) -> bool:
@@ -189,6 +196,7 @@ class DefaultRecipe(Recipe[Table]):
         numbers = [round.decay, round.growth_power, plan.continuation, plan.error_limit, round.release]
         preference = self.problem.dim**SLOPE_POWER if self.problem.absorbing is None else 1.0
         numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference * noises**2]
+        numbers += [plan.stepping.average]
         return Dials(*(self.template.new_full((), number) for number in numbers))
 
     @cached_property
@@ -200,9 +208,9 @@ class DefaultRecipe(Recipe[Table]):
 
     @cached_property
     def _keyed_table(self) -> Callable[..., Table]:
-        def table(t: Tensor, x: Tensor, keys: Tensor, dials: Dials, stepping: Stepping) -> Table:
+        def table(t: Tensor, x: Tensor, fresh: Tensor, keys: Tensor, dials: Dials, stepping: Stepping) -> Table:
             streams = keyed.KeyedStreams(keys, self.template)
-            return tabulate(self.staged, stepping, self.learns_gradient, t, x, streams, dials)
+            return tabulate(self.staged, stepping, self.learns_gradient, t, x, fresh, streams, dials)
 
         return self.stager.stage("paths of a round", table, compiles=False)
 
@@ -213,7 +221,7 @@ class DefaultRecipe(Recipe[Table]):
     def _draw(self, blocks: list[Block]) -> Table:
         """With keyed numbers a round is a pure function, and a GPU runs it as one graph."""
         problem, grid, device = self.problem, self.plan.grid, self.template.device
-        stepping = replace(self.plan.stepping, continuation=float(self.plan.continuation == 1))
+        stepping = replace(self.plan.stepping, continuation=float(self.plan.continuation == 1), average=0.0)
         pure, key = self._is_keyed, (self.settings.seed, self._first_step)
         rows = torch.arange(blocks[0].first_row, blocks[-1].first_row + blocks[-1].rows, device=device)
         if pure and not self.plan.seeks:
@@ -222,12 +230,12 @@ class DefaultRecipe(Recipe[Table]):
             draw = partial(draw_starts, problem)
             seek = partial(where_residual_is_large, self.staged, self.plan.stepping, draw)
             t, x = self._starts(blocks, seek if self.plan.seeks else draw)
-        t, x = self.carried.starts(blocks[0].first_row, t, x)
+        t, x, fresh = self.carried.starts(blocks[0].first_row, t, x)
         if pure:
-            table = self._keyed_table(t, x, keyed.row_keys((*key, Purpose.PATHS), rows), self._dials(), stepping)
+            table = self._keyed_table(t, x, fresh, keyed.row_keys((*key, Purpose.PATHS), rows), self._dials(), stepping)
         else:
             table = tabulate(
-                self.staged, stepping, self.learns_gradient, t, x, self._path_streams(blocks), self._dials()
+                self.staged, stepping, self.learns_gradient, t, x, fresh, self._path_streams(blocks), self._dials()
             )
         self._sums[blocks[0].first_row], self._ends[blocks[0].first_row] = table.sums, table.ends
         return table

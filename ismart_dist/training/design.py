@@ -13,17 +13,20 @@ from ..networks.breaks import find_break_sites
 from ..networks.clock import Integrals
 from ..networks.default import DENSE_QUADRATIC_UP_TO, default_sizes
 from ..networks.evolved import Found, find_sites
+from ..networks.foresight import Foresight
 from ..networks.geometry import on_circles
 from ..networks.normalisation import Normalisation
 from ..paths.field import value_and_gradient
 from ..paths.jet import Jet
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
-from ..problem.couplings import coupled_pairs
+from ..problem.couplings import MOST_DIRECT, UNCOUPLED, Couplings, find_couplings
 from ..problem.domains import Torus
+from ..problem.functions import watch_values
 from ..problem.regions import Region
 from ..solution.sizing import graph_numbers
 from ..targets.newton import Sweep, sweep
+from .controllers.rate import COHERENCE_POWER
 from .memory import numbers_allowed
 from .options import Options
 from .pilot import Pilot
@@ -40,6 +43,11 @@ STIFF_TIMES = 4
 """Further degrees in time, if the drift is faster than a step: u then changes quickly near T."""
 MOST_NEIGHBOURS, MOST_LINKS = 84, 90_000
 """Coupled partners for one coordinate, and for all together; but four each are always allowed."""
+MOST_DENSE_WEIGHTS, WEIGHT_COPIES = 2**27, 8
+"""Of a dense form, which then reaches d = 4,700; and how many times each is held, by the optimiser and by
+checkpoints."""
+UNITS, MOST_UNITS = 8, 2**13
+"""Of `Neighbourhoods`, for one coordinate and for all together."""
 MOST_RIDGES, SPARE_RIDGES = 96, 8
 """Ridges along directions that the problem shows, and further ones that start at random."""
 MOST_TRIAL_PATHS, TRIAL_NUMBERS = 128, 2**16
@@ -53,23 +61,25 @@ SLOPE_SIZE = 3.0
 """A coordinate's own function is scaled to this many times its first error, which a trial path sees only part of."""
 
 
-def lies_along_a_line(region: Region, dim: int) -> bool:
-    """Whether nearly all of the region's variance is in one direction."""
+def directions_of(region: Region, dim: int) -> int:
+    """Zero for a point, one if nearly all of the region's variance is in one direction, and else two."""
     x = region.sample(16 if dim < 100_000 else 4, dim, dtype=torch.float64)
     x = x - x[0]
     sizes = torch.linalg.eigvalsh(x @ x.T)
-    return bool(sizes[-1] > 0.99 * sizes.sum() > 0)
+    return int(sizes.sum() > 0) + int(sizes[-1] <= 0.99 * sizes.sum() > 0)
 
 
 def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
-    """Whether there are too many unlike coordinates to learn from one number a path, unless the settings decide.
+    """Whether one number a path tells too little of ∇u, unless the settings decide.
 
-    Along a line all coordinates move together. Values then tell u there sooner, and a function of its own for each
-    coordinate would move u d times too fast: on qlp-2b it diverges.
+    It does with many unlike coordinates. Of alike ones it tells enough, unless the region is a point, whose values show
+    no slope at all. Along a line all coordinates move together. Values then tell u there sooner, and a function of its
+    own for each coordinate would move u d times too fast: on qlp-2b it diverges.
     """
-    if settings.scheme.targets == "auto":
-        return not pooled and problem.dim >= FEWEST_FOR_GRADIENTS and not lies_along_a_line(problem.region, problem.dim)
-    return settings.scheme.targets == "gradients"
+    if settings.scheme.targets != "auto":
+        return settings.scheme.targets == "gradients"
+    directions = directions_of(problem.region, problem.dim)
+    return problem.dim >= FEWEST_FOR_GRADIENTS and (directions == 0 or (directions > 1 and not pooled))
 
 
 def evident_directions(samples: Tensor) -> Tensor:
@@ -103,7 +113,8 @@ class Design:
         if shots is not None:
             self.paths = along_shots(pilot, shots, self.paths, self.normalisation)
             self.stepping = replace(self.stepping, nodes=settings.scheme.nodes or max(self.stepping.nodes, SHOT_NODES))
-        (sites, widths), breaks = self._sites(waves=gradients and not pooled)
+        foresight = self._foresight()
+        (sites, widths), breaks = self._sites(gradients and not pooled, foresight)
         spec: dict[str, Any] = {
             "corner": pilot.has_corner(self.paths),
             "integrals": Integrals.shape_for(pilot.timeline),
@@ -113,15 +124,20 @@ class Design:
             spec |= {"kind": "default", "width": settings.network.width or 64, "depth": settings.network.depth or 2}
             spec |= {"pooled": pooled, "relevance": True} | default_sizes(problem.dim, pooled)
         if grows := gradients and options.core is None and not pooled:
-            (pairs, shape), directions = self._pairs(), self._directions()
+            couplings, directions = self._couplings(), self._directions()
             _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])
             times += STIFF_TIMES * (self.stepping.substeps > 1)
             spec["coherence"] = float(self.normalisation.spread.max())
-            spec["coordinates"] = {"modes": modes, "times": times if problem.horizon else 1, "pairs": shape}
+            spec["level_gain"] = spec["coherence"] ** COHERENCE_POWER
+            spec["coordinates"] = {"modes": modes, "times": times if problem.horizon else 1}
+            spec["coordinates"] |= {
+                "pairs": self._pairs(couplings, times, budget),
+                "near": self._neighbourhoods(couplings),
+            }
             spare = spec["ridges"] if shots is not None else min(spec["ridges"], SPARE_RIDGES)
             spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + spare, "own_gains": True}
         self.network = network = build_network(problem, spec | dict(options.spec), options.core).to(template)
-        network.normalisation, network.first_order = self.normalisation, True
+        network.normalisation, network.foresight, network.first_order = self.normalisation, foresight, True
         if network.evolved is not None:
             network.evolved.fit(widths)
         for index, (_, widths) in enumerate(breaks):
@@ -141,7 +157,7 @@ class Design:
         if grows:
             network.ridges.start_along(directions)
         if shots is not None:
-            self._slope_sizes(self.paths, pairs if grows else None)
+            self._slope_sizes(self.paths, couplings if grows else None)
             fit_to_shots(network, shots)
         del self.paths
         self.stepping = replace(self.stepping, directional=bends_along_slope(pilot, network, self.stepping))
@@ -150,7 +166,7 @@ class Design:
             self.stepping = self.stepping.refined(2)  # at such a wall the order is only one
         self.slope_noise = 0.0
         if gradients:
-            self.slope_noise = self._slope_sizes(self._trial(), pairs if grows and shots is None else None)
+            self.slope_noise = self._slope_sizes(self._trial(), couplings if grows and shots is None else None)
 
     @torch.no_grad()
     def _shots(self) -> Shots | None:
@@ -163,7 +179,19 @@ class Design:
         possible = bool(self.stepping.pathwise) and fits and settings.parallel.zero_stage < 3
         return possible and gradients_help(self.problem, settings, pooled)
 
-    def _sites(self, waves: bool) -> tuple[Found, list[Found]]:
+    def _foresight(self) -> Foresight | None:
+        problem, paths = self.problem, self.paths
+        if problem.calendar is None or not problem.calendar.moves:
+            return None
+        t, x, u = (part[len(part) // 2] for part in (paths.t, paths.x, paths.u))
+        noise = self.pilot.streams.fork(4).normal(problem.diffusion.noise_dim)
+        a = None if problem.control is None else problem.control.some_controls(x)
+        with watch_values(False):
+            speeds = problem.diffusion.at(t, x, u, a)(noise).abs() + problem.mu(t, x, u, torch.ones_like(x), a).abs()
+        (foresight := Foresight(problem).to(self.template)).fit(problem, x, speeds)
+        return foresight
+
+    def _sites(self, waves: bool, foresight: Foresight | None) -> tuple[Found, list[Found]]:
         """The kinks of g, and those of each function that acts on a date or at an obstacle."""
         problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here
         noise = pilot.streams.fork(4).normal(problem.diffusion.noise_dim)
@@ -173,18 +201,35 @@ class Design:
         breaks = find_break_sites(problem, midway, kicks) if problem.has_breaks else []
         if problem.terminal.function is None or problem.horizon is None:
             return ([], []), breaks
+        if foresight is not None:  # the dates hand the noise on to coordinates that have none
+            kicks = foresight(problem, 0 * pilot.t, midway + kicks) - foresight(problem, 0 * pilot.t, midway)
         return find_sites(problem.terminal, ends.x, kicks, waves), breaks
 
-    def _pairs(self) -> tuple[np.ndarray, list[int] | None]:
-        """The coupled pairs, and the size of `Pairs` for them."""
-        problem, paths, dim = self.problem, self.paths, self.problem.dim
+    def _couplings(self) -> Couplings:
+        problem, paths = self.problem, self.paths
         if isinstance(problem.domain, Torus):
-            return np.zeros((2, 0), int), None
-        most = max(4, min(MOST_NEIGHBOURS, MOST_LINKS // dim))
-        pairs, dense = coupled_pairs(problem, paths.t[1], paths.x[1], paths.u[1], most)
-        if dim <= DENSE_QUADRATIC_UP_TO and (dense or pairs.size > dim**2 / 4):
-            return pairs, [0, dim]
-        return pairs, [pairs.shape[1], int(np.bincount(pairs.ravel()).max())] if pairs.size else None
+            return UNCOUPLED
+        most = max(4, min(MOST_NEIGHBOURS, MOST_LINKS // problem.dim))
+        return find_couplings(problem, paths.t[1], paths.x[1], paths.u[1], most)
+
+    def _pairs(self, couplings: Couplings, times: int, budget: int) -> list[int] | None:
+        """The size of `Pairs`. A dense form is taken where it is cheap, and else where it is needed and fits."""
+        dim, pairs = self.problem.dim, couplings.pairs
+        fits = times * dim**2 <= min(MOST_DENSE_WEIGHTS, budget / (WEIGHT_COPIES * self.template.itemsize))
+        is_dense = couplings.is_dense or pairs.size > dim**2 / 4
+        if (is_dense and dim <= DENSE_QUADRATIC_UP_TO) or (couplings.is_full and fits):
+            return [0, dim]
+        return [pairs.shape[1], int(np.bincount(pairs.ravel()).max())] if pairs.size else None
+
+    def _neighbourhoods(self, couplings: Couplings) -> list[int] | None:
+        """The size of `Neighbourhoods`, unless the graphs show that u may well be a quadratic form."""
+        problem, links = self.problem, couplings.links
+        parts = [problem.terminal, problem.source, *([problem.control.cost] if problem.control else [])]
+        is_quadratic = all(part.degree("x", "du", "a") <= 2 for part in parts) and problem.drift.degree("x", "a") <= 1
+        if is_quadratic or not links.size or (units := min(UNITS, MOST_UNITS // problem.dim)) < 2:
+            return None
+        is_sparse = not couplings.is_dense and links.size <= problem.dim * (MOST_DIRECT - 1)
+        return [int(np.bincount(links.ravel()).max()), units] if is_sparse else None
 
     def _directions(self) -> Tensor:
         if isinstance(self.problem.domain, Torus):
@@ -204,8 +249,8 @@ class Design:
         return sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, TRIAL_DECAY)
 
     @torch.no_grad()
-    def _slope_sizes(self, trial: Sweep, pairs: np.ndarray | None) -> float:
-        """The size of the errors of ∇u along `trial`. With `pairs`, the parts that grow with d are scaled to them."""
+    def _slope_sizes(self, trial: Sweep, couplings: Couplings | None) -> float:
+        """The size of the errors of ∇u along `trial`. With `couplings`, the parts that grow with d are scaled to it."""
         problem, network, normalisation = self.problem, self.network, self.normalisation
         assert trial.du_error is not None
         alive = trial.alive > 0
@@ -214,9 +259,9 @@ class Design:
         sizes = (errors / root[:, None]).abs().mean(0)
         sizes = SLOPE_SIZE * torch.minimum(sizes + 0.2 * sizes.mean(), 10 * sizes.mean())
         sizes = sizes.clamp(min=0.1 * float(network.units[2]) / problem.dim)  # where the guess has no slope at all
-        if pairs is not None:
+        if couplings is not None:
             root, further = network.time_features(torch.linspace(problem.horizon or 0, 0, 500).to(left))
             network.coordinates.times.fit(root, further, root + 0.05)
             z = normalisation(left, x) if network.torus is None else on_circles(network.torus, x)
-            network.coordinates.fit(z, network.projections(z)[1], sizes.repeat(z.shape[1] // problem.dim), pairs)
+            network.coordinates.fit(z, network.projections(z)[1], sizes.repeat(z.shape[1] // problem.dim), couplings)
         return max(float(errors.norm(dim=1).quantile(0.7)), 0.01 * float(sizes.norm()))

@@ -200,8 +200,7 @@ class Survey:
         weights, (mean, stderr) = self._weights(False, self.tally.sums[REMAINDER, 0] > 1), self.tally.remainder()
         evident, problem = self._evident(mean, stderr, weights, self.scale)[1], self.tally.problem
         noise = (self._merged(weights) * stderr).norm()
-        chooses = problem.obstacle is not None or problem.control is not None
-        return evident, max(evident, float((weights @ mean).abs() - noise * (not chooses)) / self.scale)
+        return evident, max(evident, float((weights @ mean).abs() - noise * (not problem.has_policy)) / self.scale)
 
     @property
     def unfollowed(self) -> float:

@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..networks.default import DENSE_QUADRATIC_UP_TO
 from ..problem import Problem
-from ..problem.couplings import coupled_pairs
+from ..problem.couplings import find_couplings
 from ..solution.value import Value
 from ..solution.verify import SMALL_REMAINDER
 from .estimate import Survey
@@ -55,8 +54,10 @@ def find_limit(
 
 def _lacks_dense_term(problem: Problem, survey: Survey) -> bool:
     spec: dict[str, Any] = survey.tally.network.spec  # type: ignore[assignment]
-    if problem.dim <= DENSE_QUADRATIC_UP_TO or spec.get("kind") != "default" or spec.get("pooled"):
+    pairs = (spec.get("coordinates") or {}).get("pairs") or [0, 0]
+    has_one = pairs[1] == problem.dim or getattr(survey.tally.network, "quadratic", None) is not None
+    if has_one or spec.get("kind") != "default" or spec.get("pooled"):
         return False
     chosen = survey.chosen
     with torch.device("cpu"):
-        return coupled_pairs(problem, chosen.t, chosen.x, chosen.u, 1)[1]
+        return find_couplings(problem, chosen.t, chosen.x, chosen.u, 1).is_full

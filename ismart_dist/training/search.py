@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 from ..paths.field import value_and_gradient
-from ..paths.policy import controlled_hessian
+from ..paths.policy import stakes_at
 from ..paths.stepping import Stepping
 from ..paths.streams import Streams
 from ..problem import Problem
@@ -23,5 +23,4 @@ def needed_level(problem: Problem, network: nn.Module, stepping: Stepping, key: 
         return law.level
     rows = torch.linspace(0, len(t) - 1, min(len(t), law.trial_rows)).long().to(t.device)
     t, x = t[rows], x[rows]
-    hessian = controlled_hessian(law, network, t, x) if len(law.rows) else None
-    return law.review(t, x, value_and_gradient(network, t, x)[1], hessian)
+    return law.review(t, x, stakes_at(problem, network, t, x, *value_and_gradient(network, t, x)))

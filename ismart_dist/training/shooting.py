@@ -98,7 +98,7 @@ class _Search:
 def shoot(problem: Problem, t: Tensor, x: Tensor, first_cost: Tensor) -> Shots | None:
     """Trajectories from (t, x); or None if they do not apply, or hardly beat `first_cost`, that of no control."""
     law = problem.control
-    if law is None or problem.horizon is None or len(law.rows) or problem.source.uses("u", "du"):
+    if law is None or not law.only_steers or problem.horizon is None or len(law.rows) or problem.source.uses("u", "du"):
         return None
     if problem.walls or problem.has_breaks or law.size > MOST_CONTROLS or problem.dim > MOST_COORDINATES:
         return None

@@ -12,7 +12,9 @@ from ..networks.normalisation import Normalisation
 from ..paths.conditions.absorbing import clearance
 from ..paths.field import dot
 from ..paths.linearise import has_free_drift, linearise
+from ..paths.mixing import residual_rate, walk_until_mixed
 from ..paths.stepping import MOST_SUBSTEPS, NODES, Stepping
+from ..paths.walker import Walker
 from ..problem.continuity import has_pathwise_gradient
 from ..problem.domains import Bounded
 from ..problem.functions import watch_values
@@ -39,6 +41,9 @@ UNTAMED_MARGIN, MOST_FIRST_NODES = 4.0, 48
 MOST_STIFF_NODES = 128
 DRIFT_STEP = 0.5
 """In units of the drift's time scale: the longest step of a stationary problem over which the trapezoid rule holds."""
+CROSSINGS, LONGER_LOOK = 2.0, 64.0
+"""The first lookahead of an ergodic problem, in times that it takes to cross the region; and the factor on it with
+which paths get a second chance to mix, since the region may be far smaller than their stationary law."""
 LIFETIME_SHARE, FEW_LEFT = 0.5, 0.05
 """Paths span this share of the lifetime in a well, unless fewer than this share of them stay there."""
 
@@ -50,10 +55,14 @@ def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | Non
     always = problem.obstacle is not None and problem.obstacle.always
     stepping = Stepping(nodes or (OBSTACLE_NODES if always else NODES), longest_move=0.0, knots=pilot.timeline.knots)
     if problem.walls is not None:
-        stepping = _near_walls(pilot, problem.walls, stepping)
+        stepping = _near_walls(pilot, problem.absorbing or problem.walls, stepping)
+    if problem.absorbing is not None and problem.reflection is not None:
+        mirrors = _near_walls(pilot, problem.reflection.walls, stepping, False)
+        gap, speed = min(stepping.wall_gap, mirrors.wall_gap), max(stepping.wall_speed, mirrors.wall_speed)
+        stepping = replace(stepping, wall_gap=gap, wall_speed=speed)
     lipschitz = _lipschitz(pilot, pilot.t, pilot.x)
     if problem.horizon is None:
-        stepping = _span(pilot, stepping, lipschitz)
+        stepping = (_ergodic_span if problem.ergodic else _span)(pilot, stepping, lipschitz)
     paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
     if (substeps := _diffusion_substeps(pilot, paths)) > 1:
         stepping = replace(stepping, substeps=substeps)
@@ -123,12 +132,13 @@ def _diffusion_substeps(pilot: Pilot, paths: Sweep) -> int:
     return min(MOST_SUBSTEPS, int(change / DIFFUSION_CHANGE**2) + 1)
 
 
-def _near_walls(pilot: Pilot, walls: Bounded, stepping: Stepping) -> Stepping:
+def _near_walls(pilot: Pilot, walls: Bounded, stepping: Stepping, may_absorb: bool = True) -> Stepping:
     problem, t, x = pilot.problem, pilot.t, pilot.x
+    absorbs = may_absorb and problem.absorbing is not None
     sigma = problem.diffusion.at(t, x, pilot.guess(t, x))
     depth, variance = clearance(problem, walls, x, sigma)
     reach = typical(depth, 0.9)
-    if problem.reflection is not None:  # a mirror needs no short steps near it, only ones that the domain can hold
+    if not absorbs:  # a mirror needs no short steps near it, only ones that the domain can hold
         reach = max(reach, float(-walls.distance(x.mean(0, keepdim=True))))
     edge = torch.lerp(x, walls.project(x), 0.7)
     sigma_db = sigma(pilot.streams.normal(problem.diffusion.noise_dim))
@@ -138,7 +148,7 @@ def _near_walls(pilot: Pilot, walls: Bounded, stepping: Stepping) -> Stepping:
     if has_free_drift(problem):
         speed += typical(dot(problem.mu(t, edge), walls.nearest(edge)[1]))
     crossing = reach**2 / (typical(variance) + speed * reach + 1e-30)
-    if problem.absorbing is not None and problem.horizon is not None:  # a distant boundary sets no scale
+    if absorbs and problem.horizon is not None:  # a distant boundary sets no scale
         reach *= min(1.0, (problem.horizon / crossing) ** 0.5)
     return replace(stepping, wall_speed=speed, wall_gap=WALL_GAP * reach, span=min(crossing, 1e12))
 
@@ -170,6 +180,41 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
     if (paths.walker.here.growth < 0).any() or (problem.absorbing is None and left < 1):
         return _spanning(pilot, stepping, covered, 0.0, lipschitz)
     raise ProblemError(_why_paths_do_not_end(pilot, paths))
+
+
+def _ergodic_span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
+    """A lookahead over which paths forget their start, and a first average.
+
+    Paths that are not yet steered need not ever do so. The time in which they cross the region then stands in.
+    """
+    problem, few = pilot.problem, pilot.few(max(FEW_PATHS // 2, FEW_NUMBERS // pilot.problem.dim))
+    kicks = problem.diffusion.at(few.t, few.x, None)(few.streams.normal(problem.diffusion.noise_dim))
+    spread, noise, speed = (
+        float(part.square().mean())
+        for part in (few.x - few.x.mean(0), kicks, problem.mu(few.t, few.x, 0 * few.t, 0 * few.x))
+    )
+    times = [
+        spread / noise if noise else (spread / speed) ** 0.5 if speed else 0.0,
+        1 / lipschitz if lipschitz else 0.0,
+    ]
+    span = CROSSINGS * (min(filter(None, times), default=0.0) or 1.0)
+
+    def walker(span: float) -> Walker:
+        trial = _resolving(pilot, _spanning(pilot, stepping, span, 0.0, lipschitz), lipschitz, None)
+        return Walker(problem, pilot.guess, trial, few.t, few.x, few.streams)
+
+    if problem.control is None and not problem.uses_gradient:
+        with watch_values(False):  # paths may run off to infinity
+            mixed = walk_until_mixed(walker(span)) or walk_until_mixed(walker(LONGER_LOOK * span))
+        if mixed is None:
+            raise ProblemError(
+                "Trial paths of this ergodic problem never forgot where they started, so it has no one long-run "
+                "average. Give every coordinate a drift that pulls it back, or a Torus or reflecting walls that hold "
+                "it."
+            )
+        span = mixed.time / 2
+    stepping = _spanning(pilot, stepping, span, 0.0, lipschitz)
+    return replace(stepping, average=residual_rate(walker(span), NODES)[0])
 
 
 def _why_paths_do_not_end(pilot: Pilot, paths: Sweep) -> str:
@@ -237,6 +282,7 @@ def has_rare_event(pilot: Pilot, stepping: Stepping) -> bool:
         or problem.horizon is None
         or problem.uses_gradient
         or problem.control is not None
+        or problem.decides
     ):
         return False
     paths = sweep(problem, pilot.guess, replace(stepping, tilted=True), 0 * pilot.t, pilot.x, pilot.streams)

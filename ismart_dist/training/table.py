@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..paths.conditions.absorbing import exit_value
 from ..paths.jet import Jet
+from ..paths.mixing import FORGOTTEN
 from ..paths.staged import Staged
 from ..paths.stepping import Stepping
 from ..paths.streams import Streams
@@ -35,6 +36,7 @@ class Dials(NamedTuple):
     slope_limit: Tensor
     weight: Tensor
     slope_weight: Tensor
+    average: Tensor
 
 
 class Sums(NamedTuple):
@@ -45,12 +47,16 @@ class Sums(NamedTuple):
     error_square: float
     slope_square: float
     delta: float
+    fresh_paths: float
+    fresh_weight: float
     delta_size: float
+    """On fresh paths alone. Carried ones come from another law in each round, so their residuals cannot be compared."""
     delta_square: float
     lagged: float
     """Of the products of successive δ."""
     lost: float
     """Of |1 − discount|."""
+    time: float
 
 
 class Table(NamedTuple):
@@ -82,16 +88,25 @@ def rows_of_step(paths: int, later: int, shift: int, parity: int, exits: bool, d
 
 
 def tabulate(
-    staged: Staged, stepping: Stepping, gradients: bool, t: Tensor, x: Tensor, streams: Streams, dials: Dials
+    staged: Staged,
+    stepping: Stepping,
+    gradients: bool,
+    t: Tensor,
+    x: Tensor,
+    fresh: Tensor,
+    streams: Streams,
+    dials: Dials,
 ) -> Table:
     problem, metric = staged.problem, staged.scale.square()
     field, step = (
         (Jet.for_targets(problem, staged.gradient, staged.scale), None) if gradients else (staged.field, staged.step)
     )
     steering = dials.decay, step, dials.growth_power, dials.continuation
-    paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window)
+    paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, dials.average)
     reaching, end = paths.discount.abs().cumprod(0), paths.walker.here
     unfinished = (paths.walker.running > 0) * reaching[-1].clamp(max=1)
+    if problem.ergodic:  # forgetting takes the part of a discount, and ends a path that a poor feedback lets run away
+        unfinished = unfinished * FORGOTTEN ** ((end.t - t) / stepping.span)
     goes_on = streams.fork(7).uniform(1)[:, 0] < CARRIED_SHARE * unfinished
     ends = torch.cat([end.t.where(goes_on, ENDED)[:, None], end.x], 1)
     likelihood = torch.ones_like(dials.release) if paths.likelihood is None else paths.likelihood
@@ -107,7 +122,7 @@ def tabulate(
         sizes, most = (paths.du_error.square() @ metric).sqrt(), dials.slope_limit
         slope = paths.du.addcmul_(paths.du_error, (most / sizes).clamp(max=1)[..., None])
         slope_squares = sizes.minimum(most).square()
-    sums = _sums(paths, likelihood, dials.error_limit, slope_squares)
+    sums = _sums(paths, likelihood, fresh, dials.error_limit, slope_squares)
     if (exits := paths.walker.state.last_exit) is not None and not problem.exact_faces(x[:1]):
         t, x, chance = exits
         data = torch.stack(
@@ -118,7 +133,7 @@ def tabulate(
     return Table(numbers.flatten(1), points.flatten(0, 1), None if slope is None else slope.flatten(0, 1), sums, ends)
 
 
-def _sums(paths: Sweep, likelihood: Tensor, limit: Tensor, slope_squares: Tensor) -> Tensor:
+def _sums(paths: Sweep, likelihood: Tensor, fresh: Tensor, limit: Tensor, slope_squares: Tensor) -> Tensor:
     delta, error = ((likelihood * part).clamp(-limit, limit) for part in (paths.delta, paths.error))
     parts = {
         "weight": paths.alive * likelihood,
@@ -126,9 +141,12 @@ def _sums(paths: Sweep, likelihood: Tensor, limit: Tensor, slope_squares: Tensor
         "error_square": error.square(),
         "slope_square": slope_squares,
         "delta": delta,
-        "delta_size": delta.abs(),
+        "fresh_paths": fresh,
+        "fresh_weight": paths.alive * likelihood * fresh,
+        "delta_size": delta.abs() * fresh,
         "delta_square": delta.square(),
         "lagged": delta[1:] * delta[:-1],
         "lost": (1 - paths.discount).abs(),
+        "time": paths.walker.here.t - paths.t[0],
     }
     return torch.stack([parts[name].sum() for name in Sums._fields])

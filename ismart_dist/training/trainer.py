@@ -1,6 +1,7 @@
 """One run's network, recipe and engine, and the steps that advance them."""
 
 import math
+import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,6 +23,7 @@ from ..runtime import MakeOptimizer, Samples, Stager, Stopwatch, World, copy_all
 from ..solution.sizing import graph_numbers, rows_at_once
 from ..solution.verdict import FEWEST_POINTS, what_to_check
 from ..targets.newton import Patience
+from .average import measure_average
 from .carried import Carried, joined
 from .closing import DIFFERENTIATED, USUAL_POINTS, Allowance, Closing, Costs
 from .controllers import Round
@@ -175,7 +177,7 @@ class Trainer:
         It is called before the first step, and whenever the number of steps has doubled.
         """
         law, stepping = self.problem.control, self.plan.stepping
-        if law is None or law.is_quadratic:
+        if law is None or not law.searches:
             return
         key = (self.settings.seed, Purpose.PILOT, 8, self.position.step)
         level = self.world.lead(lambda: needed_level(self.problem, self.frozen, stepping, key))
@@ -302,8 +304,14 @@ class Trainer:
         """
         key, graph = self._before_survey(), graph_numbers(self.problem, self.plan.stepping.refined(2))
         fits = graph <= numbers_allowed(self.recipe.budget, self.recipe.template.itemsize)
-        allowance = Allowance(seconds, rounds * self._round_cost, self._pace)
-        return Closing(self._surveyed, self.plan.stepping, self.world, key, allowance, fits)
+        began, average = time.perf_counter(), None
+        if self.problem.ergodic:
+            average = self.world.lead(lambda: measure_average(self._surveyed, self.plan.stepping, key, seconds / 4))
+            self.plan.stepping = replace(self.plan.stepping, mixing=average.mixing or self.plan.stepping.mixing)
+        allowance = Allowance(
+            max(seconds - (time.perf_counter() - began), seconds / 2), rounds * self._round_cost, self._pace
+        )
+        return Closing(self._surveyed, self.plan.stepping, self.world, key, allowance, fits, average)
 
     def checkpoint(self) -> Checkpoint:
         """The present state, which is known to be finite. Every rank must call this."""

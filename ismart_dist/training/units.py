@@ -105,12 +105,12 @@ def _standardise(pilot: Pilot, network: Ansatz, paths: Sweep, cutoff: float) -> 
     level = float(values.nanmean())
     spread = max(float((values - level).square().nanmean().sqrt()), 1e-3 * abs(level))
     network.units[:2] = torch.tensor([level, spread or typical(paths.error) or 1.0])
-    if network.corner is not None and problem.walls is not None:
-        edge = pilot.on_wall(problem.walls, paths)
+    if network.corner is not None and problem.absorbing is not None:
+        edge = pilot.on_wall(problem.absorbing, paths)
         t = edge.new_full((len(edge),), problem.horizon or 0.0)
         noise = pilot.streams.fork(3).normal(problem.diffusion.noise_dim).repeat(2, 1)
         kicks = problem.diffusion.at(t, edge, problem.b(t, edge))(noise)
-        network.corner.fit(problem, problem.walls, edge, kicks, normalisation.scale, network.units[0])
+        network.corner.fit(problem, problem.absorbing, edge, kicks, normalisation.scale, network.units[0])
 
 
 def _aim_ridges(pilot: Pilot, network: Ansatz, paths: Sweep) -> None:

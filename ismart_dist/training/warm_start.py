@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..networks import MakeCore, build_network, restore_network
+from ..networks.foresight import moving_rules
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
 from ..solution import Solution
@@ -32,8 +33,14 @@ def _traits(problem: Problem, spec: dict[str, Any]) -> dict[str, Any]:
         "`dim`": problem.dim,
         "the names of the `parameters`": list(problem.parameters),
         "having a `horizon`": problem.horizon is None,
-        "the kind of `domain` or `boundary`": (type(problem.domain), problem.reflection is None),
-        "the number of dates or `events`": calendar and (len(calendar.dates), len(calendar.rules)),
+        "the kind of `domain` or `boundary`": (type(problem.domain), problem.reflection is None, not problem.absorbing),
+        "the number of dates or `events`": calendar
+        and (
+            len(calendar.dates),
+            [len(rule.actions) for rule in calendar.rules],
+            len(moving_rules(problem)),
+            calendar.moves,
+        ),
         "`stopping`": obstacle and obstacle.always,
         "`method` or `network`": spec["kind"],
     }

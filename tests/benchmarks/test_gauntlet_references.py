@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from ismart_dist import Operator, Reflecting, domains
-from ismart_dist.benchmarks import gauntlet
+from ismart_dist.benchmarks.gauntlet import compose
 from ismart_dist.benchmarks.gauntlet.changes import scaled
 from ismart_dist.benchmarks.gauntlet.compose import CORES, core_and_dim, jet
 from ismart_dist.benchmarks.gauntlet.dice import Dice
@@ -33,7 +33,7 @@ QUICK = {
 MORE = [(seed, kind) for seed in range(60) if (kind := core_and_dim(seed))[1] <= 60]
 LINEAR = [(185, ("extreme", 4)), (73, ("one dimension", 1)), (142, ("ridges", 4)), (2, ("ridges", 4))]
 LINEAR += [(55, ("extreme", 4)), (149, ("product", 2)), (127, ("sum", 5)), (182, ("index", 7))]
-draw = cache(gauntlet.draw)
+draw = cache(compose.draw)
 
 
 def cases(pairs, quick):

@@ -5,7 +5,7 @@ import torch
 from helpers import long, quick
 
 from ismart_dist import Control, Problem, regions
-from ismart_dist.problem.control import EFFORTS
+from ismart_dist.problem.control import EFFORTS, Stakes
 
 DU = torch.linspace(-2, 2, 40)[:, None]
 COSTS = {
@@ -34,7 +34,7 @@ def test_the_best_control_does_not_depend_on_its_units(cost, unit, offset, bound
     if cost == "cosh" and bounds:
         bounds = bounds | {"high": 150}  # the middle of the box must give a finite cost
     law = steered(COSTS[cost][0], unit, offset, **bounds).frozen().searching(0).control
-    best = (law.best(0 * DU[:, 0], 0 * DU, DU) - offset) / unit
+    best = (law.best(0 * DU[:, 0], 0 * DU, Stakes(DU)) - offset) / unit
     assert (best - COSTS[cost][1](DU)).square().mean().sqrt() < 0.03
     assert abs(float(law.minimiser.centre) - offset) < 0.2 * abs(unit)
 
@@ -45,7 +45,9 @@ def test_entries_in_unlike_units_and_one_with_a_single_bound():
     with torch.no_grad():
         problem = Problem(2, 1.0, half_square, drift=lambda a: a / units, diffusion=0.5, control=control)
     du = torch.cat([DU, DU.flip(0)], 1) / 2
-    torch.testing.assert_close(problem.control.best(0 * du[:, 0], 0 * du, du) / units, (-du).exp(), rtol=0.02, atol=0)
+    torch.testing.assert_close(
+        problem.control.best(0 * du[:, 0], 0 * du, Stakes(du)) / units, (-du).exp(), rtol=0.02, atol=0
+    )
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
@@ -53,7 +55,7 @@ def test_consumption_under_a_clamped_log_in_any_units(unit):
     control = Control(1, lambda a: (a[:, 0] / unit).clamp(min=1e-9).log(), low=0.0, maximise=True)
     problem = Problem(1, 1.0, lambda x: x[:, 0], drift=lambda a: -a / unit, diffusion=0.2, control=control)
     du = torch.tensor([[0.1], [1.0], [5.0]])
-    torch.testing.assert_close(problem.control.best(0 * du[:, 0], du, du) / unit, 1 / du, rtol=0.01, atol=0)
+    torch.testing.assert_close(problem.control.best(0 * du[:, 0], du, Stakes(du)) / unit, 1 / du, rtol=0.01, atol=0)
 
 
 WEIGHTS = torch.tensor([[2.0, 0.5], [0.5, 1.0]])

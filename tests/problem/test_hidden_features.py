@@ -9,6 +9,7 @@ from torch import nn
 
 from ismart_dist import Control, InputError, IsmartWarning, Jumps, Problem, ProblemError, Stopping
 from ismart_dist.paths.jumps import favouring_jumps
+from ismart_dist.problem.control import Stakes
 from ismart_dist.problem.identity import changed_parts
 from ismart_dist.problem.timeline import scan_time
 from ismart_dist.regions import Point
@@ -56,7 +57,7 @@ def test_the_deeper_valley_of_an_unbounded_control_is_found(place):
     cost = lambda a: torch.minimum(a[:, 0] ** 2 / 2, (a[:, 0] - place) ** 2 / 2 - 3)
     law = make(lambda x: 0.1 * x[:, 0], drift=lambda a: a, control=Control(1, cost)).frozen().searching(None).control
     x = torch.zeros(4, 1, dtype=torch.float64)
-    assert law.best(x[:, 0], x, x + 0.1) == pytest.approx(place - 0.1, abs=1e-3)
+    assert law.best(x[:, 0], x, Stakes(x + 0.1)) == pytest.approx(place - 0.1, abs=1e-3)
 
 
 def box(x, first, second):

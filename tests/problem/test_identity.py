@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import re
 
 import numpy as np
 import pytest
@@ -13,7 +14,9 @@ from hypothesis import strategies as st
 from torch import nn
 
 from ismart_dist import (
+    Action,
     Control,
+    Decision,
     Event,
     InputError,
     Jumps,
@@ -30,6 +33,7 @@ from ismart_dist.problem.identity import changed_parts
 pytestmark = pytest.mark.filterwarnings("ignore::ismart_dist.IsmartWarning")
 USUAL = {"dim": 2, "horizon": 10.0, "terminal": 1.0, "diffusion": 1.0, "region": regions.Point(0.5)}
 STEERED = {"diffusion": lambda x, a: a[:, :1] * x}
+STATIONARY = {"horizon": None, "terminal": None}
 WALLED = {"domain": domains.Ball(3.0), "boundary": 0.0}
 
 
@@ -72,6 +76,22 @@ FIELDS = {
     "control.low": pair("control", Control(1, None, 1e8, 1e9), Control(1, None, 2e8, 1e9), **STEERED),
     "control.high": pair("control", Control(1, None, 0.1, 1e8), Control(1, None, 0.1, 1e9), **STEERED),
     "control.maximise": pair("control", Control(1, None, 0.1, 0.3), Control(1, None, 0.1, 0.3, True), **STEERED),
+    "boundary.direction": pair(
+        "boundary", Reflecting(), Reflecting(direction=lambda x: -2 * x), domain=domains.Ball(3.0)
+    ),
+    "boundary[0].mask": pair(
+        "boundary", *([(lambda x, c=c: x[:, 0] > c, 1.0), (None, 0.0)] for c in (0, 1)), domain=domains.Ball(3.0)
+    ),
+    "boundary[1].data": pair(
+        "boundary",
+        *([(lambda x: x[:, 0] > 0, 1.0), (None, one)] for one in (0.0, Reflecting())),
+        domain=domains.Ball(3.0),
+    ),
+    "events.move": pair("events", *(Event([1], move=lambda x, c=c: x - c) for c in (1, 2))),
+    "events.actions": pair("events", *(Decision([1], [Action(), Action(c)]) for c in (1.0, 2.0))),
+    "events.minimise": pair("events", *(Decision([1], [Action(), Action(1.0)], sign) for sign in (False, True))),
+    "control.choices": pair("control", *(Control(1, choices=[0.1, c, 0.3]) for c in (0.2, 0.25)), **STEERED),
+    "ergodic": ({"ergodic": True} | STATIONARY, {"source": lambda u: u} | STATIONARY),
     "parameters": pair("parameters", {"c": (0, 1)}, {"c": (0, 2)}, source=lambda c: c),
 }
 
@@ -79,7 +99,9 @@ FIELDS = {
 @pytest.mark.parametrize("field", FIELDS)
 def test_a_change_in_any_field_is_named(field):
     changed = differences(*FIELDS[field])
-    assert changed and all(name.startswith(field.partition(".")[0]) for name in changed)
+    own = re.match(r"\w+", field)[0]
+    assert changed and all(name.startswith(own) or (own, name) == ("ergodic", "source") for name in changed)
+    assert any(name.startswith(own) for name in changed)
 
 
 def test_a_folder_refuses_the_other_sign(tmp_path):
@@ -95,9 +117,13 @@ def test_a_folder_refuses_the_other_sign(tmp_path):
 def test_those_are_all_the_fields():
     kinds = {"jumps": Jumps, "events": Event, "stopping": Stopping, "control": Control}
     kinds |= {"boundary": Reflecting, "diffusion": Operator}
-    fields = {f"{name}.{field.name}" for name, kind in kinds.items() for field in dataclasses.fields(kind)}
+    fields = {
+        f"{name}.{field.name}"
+        for name, kind in [*kinds.items(), ("events", Decision)]
+        for field in dataclasses.fields(kind)
+    }
     arguments = {name for name in inspect.signature(Problem).parameters if not name.startswith("_")}
-    assert fields <= FIELDS.keys() and arguments == {field.partition(".")[0] for field in FIELDS}
+    assert fields <= FIELDS.keys() and arguments == {re.match(r"\w+", field)[0] for field in FIELDS}
 
 
 def test_a_new_field_is_covered_and_changes_no_stored_run_at_its_default():

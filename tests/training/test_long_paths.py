@@ -36,7 +36,7 @@ def test_carried_paths_find_their_rows_on_any_number_of_ranks(rows, block_rows, 
         carried = Carried.restored(stored, sum(mine, []), ends)
         for chunk in mine:
             fresh = torch.full_like(own(chunk), 7.0)
-            t, x = carried.starts(chunk[0].first_row, fresh[:, 0], fresh[:, 1:])
+            t, x, _ = carried.starts(chunk[0].first_row, fresh[:, 0], fresh[:, 1:])
             assert torch.equal(torch.cat([t[:, None], x], 1), own(chunk).where(own(chunk)[:, :1] != ENDED, fresh))
 
 

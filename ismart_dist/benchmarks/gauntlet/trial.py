@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ismart_dist import DivergenceError, InputError, Interrupted, ProblemError, RankLost, solve
 
+from .classes import DrawnClass
 from .compose import Drawn
 
 Run = dict[str, Any]
@@ -25,9 +26,9 @@ def _number(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def trial(drawn: Drawn, settings: Mapping[str, Any]) -> Run:
+def trial(drawn: Drawn | DrawnClass, settings: Mapping[str, Any]) -> Run:
     """Its `outcome` is "solved", "diverged", "refused" or "crashed". The problems are fair, so a refusal is false."""
-    run: Run = {"seed": drawn.seed, "dim": drawn.statement.dim, "features": list(drawn.features)}
+    run: Run = {"seed": drawn.seed, "dim": drawn.x.shape[1], "features": list(drawn.features)}
     began = time.perf_counter()
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -43,8 +44,12 @@ def trial(drawn: Drawn, settings: Mapping[str, Any]) -> Run:
         outcome = "diverged" if isinstance(error, DivergenceError) else "refused" if refused else "crashed"
         message = f"{type(error).__name__}: {error}"
         return {"seconds": time.perf_counter() - began} | run | {"outcome": outcome, "message": message}
-    miss = u - drawn.u
-    errors = {"u": _relative(miss, drawn.u), "gradient": _relative(du - drawn.du, drawn.du)}
+    miss, exact, du = u - drawn.u, drawn.u, du[:, : drawn.du.shape[1]]
+    if average := isinstance(drawn, DrawnClass) and drawn.case.average:
+        miss, exact = miss - miss.mean(), exact - exact.mean()
+    errors = {"u": _relative(miss, exact), "gradient": _relative(du - drawn.du, drawn.du) if du.numel() else 0.0}
+    if average:
+        errors["u"] = max(errors["u"], abs(solution.average / average - 1))
     if not all(map(math.isfinite, errors.values())):
         return run | {"outcome": "diverged", "message": "The solution is not finite."}
     errors["shape"] = _relative(miss - miss.mean(), drawn.u - drawn.u.mean())

@@ -5,22 +5,27 @@ from .absorbing import Absorbing
 from .condition import Condition, Conditions, Outcome, Segment
 from .dates import Dates
 from .exercise import Exercise
+from .held import Held
 from .reflecting import Mirror
 
-__all__ = ["Condition", "Conditions", "Outcome", "Segment", "conditions_of"]
+__all__ = ["Condition", "Conditions", "Outcome", "Segment", "conditions_of", "dates_of"]
 
 
 def conditions_of(problem: Problem, exercise: bool = True) -> Conditions:
     """Those of `problem`, in the order in which a path meets them. Without `exercise`, its holder never stops."""
-    parts: list[Condition] = []
-    if problem.walls is not None:
-        wall = problem.reflection
-        parts.append(Absorbing(problem, problem.walls) if wall is None else Mirror(problem.walls, wall))
-    dates = None
-    if (calendar := problem.calendar) is not None:
-        dates = Dates(calendar, calendar.rules if exercise else calendar.events[::-1])
+    walls: list[Condition] = []
+    if problem.absorbing is not None:
+        walls.append(Absorbing(problem, problem.absorbing))
+    if problem.reflection is not None:
+        walls.append(Mirror(problem, problem.reflection))
+    if problem.constraint is not None:
+        walls.append(Held(problem.constraint.walls))
+    dates = None if problem.calendar is None else Dates(problem, problem.calendar, Conditions(walls), exercise)
     if exercise and problem.obstacle is not None and problem.obstacle.always:
-        parts.append(Exercise(problem, dates))
-    elif dates is not None:
-        parts.append(dates)
-    return Conditions(parts)
+        return Conditions(walls, [Exercise(problem, dates)])
+    return Conditions(walls, [] if dates is None else [dates])
+
+
+def dates_of(problem: Problem) -> Dates:
+    assert problem.calendar is not None
+    return Dates(problem, problem.calendar, Conditions(conditions_of(problem).walls), True)

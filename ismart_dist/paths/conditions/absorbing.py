@@ -59,15 +59,18 @@ class Absorbing(Condition):
         """With a `field`, its value at the exit stands in for `u`. They have one mean, but for a date between."""
         assert segment.clearance is not None
         depth, variance = segment.clearance
-        stays = survival(self.walls, depth, variance * (segment.t - segment.start_t), segment.x)
+        stays = survival(self.walls, depth, variance * (segment.t - segment.start_t), segment.free_x)
         if isinstance(field, Jet) and not field.through_exits:
             stays = stays.detach()
-        t, x = (segment.start_t + segment.t) / 2, exit_point(self.walls, segment.start_x, segment.x)
+        t, x = (segment.start_t + segment.t) / 2, exit_point(self.walls, segment.start_x, segment.free_x)
+        if (partition := self.problem.partition) is not None and self.problem.walls is not None:
+            x = x if self.walls is self.problem.walls else self.problem.walls.mirror(x)
+            stays = stays if partition.absorbs is None else stays.where(partition.absorbs.per_row(x) > 0, 1.0)
         if field is not None:
             u = field(t, x) if segment.dated is None else u.where(segment.dated, field(t, x))
         return Outcome((1 - stays) * (exit_value(self.problem, t, x) - u), stays, stays, (t, x))
 
     def land(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The data hold outside the domain too. They are never asked for at an inner point."""
-        outside = self.walls.distance(x) >= 0
+        outside = self.problem.has_left(x)
         return x, outside, self.problem.b(t, x.where(outside[:, None], self.walls.project(x)))

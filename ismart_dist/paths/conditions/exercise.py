@@ -18,7 +18,7 @@ from ...problem.constants import GAP
 from ...problem.functions import watch_values
 from ...problem.stopping import Obstacle
 from ..field import Field, dot, value_and_gradient
-from .condition import Condition, Outcome, Segment
+from .condition import Condition, Outcome, Pick, Segment
 from .dates import Dates
 
 REFUND = 1 / 3
@@ -48,10 +48,13 @@ class Exercise(Condition):
     dates: Dates | None
     """They act between the choice just before the end of a step and the choice at it."""
 
+    def routed(self, segment: Segment, field: Field | None, pick: Pick) -> Segment:
+        return segment if self.dates is None else self.dates.routed(segment, field, pick)
+
     def apply(self, segment: Segment, u: Tensor, field: Field | None) -> Outcome:
         obstacle, horizon, moves = self.problem.obstacle, self.problem.horizon, segment.t > segment.start_t
         assert obstacle is not None
-        payoff = obstacle.payoff(segment.t, segment.x)
+        payoff, stays = obstacle.payoff(segment.t, segment.after), None
         stops = (obstacle.sign * (payoff - u) > 0) & moves
         if segment.waiting is not None:
             plain = moves if horizon is None else segment.t < horizon
@@ -60,9 +63,9 @@ class Exercise(Condition):
         worth, weight = payoff.where(stops, u), (~stops).to(u.dtype)
         if self.dates is not None:
             event = self.dates.apply(segment, worth, field)
-            worth, weight = worth + event.change, weight * event.weight
+            worth, weight, stays = worth + event.change, weight * event.weight, event.stays
         if horizon is not None and (self.dates is not None or obstacle.coefficient.uses("t")):
             before = obstacle.payoff((segment.t - INSTANT * horizon).maximum(segment.start_t), segment.x)
             stops = (obstacle.sign * (before - worth) > 0) & moves
             worth, weight = before.where(stops, worth), weight * ~stops
-        return Outcome(worth - u, weight)
+        return Outcome(worth - u, weight, stays)

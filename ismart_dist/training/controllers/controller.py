@@ -57,7 +57,11 @@ class Statistics(NamedTuple):
     doubt: float = 0.0
     """About its standard error, which matters for a batch of a few paths."""
     lacking_level: float = 0.0
-    """The constant that would take the mean of δ to zero, less the part of it that the targets hold."""
+    """The constant that would take the mean of δ to zero, less the part of it that the targets hold.
+
+    For an ergodic problem, that which would take the mean of u over the region to zero."""
+    lacking_average: float = 0.0
+    """For an ergodic problem, the sum of δ for each unit of time."""
 
 
 @dataclass(frozen=True)

@@ -105,6 +105,7 @@ class PaperRecipe(Recipe[Paths | Starts]):
             "`events`": problem.calendar and problem.calendar.events,
             "`stopping`": problem.obstacle,
             "a `control`": problem.control,
+            "an ergodic problem": problem.ergodic,
         }
         for name, part in (asked | {"a `network` of your own": options.core}).items():
             if part:
