@@ -12,7 +12,20 @@ from .errors import (
     RankLost,
     StorageError,
 )
-from .problem import Action, Constrained, Control, Decision, Event, Jumps, Operator, Problem, Reflecting, Stopping
+from .problem import (
+    Action,
+    Constrained,
+    Control,
+    Decision,
+    Event,
+    Jumps,
+    Operator,
+    Population,
+    Problem,
+    Reflecting,
+    Regimes,
+    Stopping,
+)
 from .solution import Bounds, Simulation, Solution, Trajectories, Verification
 from .training import Progress
 
@@ -32,11 +45,13 @@ __all__ = [
     "IsmartWarning",
     "Jumps",
     "Operator",
+    "Population",
     "Problem",
     "ProblemError",
     "Progress",
     "RankLost",
     "Reflecting",
+    "Regimes",
     "Simulation",
     "Solution",
     "Stopping",

@@ -51,6 +51,8 @@ class Case:
     """Where ∇u and the control are scored, if a plain sample of the region at t = 0 would not show them."""
     average: float | None = None
     """Of an ergodic problem, whose reference may then be off by any constant."""
+    statistics: Callable[[Tensor], Tensor] | None = None
+    """Of a population, as (n, k) at n times."""
     whole_numbers: int = 0
     """How many of the last coordinates are whole numbers, in which u has no slope."""
 

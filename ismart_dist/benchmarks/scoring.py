@@ -33,7 +33,8 @@ def scoring_points(problem: Problem) -> Tensor:
 def scoring_parameters(problem: Problem, count: int) -> dict[str, Any]:
     """`count` uniform values of each parameter of a family; empty for a single problem."""
     draw = draws(SCORING_SEED + 1)
-    return {name: draw(low, high, count) for name, (low, high) in problem.parameters.items()}
+    values = {name: draw(low, high, count) for name, (low, high) in problem.ranges.items()}
+    return values | {name: draw(0, labels, count).floor() for name, labels in problem.labels.items()}
 
 
 def _survey(case: Case, most: int | None = None) -> tuple[float, Tensor, Tensor | float]:
@@ -124,7 +125,7 @@ def score_gradient(case: Case, solution: Solution) -> float | None:
 
 def score_sensitivity(case: Case, solution: Solution) -> dict[str, float]:
     """For each parameter of a family, the relative L2 error at t = 0 of the derivative of u in it."""
-    if case.reference is None or not case.problem.parameters:
+    if case.reference is None or not case.problem.ranges or case.problem.labels:
         return {}
     x = scoring_points(case.problem)
     given = scoring_parameters(case.problem, len(x))
@@ -173,7 +174,7 @@ def score_on_paths(case: Case, solution: Solution) -> float | None:
     problem = case.problem
     if case.reference is None or problem.horizon is None or problem.dim > 10_000 or problem.walls is not None:
         return None
-    if problem.parameters or problem.control is not None or problem.decides:
+    if problem.parameters or problem.control is not None or problem.decides or problem.population:
         return None
     x = scoring_points(problem)
     x = x.repeat(-(-101 // len(x)), 1)[:101].to(next(solution.network.parameters()))
@@ -185,11 +186,27 @@ def score_on_paths(case: Case, solution: Solution) -> float | None:
         return relative_error(solution(t, x), case.reference(t, x), case.norm)
 
 
+def score_worst(case: Case, solution: Solution, name: str) -> float:
+    """The largest relative error at t = 0 of any one regime or component."""
+    assert case.reference is not None
+    x, errors = scoring_points(case.problem), []
+    for label in range(case.problem.labels[name]):
+        given = scoring_parameters(case.problem, len(x)) | {name: 0 * x[:, 0] + label}
+        with warnings.catch_warnings(action="ignore"):
+            errors.append(relative_error(solution(0.0, x, **given), case.reference(0.0, x, **given)))
+    return max(errors)
+
+
 def score_features(case: Case, solution: Solution) -> dict[str, float]:
     """The figures that only some problems have: sensitivities, the control, the closed loop and the bounds."""
     figures = {f"∂u/∂{name}": error for name, error in score_sensitivity(case, solution).items()}
     if case.published_mean_error is not None:
         figures["mean error"] = score_mean_error(case, solution) or 0.0
+    if case.statistics is not None:
+        times = torch.linspace(0, case.problem.horizon or 0.0, MEAN_ERROR_TIMES + 1, dtype=torch.float64)
+        figures["statistics"] = relative_error(solution.statistics(times), case.statistics(times))
+    for name in case.problem.labels if case.reference is not None else ():
+        figures[f"worst {name}"] = score_worst(case, solution, name)
     if case.average is not None:
         figures["average"] = abs(solution.average / case.average - 1)
         figures["its stderr"] = solution.average_stderr / abs(case.average)

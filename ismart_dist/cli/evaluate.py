@@ -72,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _check_outputs(problem: Problem, arguments: argparse.Namespace) -> None:
     for flag, asked, part, name in (
-        ("--sensitivity", arguments.sensitivity is not None, problem.parameters, "parameters"),
+        ("--sensitivity", arguments.sensitivity is not None, problem.ranges, "parameters"),
         ("--should-stop", arguments.should_stop, problem.obstacle, "early exercise"),
         ("--decision", arguments.decision, problem.decides, "decision"),
         ("--control", arguments.control, problem.control, "control"),
@@ -85,7 +85,7 @@ def _check_outputs(problem: Problem, arguments: argparse.Namespace) -> None:
 def _sensitivities(problem: Problem, arguments: argparse.Namespace) -> list[str]:
     if arguments.sensitivity is None:
         return []
-    return [name.strip() for name in arguments.sensitivity.split(",") if name.strip()] or list(problem.parameters)
+    return [name.strip() for name in arguments.sensitivity.split(",") if name.strip()] or list(problem.ranges)
 
 
 def _results(

@@ -42,14 +42,17 @@ def run(arguments: argparse.Namespace) -> None:
     solution = load(arguments.folder, flagged_problem(arguments))
     problem, times = solution.problem, _times(arguments, solution.problem.horizon)
     starts = np.stack([parse_point(text, "--at", problem.dim) for text in arguments.at])
-    found = solution.paths(
-        arguments.t, starts, times, arguments.paths, arguments.seed, **flagged_parameters(arguments, problem)
-    )
-    controls = found.x[..., :0] if found.control is None else found.control
-    names = [*(f"x_{k + 1}" for k in range(problem.dim)), "u", *(f"a_{k + 1}" for k in range(controls.shape[-1]))]
+    given = {name: value for name, value in flagged_parameters(arguments, problem).items() if value is not None}
+    found = solution.paths(arguments.t, starts, times, arguments.paths, arguments.seed, **given)
+    parts = {"x": found.x, "u": found.u, "a": found.control, "regime": found.regime}
+    parts = {name: part for name, part in parts.items() if part is not None}
+    names = [
+        name if part.ndim == 3 else ",".join(f"{name}_{k + 1}" for k in range(part.shape[3]))
+        for name, part in parts.items()
+    ]
     print(",".join(["start", "path", "t", *names, "end_time"]))
     digits = 17 if next(solution.network.parameters()).itemsize == 8 else 9
     for start, path in np.ndindex(found.end_time.shape):
-        own = (part[start, path] for part in (found.x, found.u, controls))
+        own = (part[start, path] for part in parts.values())
         columns = [0 * times + start + 1, 0 * times + path + 1, times, *own, 0 * times + found.end_time[start, path]]
         np.savetxt(sys.stdout, np.column_stack(columns), f"%.{digits}g", ",")

@@ -62,7 +62,7 @@ def _request(arguments: argparse.Namespace, problem: Problem) -> "Request":
     t, given = arguments.t, flagged_parameters(arguments, problem)
     if t is not None and problem.horizon is not None and not 0 <= t <= problem.horizon:
         raise InputError(f"--t is {t:g}. Give a time from 0 to the horizon, {problem.horizon:g}.")
-    values = {name: sum(problem.parameters[name]) / 2 if value is None else value for name, value in given.items()}
+    values = {name: problem.usual_value(name) if value is None else value for name, value in given.items()}
     points = [NamedPoint(t or 0.0, parse_point(text, "--at", problem.dim), values) for text in arguments.at]
     points += [] if arguments.points is None else _listed(Points(arguments, problem.dim, given))
     if len(points) > MOST_POINTS:

@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(*(f"  {line}" for line in describe_estimate(summary)), sep="\n")
         if errors := score(job.case, solution):
             shown = (f"{error:.2e}" + f" at {time}" * (problem.horizon is not None) for time, error in errors.items())
-            over = f", over the ranges of {', '.join(problem.parameters)}" * bool(problem.parameters)
+            over = f", over the ranges of {', '.join(problem.ranges)}" * bool(problem.ranges)
             print(f"  relative L{job.case.norm} error against the reference{over}: {', '.join(shown)}")
             if summary["status"] == "finished":  # else the folder's summary may be that of an earlier solution
                 write_json(out / "summary.json", summary | {"reference_error": errors})

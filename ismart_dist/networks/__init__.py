@@ -54,4 +54,6 @@ def restore_network(
         raise InputError(ANOTHER_CORE) from error
     if spec.get("core"):
         network.check_core(spec["core"])
+    if problem.population is not None:
+        network.problem = problem.following(network)
     return network

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..problem.domains import Torus
+from ..problem.population import Flow
 from ..problem.snapshot import ANSATZ
 from .breaks import Breaks
 from .clock import Integrals, root_of
@@ -79,7 +80,9 @@ class Ansatz(nn.Module, ABC):
         self.spec = {"corner": corner, "integrals": integrals, "sites": sites} | ({"breaks": breaks} if breaks else {})
         self.first_order = False
         """Training sets this, since it needs no second derivative in x (see series.py), and g at T only to rounding."""
-        self.problem, family = problem, PARAMETER_MODES * problem.passive
+        self.problem, family = problem, PARAMETER_MODES * (problem.passive - len(problem.labels))
+        family += sum(problem.labels.values())
+        self.flow = None if problem.population is None else Flow(problem.population)
         self.torus = problem.domain if isinstance(problem.domain, Torus) else None
         self.inputs = problem.dim * (2 if self.torus else 1)
         self.normalisation = Normalisation(problem.dim)
@@ -118,6 +121,8 @@ class Ansatz(nn.Module, ABC):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         problem, walls, normalisation = self.problem, self.problem.absorbing, self.normalisation
+        if labels := len(problem.labels):  # u has no slope in a whole number
+            x = torch.cat([x[:, :-labels], x[:, -labels:].detach().round()], 1)
         level, left = self.units[0], problem.time_left(t)
         root, further = self.time_features(t)
         clock = torch.cat([torch.cos(root[:, None] * self.frequency) / (1 + self.frequency / 4), further], 1)
@@ -164,13 +169,20 @@ class Ansatz(nn.Module, ABC):
         return root, further if self.breaks is None else torch.cat([further, self.breaks.clock(self.problem, t)], 1)
 
     def parameter_features(self, x: Tensor) -> Tensor | None:
-        """Legendre polynomials of each parameter, which is uniform on ±√3 when normalised. Higher ones are smaller."""
-        if not self.problem.passive:
+        """Legendre polynomials of each parameter, which is uniform on ±√3 when normalised. Higher ones are smaller.
+
+        A regime or a component has one feature for each of its values.
+        """
+        problem = self.problem
+        if not problem.passive:
             return None
-        own = slice(self.problem.moving, None)
+        own = slice(problem.moving, first_label := problem.dim - len(problem.labels))
         z = (x[:, own] - self.normalisation.center[own]) / self.normalisation.scale[own]
         square = z * z
-        return torch.cat([z, (square - 1) / 2, z * (5 * square - 9) / 24, ((35 * square - 90) * square + 27) / 288], 1)
+        features = [z, (square - 1) / 2, z * (5 * square - 9) / 24, ((35 * square - 90) * square + 27) / 288]
+        for column, count in enumerate(problem.labels.values(), first_label):
+            features.append(2 * (x[:, column, None] == torch.arange(count, device=x.device)).to(x.dtype) - 2 / count)
+        return torch.cat(features, 1)
 
     def _carried(
         self, t: Tensor, left: Tensor, root: Tensor, x: Tensor, z: Tensor, bubble: Tensor | None, family: Tensor | None

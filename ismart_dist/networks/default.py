@@ -71,6 +71,7 @@ class DefaultNetwork(Ansatz):
         breaks: list[list[Site]] | None = None,
         own_gains: bool = False,
         level_gain: float = 1.0,
+        tempered: bool = False,
     ) -> None:
         """`damping` slows the weights whose number grows with d, since each of them sees little signal.
 
@@ -79,6 +80,7 @@ class DefaultNetwork(Ansatz):
         longest axis. Weights that belong to one coordinate move together along it, so they are slowed by that factor.
         With `own_gains`, the ridges and the move of g also learn how fast their weights should go. A common
         factor lowers the rate of all weights, and `level_gain` gives that back to those which all coordinates share.
+        A `tempered` network sees z through `Normalisation.tempered`.
         """
         dim = problem.moving
         coupled = not coordinates or (coordinates["pairs"] or [0, 0])[1] == problem.dim
@@ -92,6 +94,7 @@ class DefaultNetwork(Ansatz):
             "coherence": coherence,
             "own_gains": own_gains,
             "level_gain": level_gain,
+            "tempered": tempered,
         }
         self.level_gain = level_gain
         inputs, times, further = self.inputs, self.times, self.further
@@ -151,7 +154,7 @@ class DefaultNetwork(Ansatz):
     def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
         left, root, further, clock, z, carried, others = inputs
         _, spread, size = self.units.unbind()
-        stretched = z
+        stretched = z = self.normalisation.tempered(z) if self.spec["tempered"] else z
         if self.stretch is not None:
             stretched = torch.addcmul(z, z * left[:, None], self.stretch, value=OWN_GAIN / self.spec["coherence"])
         along, *ridges = self.projections(stretched)

@@ -69,7 +69,7 @@ def find_sites(
     if graph is None or not 0 < len(tried) <= MOST_PLACES:
         return [], []
     look = graph.runner(arguments_graph(graph, tried))
-    here, there = (look(*_in_order(graph, others(y), y)) for y in (x, x + NUDGE * kicks))
+    here, there = (look(*_in_order(graph, function.gathered(y, others(y)), y)) for y in (x, x + NUDGE * kicks))
     widths = {
         place: width
         for place, a, moved in zip(tried, here, there)
@@ -127,7 +127,7 @@ def _statistics(values: Tensor, noise: Tensor) -> Tensor:
 
 
 def _in_order(graph: FunctionGraph, given: Mapping[str, Tensor], x: Tensor) -> list[Tensor]:
-    return [x, *(given[name] for name in graph.arguments[1:])]
+    return [x, *(given[name].to(x.dtype) for name in graph.arguments[1:])]
 
 
 class SiteNumbers(nn.Module):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 AXES = 4
+TEMPERED_BEYOND = 1.5
 TAIL = 16
 """The fewest paths whose spacing tells how far a law goes on beyond them."""
 
@@ -51,6 +52,16 @@ class Normalisation(nn.Module):
 
     def forward(self, left: Tensor, x: Tensor) -> Tensor:
         return torch.addcmul(x - self.center, left[:, None], self.shift).div_(self.scale)
+
+    def tempered(self, z: Tensor) -> Tensor:
+        """z itself as far as any measured path went, and beyond that growing as its root, so that a square grows
+        linearly.
+
+        A stationary control problem has further solutions, which grow so fast that it pays to run off to infinity for
+        them. A network that can grow as fast beyond its data may drift into one.
+        """
+        fourth = (z / (TEMPERED_BEYOND * self.limits[0])).square().square()
+        return z * (fourth.square() + 1) ** (-1 / 16)
 
     @torch.no_grad()
     def fit(self, left: Tensor, x: Tensor, ends: Tensor) -> None:

@@ -46,6 +46,7 @@ def move(
     action: Tensor | None = None,
     u: Tensor | None = None,
     push: Tensor | None = None,
+    **peers: Tensor,
 ) -> tuple[Segment, Tensor]:
     """One step from t to `end`, up to any event on that date; and its σΔB.
 
@@ -59,7 +60,7 @@ def move(
         return free if push is None else free + push
 
     sigma, noise = (
-        problem.diffusion.at(t, x, u, action),
+        problem.diffusion.at(t, x, u, action, **peers),
         streams.normal(problem.diffusion.noise_dim) * h.sqrt()[:, None],
     )
     sigma_db, mu = sigma(noise), drift(t, x)
@@ -69,8 +70,8 @@ def move(
     if not problem.diffusion.is_constant:
         signs = side.normal(noise.shape[1]).sign() * h.sqrt()[:, None]
         probe = sigma(signs)
-        up, down = (problem.diffusion.at(end, drifted + sign * probe, u, action) for sign in (1, -1))
-        ahead, behind = (problem.diffusion.at(t, x + sign * sigma_db, u, action) for sign in (1, -1))
+        up, down = (problem.diffusion.at(end, drifted + sign * probe, u, action, **peers) for sign in (1, -1))
+        ahead, behind = (problem.diffusion.at(t, x + sign * sigma_db, u, action, **peers) for sign in (1, -1))
         correction = (
             correction + (up(noise - signs) + down(noise + signs) + ahead(noise) - behind(noise) - 2 * sigma_db) / 4
         )

@@ -69,9 +69,9 @@ def take_jumps(
             if problem.absorbing is not None:
                 now = now & ~problem.has_left(x)
             landing = x + law.draw(t, x, generator, action, first)
-            x = (landing if problem.walls is problem.absorbing else conditions.land(t, landing)[0]).where(
-                now[:, None], x
-            )
+            x = (
+                landing if (problem.reflection or problem.constraint) is None else conditions.land(t, landing)[0]
+            ).where(now[:, None], x)
         return x
 
     uniform = streams.uniform(1)[:, 0] if uniform is None else uniform

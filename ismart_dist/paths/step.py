@@ -38,6 +38,8 @@ MOST_STIFFNESS = 30
 """A stiff feedback shortens a step by this factor at most."""
 WALL_SHARE = 0.7
 """A step typically covers this share of the distance to a wall, so that it rarely overshoots by much."""
+LEAST_SHARE = 1e-3
+"""Of a step that is cut short at a state constraint."""
 RETRY = 4
 """A step that was unstable is tried again at a length so many times shorter."""
 PROBE_REACH = 0.3
@@ -122,7 +124,7 @@ class Step:
     def _take(self, state: State, draws: Draws, plan: StepPlan) -> tuple[State, Tensor, Tensor]:
         problem, walls, start = self.problem, self.problem.walls, state.here
         conditions, action = conditions_of(problem), start.action
-        sigma = problem.diffusion.at(start.t, start.x, start.u, action)
+        sigma = problem.diffusion.at(start.t, start.x, start.u, action, **start.peers or {})
         gap = None if walls is None else clearance(problem, problem.absorbing or walls, start.x, sigma)
         t = self._next_time(state, gap, sigma, plan)
         h = t - start.t
@@ -213,15 +215,25 @@ class Step:
     def _next_time(self, state: State, gap: tuple[Tensor, Tensor] | None, sigma: Action, plan: StepPlan) -> Tensor:
         problem, here = self.problem, state.here
         speed = state.stiffness.maximum(state.shortened).maximum(here.growth.abs())
+        if here.coupling is not None:
+            speed = speed.maximum(here.coupling.abs().sum(1))
         if problem.jumps is not None:
             speed = torch.maximum(speed, problem.jumps.rate(here.t, here.x, here.action).nan_to_num(0.0))
         h = torch.minimum(state.longest, 1 / (plan.refinement * speed))
         if gap is not None:
             absorbs = problem.absorbing is not None
             h = torch.minimum(h, self._step_near_wall(*gap, plan.refinement, absorbs)) * (state.alive > 0)
+            if problem.partition is not None and problem.partition.absorbs is not None:
+                rim = problem.partition.distance_to_rim(here.x, 2 * (gap[1] * h).sqrt())
+                h = torch.minimum(
+                    h, (WALL_SHARE * gap[0].maximum(rim / 2)).square() / (gap[1] + _tiny(h)) / plan.refinement
+                )
             if absorbs and problem.reflection is not None:
                 gap = clearance(problem, problem.reflection.walls, here.x, sigma)
                 h = torch.minimum(h, self._step_near_wall(*gap, plan.refinement, False))
+        if problem.constraint is not None:  # a held control must not spend what the state does not have
+            reach = problem.constraint.time_to_wall(here.x, problem.mu(here.t, here.x, a=here.action))
+            h = reach.clamp(LEAST_SHARE * h, h)
         if problem.horizon is None:
             return here.t + h * plan.share
         left = problem.horizon - here.t
@@ -341,7 +353,7 @@ class Step:
         problem, action = self.problem, start.action
 
         def at(t: Tensor) -> Tensor:
-            value = hamiltonian(problem, t, start.x, start.u, start.du, action)
+            value = hamiltonian(problem, t, start.x, start.u, start.du, action, start.peers)
             if problem.control is not None:
                 value = value + problem.control.cost.per_row(start.x, t=t, a=action)
             if has_free_drift(problem) and substeps == 1:
@@ -355,12 +367,12 @@ class Step:
     ) -> tuple[Tensor, Tensor]:
         """An unbiased sample of ½Tr((σ₁σ₁ᵀ − σ₀σ₀ᵀ)∇²u) = E[((σ₁ − σ₀)Z)·∇²u·(σ₁ + σ₀)Z] / 2, and the growth."""
         diffusion, growth = self.problem.diffusion, end.growth
-        old, new = sigma(probe), diffusion.at(end.t, end.x, end.u, action)(probe)
+        old, new = sigma(probe), diffusion.at(end.t, end.x, end.u, action, **end.peers or {})(probe)
         reach = (PROBE_REACH * h.sqrt()).clamp(min=_tiny(h))
         bent = value_and_gradient(self.field, end.t, torch.addcmul(end.x, old + new, reach[:, None] / 2))[1] - end.du
         if diffusion.uses("u"):  # errors in u change σ too: growth gains ½∂_u Tr(σσᵀ∇²u)
             nudge = 1e-2 * self.stepping.value_scale
-            slope = (diffusion.at(end.t, end.x, end.u + nudge)(probe) - new) / nudge
+            slope = (diffusion.at(end.t, end.x, end.u + nudge, None, **end.peers or {})(probe) - new) / nudge
             growth = growth + (dot(slope, bent) / reach).detach().nan_to_num(0, 0, 0) * (h > 0)
         return dot(new - old, bent) / reach, growth
 

@@ -121,6 +121,8 @@ class Walker:
         self.steps += 1
         if problem.ergodic:
             delta = delta - self._average * (self.here.t - before)
+        if self.here.coupling is not None:
+            discount = discount * self._switch(self.here.coupling * (self.here.t - before)[:, None])
         return delta, discount if problem.jumps is None else discount * self._jump(self.here.t - before)
 
     def keep(self, rows: Tensor) -> None:
@@ -161,6 +163,22 @@ class Walker:
         for _ in range(self.merge - 1):
             noise = noise + self.brownian.normal(noise.shape[1])
         return noise if self.merge == 1 else noise / self.merge**0.5
+
+    def _switch(self, weights: Tensor) -> Tensor:
+        """In a system, an error also gains `weights` (B, m) times the errors of the other components.
+
+        So a path goes on as one of them with a chance in proportion to its weight, and returns the factor that makes
+        up for that chance. The weights are those of the end of the step, which is of first order in the error alone.
+        """
+        here, sums = self.here, weights.abs().cumsum(1)
+        total = 1 + sums[:, -1]
+        level = self.side.uniform(1) * total[:, None]
+        chosen = (sums <= level).sum(1, keepdim=True)
+        stays, chosen = chosen == weights.shape[1], chosen.clamp(max=weights.shape[1] - 1)
+        x = torch.cat([here.x[:, :-1], here.x[:, -1:].where(stays, chosen.to(total))], 1)
+        self.state = self.state._replace(here=linearise(self.problem, self.field, here.t, x, self._continuation))
+        signs = weights.gather(1, chosen).sign().where(~stays, 1.0)[:, 0]
+        return total * signs
 
     def _jump(self, h: Tensor) -> Tensor:
         """Move the paths by their jumps, and return their weights: zero for one that leaves.

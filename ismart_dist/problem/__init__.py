@@ -5,8 +5,10 @@ from .constraint import Constrained
 from .diffusion import Operator
 from .events import Action, Decision, Event
 from .jumps import Jumps
+from .population import Population
 from .problem import Origin, Problem
 from .reflection import Reflecting
+from .regimes import Regimes
 from .stopping import Stopping
 
 __all__ = [
@@ -18,7 +20,9 @@ __all__ = [
     "Jumps",
     "Operator",
     "Origin",
+    "Population",
     "Problem",
     "Reflecting",
+    "Regimes",
     "Stopping",
 ]

@@ -34,19 +34,23 @@ class Control:
     choices: Any = None
 
 
+def size_of(control: Control) -> int:
+    if not isinstance(control, Control):
+        raise ProblemError(f"`control` must be Control(size, cost, low, high), not {control!r}.")
+    if not isinstance(control.size, numbers.Integral) or isinstance(control.size, bool) or control.size < 1:
+        raise ProblemError(f"`control.size` must be a whole number of 1 or more, not {control.size!r}.")
+    return int(control.size)
+
+
 class Admissible:
     """The bounds and the choices of a `Control`, checked at the points (t, x) of the region."""
 
     def __init__(
         self, control: Control, variables: list[str], usual: Mapping[str, Tensor], t: Tensor, x: Tensor
     ) -> None:
-        if not isinstance(control, Control):
-            raise ProblemError(f"`control` must be Control(size, cost, low, high), not {control!r}.")
-        if not isinstance(control.size, numbers.Integral) or isinstance(control.size, bool) or control.size < 1:
-            raise ProblemError(f"`control.size` must be a whole number of 1 or more, not {control.size!r}.")
+        self.size: int = size_of(control)
         if control.maximise not in (True, False):
             raise ProblemError(f"`control.maximise` must be True or False, not {control.maximise!r}.")
-        self.size: int = int(control.size)
         self.low: Coefficient | Tensor = self._bound(
             "low", -torch.inf if control.low is None else control.low, variables, usual, t, x
         )
@@ -58,7 +62,8 @@ class Admissible:
         with quietly():
             low, high = (self._at(bound, t, x) for bound in (self.low, self.high))
         self._check(low, high, t, x)
-        self._hull: Limits = low.amin(0), high.amax(0)
+        pinned = low.amin(0) == high.amax(0)  # wherever it was seen, but perhaps not in another regime
+        self._hull: Limits = low.amin(0) - pinned.double(), high.amax(0) + pinned.double()
 
     def _bound(
         self, side: str, given: Any, variables: list[str], usual: Mapping[str, Tensor], t: Tensor, x: Tensor
@@ -91,7 +96,7 @@ class Admissible:
         def where(faulty: Tensor) -> str:
             return f" at {show_point({'t': t, 'x': x}, int(faulty.nonzero()[0]))}" if self.varies else ""
 
-        if (crossed := ~(low <= high).all(1)).any() or not (low.amin(0) < high.amax(0)).all():
+        if (crossed := ~(low <= high).all(1)).any() or not (self.varies or (low < high).all()):
             raise ProblemError(
                 f"`control.low` must be below `control.high` in every entry, and is "
                 f"not{where(crossed | ~crossed.any())}. Swap them, or widen them."

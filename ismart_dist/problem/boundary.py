@@ -8,16 +8,21 @@ import torch
 from torch import Tensor
 
 from ..errors import ProblemError
+from .constants import like
 from .domains import Bounded, Box
-from .functions import Coefficient, Composed, show_point
-from .probing import scattered
-from .reflection import Reflecting, read_direction
+from .functions import Coefficient, Composed, show_point, watch_values
+from .probing import fixed_normals, scattered
+from .reflection import Reflecting, function_of_x, read_direction
 from .regions import Region
 
 SAMPLED_NUMBERS, MOST_ON_A_FACE = 2**22, 2048
 """The coordinates of all the points at which the masks are tried, and the points on one face of a box."""
 MARGIN = 0.005
 """Of a box's width. A face is not sampled so near its edges, where the mask of the next face may hold for rounding."""
+RIM_SCALES = 5
+"""Halvings of a step's reach, in which the place is sought where a wall changes its kind."""
+MOST_MISREAD = 0.02
+"""Of the points of a part. Those at its rim may change sides with rounding."""
 FEWEST_ON_A_FACE = 4
 """With fewer, the faces of a box are not told apart, and each is taken to be mixed."""
 
@@ -88,12 +93,14 @@ class Partition:
     ) -> None:
         self.parts = _read_parts(given, variables, usual, dim)
         points, faces = points_on(walls, region, dim)
-        owners = self._owners(points.flatten(0, 1))
+        owners = self._owners(flat := points.flatten(0, 1))
+        self._check_rounding(walls.project(flat.float()), owners)
         absorbed = torch.tensor([part.absorbs for part in self.parts])[owners].view(points.shape[:2])
         self.absorbing, self.reflecting = (
             _with_faces(walls, faces, kind.any(1), dim) for kind in (absorbed, ~absorbed)
         )
         """The walls that have a part of that kind. Of a box, they are the box of those faces alone."""
+        self._probe = fixed_normals(0, dim).sign() * torch.linspace(1, 0.7, dim, dtype=torch.float64)
         self.absorbs: Coefficient | None = None
         """If one face has both kinds: one at the points that absorb, and zero at the others."""
         if (absorbed.any(1) & ~absorbed.all(1)).any():
@@ -108,12 +115,15 @@ class Partition:
             if part.mask is not None:
                 part.mask.probe_number(_few(points))
             own = (owners < 0) & (True if part.mask is None else part.mask.per_row(points) != 0)
-            if not own.any():
+            by_parameters = any(
+                one.mask is not None and one.mask.arguments != ("x",) for one in self.parts[: index + 1]
+            )
+            if not own.any() and not by_parameters:  # else it may hold for other values, which the family's check sees
                 raise ProblemError(
                     f"`boundary[{index}]` covers none of {len(points):,} points of the wall, or only those of earlier "
                     "parts. Remove it, or leave room for rounding in its mask, as in x[:, 0] < 1e-4."
                 )
-            owners[own], x = index, _few(points[own])
+            owners[own], x = index, _few(points[own] if own.any() else points)
             data = [part.data] if part.absorbs else [part.data.flux, part.data.rate]
             for coefficient in data:
                 coefficient.probe_number(x, t=x.new_zeros(len(x)))
@@ -125,6 +135,40 @@ class Partition:
                 "mask, or end the list with (None, data) for the rest."
             )
         return owners
+
+    def _check_rounding(self, points: Tensor, owners: Tensor) -> None:
+        """The same points must have the same parts in float32, in which most runs are made."""
+        rounded = torch.full_like(owners, -1)
+        for index, part in reversed(list(enumerate(self.parts))):
+            rounded[slice(None) if part.mask is None else part.mask.per_row(points) != 0] = index
+        for index in range(len(self.parts)):
+            if ((own := owners == index) & (rounded != index)).sum() > MOST_MISREAD * own.sum():
+                raise ProblemError(
+                    f"In float32, the masks do not give `boundary[{index}]` its part of the wall. Leave them more "
+                    "room for rounding: a ten-thousandth of the coordinate's size, as in x[:, 0] > 119.99."
+                )
+
+    def distance_to_rim(self, x: Tensor, reach: Tensor) -> Tensor:
+        """About how far along the wall from x its kind changes; infinite if that is further than `reach`, (B,).
+
+        u has a root there. A step that is longer than this distance leaves an error of the order of its own length.
+        """
+        assert self.absorbs is not None and self.absorbing is not None
+        lengths = reach * 0.5 ** torch.arange(RIM_SCALES, dtype=x.dtype, device=x.device)[:, None]
+        moves = lengths[:, :, None] * like(self._probe, x)
+        points = self.absorbing.project(torch.cat([x + moves, x - moves]).flatten(0, 1))
+        ahead, behind = self.absorbs.per_row(points).view(2, RIM_SCALES, -1)
+        return lengths.where(ahead != behind, torch.inf).amin(0)
+
+    def beyond(self, t: Tensor, x: Tensor, wall: Tensor) -> Tensor:
+        """The Dirichlet data at points `x` outside, from the parts that hold at their nearest points on the `wall`."""
+        own = [part for part in self.parts if part.absorbs]
+        with watch_values(False):  # a part's data need not be defined beyond another part
+            value = own[-1].data.per_row(x, t=t)
+            for part in own[-2::-1]:
+                assert part.mask is not None
+                value = part.data.per_row(x, t=t).where(part.mask.per_row(wall) != 0, value)
+        return value
 
     def dirichlet(self) -> Any:
         return _piecewise([(part.mask, part.data) for part in self.parts if part.absorbs])
@@ -164,7 +208,7 @@ def _read_parts(given: Sequence[Any], variables: list[str], usual: Mapping[str, 
             data = Reflecting(flux, rate, read_direction(f"{name}.data.direction", data.direction, usual, dim))
         else:
             data = Coefficient(f"{name}.data", data, variables, usual)
-        parts.append(Part(mask and Coefficient(f"{name}.mask", mask, ["x"], usual), data))
+        parts.append(Part(mask and function_of_x(f"{name}.mask", mask, usual), data))
     return parts
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..errors import ProblemError
 from .constants import GAP, constant, like
 from .events import Action, Decision, Event, Rule, read_actions
+from .functions import is_watching, watch_values
 from .stopping import Obstacle
 
 MOST_DATES = 1024
@@ -25,8 +26,16 @@ DENSE = 1 / 32
 """A date that follows the last within this share of the horizon needs no shorter step."""
 MOST_OUTCOMES = 256
 """The product of the numbers of actions of all decisions. The network is asked about each at every step."""
-After = Callable[[Tensor, Tensor], Tensor]
-"""u just after all events, from the period that they end and the state."""
+
+
+class After(Protocol):
+    """What follows the events of a date. Each method takes the period that they end, and the state."""
+
+    def value(self, period: Tensor, x: Tensor) -> Tensor:
+        """u just after all of them."""
+
+    def on_arrival(self, rule: Rule, period: Tensor, x: Tensor, later: Callable[[Tensor], Tensor]) -> Tensor:
+        """The worth of being moved to x by `rule`: `later(x)`, unless a wall has a say."""
 
 
 def _dates(given: Any, name: str, horizon: float | None, allow_horizon: bool = False) -> np.ndarray:
@@ -158,13 +167,16 @@ class Calendar:
     def worth(self, period: Tensor, x: Tensor, after: After, first: int = 0) -> Tensor:
         """u just before the events from the `first` on, if the best actions are taken."""
         if first == len(self.events):
-            return after(period, x)
+            return after.value(period, x)
         return self.events[first].best(self.options(period, x, after, first))
 
     def options(self, period: Tensor, x: Tensor, after: After, index: int) -> Tensor:
         """(actions, B): the worth of each action of one of the `events`. Where it does not act, they are all alike."""
         rule, count = self.events[index], len(self.events[index].actions)
-        later = self.worth(period.repeat(count), torch.cat(rule.moved(period, x)), after, index + 1).view(count, -1)
+        periods, moved = period.repeat(count), torch.cat(rule.moved(period, x))
+        with watch_values(is_watching() and not rule.decides):  # u need not exist where a forbidden action would lead
+            later = after.on_arrival(rule, periods, moved, lambda x: self.worth(periods, x, after, index + 1))
+        later = later.view(count, -1)
         return rule.values(period, x, later.unbind()).where(rule.acts(period), later)
 
     def __str__(self) -> str:

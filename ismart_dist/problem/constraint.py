@@ -13,15 +13,21 @@ from torch import Tensor
 
 from .constants import like
 from .domains import Bounded
+from .minimise import Limits
 from .regions import Region
 
 LAYER = 0.005
 """Of the region's depth. Within it, the outward speed that is allowed falls to zero at the wall. So a path that
 rounding or a short step leaves just inside is held too."""
-OCTAVES, HALVINGS = 12.0, 8
-"""λ is sought within so many factors of two of the size of ∇u, by so many halvings. A single control needs none, since
-all its values lie between the free one and the one that pushes back hardest."""
-SECANTS = 3
+ON_WALL = 0.01
+"""Of that layer."""
+FIRST_STRIDE, STRIDES = 2.0, 20
+"""Each face's λ starts at the size of ∇u, and goes up or down by so many factors of two. A stride halves when it turns,
+and else grows a little, so that λ can follow when the multiplier of another face moves."""
+HARDEST = 12.0
+"""Likewise, the λ that pushes back hardest. A single control needs no other: its best lies between that and the
+free."""
+SECANTS, PROJECTIONS = 3, 6
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,23 @@ class Constraint:
     def outward(self, x: Tensor, vectors: Tensor) -> Tensor:
         """(B, faces): the parts of `vectors` that lead out, at the faces on which x lies."""
         depth, normal = self._faces(x)
-        return self._along(vectors, normal).where(depth < 1e-3 * like(self.layer, x), 0.0)
+        return self._along(vectors, normal).where(depth < ON_WALL * like(self.layer, x), 0.0)
+
+    def is_outside(self, x: Tensor) -> Tensor:
+        return (self._faces(x)[0] < -ON_WALL * like(self.layer, x)).any(1)
+
+    def with_corners(self, points: Tensor) -> Tensor:
+        """Points of the wall; and on a box, some that lie on two faces or more."""
+        if self.sides is None:
+            return points
+        (low, high), other = self.sides, points.flip(0)
+        return torch.cat([points, other.where((other == low) | (other == high), points)])
+
+    def time_to_wall(self, x: Tensor, drift: Tensor) -> Tensor:
+        """(B,): how long that drift can be held. It is infinite on the wall, where the control keeps it inside."""
+        depth, normal = self._faces(x)
+        speed = self._along(drift, normal)
+        return (depth / speed).where((speed > 0) & (depth > ON_WALL * like(self.layer, x)), torch.inf).amin(1)
 
     def _along(self, vectors: Tensor, normal: Tensor) -> Tensor:
         return vectors * normal if self.sides is not None else (vectors * normal).sum(1, keepdim=True)
@@ -59,13 +81,14 @@ class Constraint:
         size: Tensor,
         best: Callable[[Tensor], Tensor],
         drift: Callable[[Tensor], Tensor],
-        may_mix: bool,
+        limits: Limits | None,
     ) -> Tensor:
         """The best control that is allowed, from the `free` one, and from `best(λ·n)`. `size` is that of ∇u, (B, 1).
 
-        If controls `may_mix`, the result lies between the last two that were tried, where the constraint just holds.
+        A control with `limits` may be anything between them, and is then taken between the last two that were tried,
+        where the constraint just holds. Finite choices have none.
         """
-        depth, normal = self._faces(x)
+        (depth, normal), may_mix = self._faces(x), limits is not None
         share = depth.clamp(min=0) / like(self.layer, x)
         allowed = (self._along(drift(free), normal).clamp(min=0) * share).where(share < 1, torch.inf)
 
@@ -75,16 +98,33 @@ class Constraint:
         binds = excess(free) > 0
 
         def pushed(octaves: Tensor) -> Tensor:
-            return best(size * octaves.exp2() * binds * normal)
+            return best(size * octaves.exp2() * normal)
 
-        low, high, near = 0 * share.clamp(max=1) - OCTAVES, 0 * share.clamp(max=1) + OCTAVES, free
-        if free.shape[1] > 1 or not may_mix:
-            for _ in range(HALVINGS):
-                leaves = excess(pushed(middle := (low + high) / 2)) > 0
-                low, high = middle.where(leaves, low), high.where(leaves, middle)
-            near = pushed(low.where(low > -OCTAVES, -torch.inf))
-        safe, too_much = pushed(high), excess(near)
+        if free.shape[1] == 1 and may_mix:
+            near, safe = free, pushed(torch.where(binds, HARDEST, -torch.inf).to(x))
+        else:
+            octaves, last = torch.where(share < 1, 0.0, -torch.inf).to(x), torch.zeros_like(share)
+            stride = last + FIRST_STRIDE
+            for _ in range(STRIDES):
+                sign = 2 * (excess(pushed(octaves)) > 0).to(x.dtype) - 1
+                stride = (stride * torch.where(sign * last < 0, 0.5, 1.3).to(x)).clamp(max=FIRST_STRIDE)
+                octaves, last = (octaves + sign * stride).clamp(-HARDEST, HARDEST).where(share < 1, octaves), sign
+            margin = 2 * stride * (octaves > 1 - HARDEST)
+            near, safe = pushed(octaves - margin), pushed(octaves + margin)
+        too_much = excess(near)
         for _ in range(SECANTS * may_mix):
             needed = (too_much / (too_much - excess(safe))).where(too_much > 0, 0.0)
             safe = torch.lerp(near, safe, needed.nan_to_num(1, 1, 1).abs().amax(1, keepdim=True).clamp(max=1))
+        for _ in range(PROJECTIONS if limits is not None and free.shape[1] > 1 else 0):
+            safe = _nearer(excess, safe).clamp(*limits or ())
         return safe.where(binds.any(1, keepdim=True), free)
+
+
+@torch.enable_grad()
+def _nearer(excess: Callable[[Tensor], Tensor], a: Tensor) -> Tensor:
+    """Polyak's step towards the controls that no face objects to, for what coupled multipliers have left."""
+    square = excess(leaf := a.detach().requires_grad_()).clamp(min=0).square().sum(1, keepdim=True)
+    if not square.requires_grad:
+        return a
+    (slope,) = torch.autograd.grad(square.sum() / 2, leaf)
+    return a - (square.detach() * slope / slope.square().sum(1, keepdim=True)).nan_to_num(0, 0, 0)

@@ -62,6 +62,7 @@ def has_pathwise_gradient(problem: Problem, t: Tensor, starts: Tensor, ends: Ten
         return False
     if not unproved(problem):
         return True
+    ends = torch.cat([ends[:, : problem.moving], starts[:, problem.moving :]], 1)  # a regime is no point on a segment
     further = [] if problem.walls is not None else [starts.lerp(ends, STRETCH)]
     return all(_is_continuous_along(problem, t, starts, end) for end in [ends, *further])
 

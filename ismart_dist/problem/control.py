@@ -30,11 +30,15 @@ REGRET = 2e-4
 """The share of what the best control gains that a cheaper search may miss. The control is within about its root."""
 SLIGHT_GAIN = 100.0
 """Where that gain is a slight part of the objective, and so of u, up to this many times as much may be missed."""
+LEAK = 0.05
+"""Of the usual drift: what may still lead out at a state constraint, after the search for its multipliers."""
 TRIAL_NUMBERS = 2**14
 MOST_NUMBERS = 2**24
 """For the Hessian in the control, which takes one row of the problem's functions for each of its entries."""
 UNBOUNDED_SHARE = 0.7
 """Of the trial slopes. Half may have the wrong sign, for which a control with one bound has no minimum."""
+FEWEST_TO_TELL = 24
+"""Trial slopes, for all of which one entry must be unbounded if that alone is to count."""
 
 
 class Stakes(NamedTuple):
@@ -223,7 +227,7 @@ class ControlLaw:
                 stakes.du.abs().amax(1, keepdim=True) + self._slope_size,
                 lambda push: self._best_within_bounds(t, x, stakes._replace(du=stakes.du + self.sign * push)),
                 lambda a: as_drift(self.drift, self.drift(x, t=t, a=a), x),
-                self.admissible.choices is None,
+                self.minimiser.box(x, self.admissible.limits(t, x))[:2] if self.admissible.choices is None else None,
             )
 
     def _best_within_bounds(self, t: Tensor, x: Tensor, stakes: Stakes) -> Tensor:
@@ -301,7 +305,7 @@ class ControlLaw:
                 return level
         return len(EFFORTS) - 1
 
-    def check_constraint(self, t: Tensor, x: Tensor) -> None:
+    def check_constraint(self, t: Tensor, x: Tensor, jumps: JumpLaw | None) -> None:
         """Refuse a wall that no control can hold, from its points `x`."""
         assert self.constraint is not None
         with quietly():
@@ -311,10 +315,15 @@ class ControlLaw:
                 fixed_normals(4, len(x), self.diffusion.noise_dim)
             )
             drift, usual = (as_drift(self.drift, self.drift(x, t=t, a=one), x) for one in (a, self.rest(t, x)))
+            thrown = torch.zeros_like(t, dtype=torch.bool)
+            for kind in [] if jumps is None else jumps.kinds:
+                lands = x + kind.draw(t, x, torch.Generator().manual_seed(0))
+                thrown |= self.constraint.is_outside(lands) & (kind.rate(t, x, self.some_controls(x)) > 0)
         shaken = (self.constraint.outward(x, kicks).abs() > 1e-6 * kicks.abs().amax()).any(1)
-        leaves = (self.constraint.outward(x, drift) > 1e-2 * usual.abs().mean() + 1e-2 * drift.abs().mean()).any(1)
+        leaves = (self.constraint.outward(x, drift) > LEAK * (usual.abs().mean() + drift.abs().mean())).any(1)
         for faulty, cause, remedy in (
             (shaken, "the noise acts across the wall", "Let it vanish there, or use Reflecting()"),
+            (thrown, "a jump leads out of the domain", "Make its rate zero there, as by a factor (x[:, 0] > 0.5)"),
             (leaves, "no control stops the drift out of the domain", "Widen the control's bounds, or move the wall"),
         ):
             if faulty.any():
@@ -359,7 +368,8 @@ class ControlLaw:
 
     def _check_bounded(self, found: Tensor) -> None:
         """Refuse an objective that goes on falling at most points."""
-        if found.isinf().any(1).double().mean() > UNBOUNDED_SHARE:
+        shares = found.isinf().double().mean(0)
+        if shares.mean() > UNBOUNDED_SHARE or (shares.max() == 1 and len(found) >= FEWEST_TO_TELL):
             word, other = ("maximum", "minimised") if self.sign < 0 else ("minimum", "maximised")
             raise ProblemError(
                 f"μ·∇u + cost has no {word} over the control. Give `control` the bounds `low` and `high`, or a cost "

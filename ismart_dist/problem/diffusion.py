@@ -94,12 +94,12 @@ class Diffusion:
 
     @property
     def is_constant(self) -> bool:
-        return not self.uses("t", "x", "u", "a")
+        return not self.uses("t", "x", "u", "a") and (self.coefficient.flow is None or not self.uses("m"))
 
-    def at(self, t: Tensor, x: Tensor, u: Tensor | None, a: Tensor | None = None) -> Action:
+    def at(self, t: Tensor, x: Tensor, u: Tensor | None, a: Tensor | None = None, **peers: Tensor) -> Action:
         if self.form == "operator":
-            return lambda noise: self.coefficient(x, t=t, u=u, a=a, dw=noise)
-        sigma = self.coefficient(x, t=t, u=u, a=a)
+            return lambda noise: self.coefficient(x, t=t, u=u, a=a, dw=noise, **peers)
+        sigma = self.coefficient(x, t=t, u=u, a=a, **peers)
         if self.form == "matrix":
             return lambda noise: noise @ sigma.T
         if self.form == "matrices":

@@ -126,7 +126,7 @@ class Rule(NamedTuple):
         values = torch.stack([action.value.per_row(x, t=t, u=u) for action, u in zip(self.actions, after)])
         if not self.decides:
             return values
-        values = values.where(~values.isnan() | torch.stack(list(after)).isnan(), -self.sign * torch.inf)
+        values = values.where(~values.isnan() | after[0].isnan() & after[-1].isnan(), -self.sign * torch.inf)
         if is_watching() and (stuck := self.best(values).isinf() & self.acts(period) & after[0].isfinite()).any():
             raise ProblemError(
                 f"The best action of `{self.actions[0].value.name.partition('.')[0]}` has an infinite value at "

@@ -1,4 +1,7 @@
-"""Parameters. A family of problems is solved as one, in which each parameter is a coordinate that never moves."""
+"""Parameters. A family of problems is solved as one, in which each parameter is a coordinate that never moves.
+
+A regime and the number of a component are such coordinates too, though they jump.
+"""
 
 import keyword
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +21,7 @@ from .events import Action, Decision, Event
 from .functions import Coefficient, Composed
 from .jumps import Jumps
 from .reflection import Reflecting
+from .regimes import Shift, Switch
 from .regions import Region, uniform
 
 if TYPE_CHECKING:
@@ -57,10 +61,16 @@ class _Lifted(Composed):
     """A function of x and of parameters, as one of the longer x that holds both."""
 
     def __init__(
-        self, coefficient: Coefficient, dim: int, names: Sequence[str], finish: Callable[..., Tensor] | None
+        self,
+        coefficient: Coefficient,
+        dim: int,
+        names: Sequence[str],
+        labels: Mapping[str, int],
+        finish: Callable[..., Tensor] | None,
     ) -> None:
         """`finish(value, x, parameters)` gives a vector's result entries for the parameters."""
         self.coefficient, self.dim, self.names, self.finish = coefficient, dim, names, finish
+        self.labels = labels
         needs_x = (
             coefficient.uses(*names) or not coefficient.arguments or (finish is not None and not coefficient.uses("dw"))
         )
@@ -71,6 +81,8 @@ class _Lifted(Composed):
             other = next(value for value in given.values() if isinstance(value, Tensor))
             x = other.new_zeros(1, 1).expand(len(other), self.dim + len(self.names))
         given |= dict(zip(self.names, x[:, self.dim :].unbind(1)))
+        # A probe may stray from the whole numbers that there are.
+        given |= {name: given[name].clamp(0, count - 1) for name, count in self.labels.items()}
         if "du" in given:
             given["du"] = given["du"][:, : self.dim]
         value = self.coefficient.nested(x[:, : self.dim], **given)
@@ -92,13 +104,17 @@ def _padded(value: Tensor, x: Tensor, parameters: Tensor) -> Tensor:
 class _Product(Region):
     """A region of x, times the uniform law on the parameters' ranges."""
 
-    def __init__(self, region: Region, ranges: Ranges) -> None:
+    def __init__(self, region: Region, ranges: Ranges, labels: int) -> None:
+        """So many of the last parameters are whole numbers."""
         self.region, self._ends = region, torch.tensor(list(ranges.values()), dtype=torch.float64).T
+        self._first_label = len(ranges) - labels
+        self._ends[1, self._first_label :] += 1 - 1e-5
 
     def draw(self, blank: Tensor, generator: Generator | None) -> Tensor:
         low, high = like(self._ends, blank)
         x = self.region.draw(blank.new_empty(len(blank), blank.shape[1] - len(low)), generator)
-        return torch.cat([x, low + (high - low) * uniform(blank, len(low), generator)], 1)
+        values = low + (high - low) * uniform(blank, len(low), generator)
+        return torch.cat([x, values[:, : self._first_label], values[:, self._first_label :].floor()], 1)
 
 
 class _Cylinder(Bounded):
@@ -152,7 +168,7 @@ def extension(problem: "Problem") -> dict[str, Any]:
     def lift(coefficient: Coefficient, finish: Callable[..., Tensor] | None = None) -> Any:
         value = coefficient.value
         if coefficient.function is not None:
-            return _Lifted(coefficient, dim, names, finish)
+            return _Lifted(coefficient, dim, names, problem.labels, finish)
         if finish is None:
             return value
         return pad(value, (0, 0, 0, len(names))) if value.ndim == 2 else pad(value.expand(dim), (0, len(names)))
@@ -165,7 +181,8 @@ def extension(problem: "Problem") -> dict[str, Any]:
         "drift": lift(problem.drift, _padded),
         "diffusion": Operator(sigma, problem.diffusion.noise_dim) if problem.diffusion.form == "operator" else sigma,
         "source": lift(problem.source),
-        "region": _Product(problem.region, problem.parameters),
+        "region": _Product(problem.region, problem.parameters, len(problem.labels)),
+        "ergodic": problem.ergodic,
     }
 
     def data(given: Any) -> Any:
@@ -192,8 +209,13 @@ def extension(problem: "Problem") -> dict[str, Any]:
     elif isinstance(problem.domain, Torus):
         periods = [TORUS_MARGIN * (high - low) for low, high in problem.parameters.values()]
         parts["domain"] = Torus(problem.domain.period.expand(dim).tolist() + periods)
-    if problem.jumps is not None:
-        kinds = [Jumps(lift(kind.intensity), lift(kind.displacement, _padded)) for kind in problem.jumps.kinds]
+    own = [] if problem.jumps is None else problem.jumps.kinds
+    kinds = [Jumps(lift(kind.intensity), lift(kind.displacement, _padded)) for kind in own]
+    if (chain := problem.chain) is not None:
+        for shift in range(1, chain.count):
+            rate = Coefficient("regimes.generator", Switch(chain, shift), ["t", "x"], problem.drift.usual)
+            kinds.append(Jumps(lift(rate), Shift(chain.count, shift, dim + names.index("regime"))))
+    if kinds:
         parts["jumps"] = kinds if len(kinds) > 1 else kinds[0]
     if problem.calendar is not None:
         parts["events"] = [

@@ -37,7 +37,7 @@ def leaves(value: Any, seen: set[int] | None = None) -> Iterator[Any]:
     if isinstance(value, Mapping | list | tuple):
         for part in value.values() if isinstance(value, Mapping) else value:
             yield from leaves(part, seen)
-    elif type(value).__module__.startswith(str(__package__)) and not isinstance(value, Coefficient):
+    elif type(value).__module__.startswith(str(__package__)) and not isinstance(value, Coefficient | torch.nn.Module):
         for part in vars(value).values():
             yield from leaves(part, seen)
     else:
@@ -182,6 +182,15 @@ def frozen(whole: Whole, groups: Sequence[tuple[Sequence[Coefficient], Places]],
                     copies[id(leaf)] = detached_copy(leaf)
     for twin in twins:
         if isinstance(twin.function, Composed):
+            twin.function = copy.deepcopy(twin.function, copies)
+    return copy.deepcopy(whole, copies)
+
+
+def copied(whole: Whole) -> Whole:
+    """A copy of a frozen `whole` with coefficients of its own, which share their graphs and functions."""
+    copies = {id(leaf): copy.copy(leaf) if isinstance(leaf, Coefficient) else leaf for leaf in leaves(vars(whole))}
+    for twin in list(copies.values()):
+        if isinstance(twin, Coefficient) and isinstance(twin.function, Composed):
             twin.function = copy.deepcopy(twin.function, copies)
     return copy.deepcopy(whole, copies)
 

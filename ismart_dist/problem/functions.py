@@ -22,6 +22,8 @@ from .tracing.watch import Watch
 _watching = ContextVar("watching", default=False)
 RAISED_IN = "It was raised in the problem's"
 """Begins the note that an exception from a user's function gets."""
+_NEEDS = {"a": "a `control`", "m": "a `population`", "regime": "`regimes`"}
+FLOWING = ("m", "price")
 _USE_TORCH = (
     "Write it with torch operations (torch.sin for np.sin, torch.where for `if`), "
     "without .numpy(), .item() or .detach()."
@@ -91,6 +93,8 @@ class Coefficient:
         self.untraced: str | None = None
         """If it could not, the reason."""
         self.watch: Watch | None = None
+        self.flow: Callable[[str, Tensor | None, Tensor], Tensor] | None = None
+        """In a run with a population, this gives the arguments in `FLOWING` in place of their usual values."""
         self.may_be_infinite = False
         """As a bound may be, or the value of an action that is not allowed."""
         self._by_position = False
@@ -111,7 +115,7 @@ class Coefficient:
             for name in [p.name for p in named if p.name not in names and p.name in self.usual.keys() - {"a"}]:
                 raise ProblemError(
                     f"`{self.name}` gives `{name}` a value of its own, as a default or by partial(), and `{name}` is "
-                    "also one of the `parameters`. Remove that value to use the parameter, or rename one of the two."
+                    "also one of the `parameters`, or `m` or `regime`. Remove that value, or rename one of the two."
                 )
         if len(allowed) == 1 and len(names) == 1 and names[0] not in self.usual:
             self.arguments, self._by_position = tuple(allowed), True
@@ -120,7 +124,7 @@ class Coefficient:
         for name in names:
             if name not in allowed:
                 hint = " `du` is the gradient itself, not the z = σᵀ∇u of a BSDE." if name == "z" else ""
-                hint += " To ask for `a`, give the problem a `control`." * (name == "a")
+                hint += f" To ask for `{name}`, give the problem {_NEEDS[name]}." if name in _NEEDS else ""
                 raise ProblemError(
                     f"`{self.name}` has the parameter `{name}`, but it may only ask for "
                     f"{', '.join(allowed)}. Rename it, or give it a default value if it is your own.{hint}"
@@ -143,7 +147,7 @@ class Coefficient:
 
     def through(self, evaluate: Callable[[Any, Tensor], Tensor], x: Tensor, others: Mapping[str, Any]) -> Tensor:
         """As a call, with a rewritten graph in place of `evaluate`."""
-        arguments = self._gathered(x, others)
+        arguments = self.gathered(x, others)
         try:
             result = evaluate(arguments, x)
         except Exception as error:
@@ -168,11 +172,15 @@ class Coefficient:
         with quietly():
             return self.evaluate({name: given[name] for name in self.arguments}, points["x"])
 
-    def _gathered(self, x: Tensor, others: Mapping[str, Any]) -> dict[str, Any]:
+    def gathered(self, x: Tensor, others: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments that it asks for, with the usual value of each that is not among the `others`."""
         given = {**others, "x": x}
         for name, value in self.usual.items():
             if name in self.arguments and given.get(name) is None:
-                given[name] = like(value, x).expand(len(x), *value.shape)
+                if self.flow is not None and name in FLOWING:
+                    given[name] = self.flow(name, given.get("t"), x)
+                else:
+                    given[name] = like(value, x).expand(len(x), *value.shape)
         return {name: given[name] for name in self.arguments}
 
     def nested(self, x: Tensor, **others: Any) -> Tensor:
@@ -180,8 +188,8 @@ class Coefficient:
         if self.function is None:
             return like(self.value, x)
         if self.graphs:
-            return self.evaluate(self._gathered(x, others), x)
-        result = self._plainly(self._gathered(x, others))
+            return self.evaluate(self.gathered(x, others), x)
+        result = self._plainly(self.gathered(x, others))
         return x.new_full((), result) if isinstance(result, int | float) else torch.as_tensor(result).to(x.dtype)
 
     def per_row(self, x: Tensor, **others: Any) -> Tensor:
@@ -202,6 +210,8 @@ class Coefficient:
 
     def _plainly(self, arguments: Mapping[str, Any]) -> Any:
         assert self.function is not None
+        labels = [name for name in arguments if name in self.usual and not self.usual[name].is_floating_point()]
+        arguments = {**arguments, **{name: arguments[name].round().long() for name in labels}}
         if self._writes:
             arguments = {
                 name: value.clone() if isinstance(value, Tensor) else value for name, value in arguments.items()
@@ -232,7 +242,7 @@ class Coefficient:
         """Call it once, and check the result against `shapes`, written like "B", "B,d" or "B,d,q"."""
         if self.function is None:
             return tuple(self.value.shape)
-        arguments = self._gathered(x, others)
+        arguments = self.gathered(x, others)
         copies = {name: value.clone() for name, value in arguments.items() if isinstance(value, Tensor)}
         raw = self._try(arguments | copies, x)
         self._writes = self._writes or any(writes_to(copy) or copy.requires_grad for copy in copies.values())
@@ -245,6 +255,7 @@ class Coefficient:
             "B": shape in ((rows,), (rows, 1)) or isinstance(raw, int | float),
             "B,d": shape == (rows, dim),
             "B,size": len(shape) == 2 and shape[0] == rows,
+            "B,m,m": len(shape) == 3 and shape[0] == rows,
             "B,d,q": len(shape) == 3 and shape[:2] == (rows, dim),
         }
         if not any(fits[pattern] for pattern in shapes):
@@ -258,7 +269,7 @@ class Coefficient:
             )
         with watch_values(), warnings.catch_warnings(action="ignore"):
             self(x, **others)
-        used = {name: value for name, value in arguments.items() if isinstance(value, Tensor)}
+        used = {name: value.to(x.dtype) for name, value in arguments.items() if isinstance(value, Tensor)}
         self.example = {"x": x if self.uses("x") else x[:, :1]} | used
         return shape
 
@@ -277,7 +288,7 @@ class Coefficient:
         """Check that autograd can follow the function back to the arguments in `wanted`."""
         if not self.uses(*wanted):
             return
-        given = self._gathered(x, others)
+        given = self.gathered(x, others)
         leaves = {k: v.clone().requires_grad_() if k in wanted else v for k, v in given.items()}
         with torch.enable_grad():
             raw = self._try(leaves, x)

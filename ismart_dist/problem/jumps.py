@@ -138,7 +138,7 @@ class JumpLaw:
         self, t: Tensor, x: Tensor, generator: torch.Generator | None, a: Tensor | None = None, least: Any = 0.0
     ) -> Tensor:
         """A displacement of a kind chosen by the rates. Where they add up to less than `least`, it may be none."""
-        if len(self.kinds) == 1 and not self.controlled:
+        if len(self.kinds) == 1 and self.kinds[0].is_random and not self.controlled:
             return self.kinds[0].draw(t, x, generator)
         sums = torch.stack([kind.rate(t, x, a) for kind in self.kinds]).cumsum(0)
         level, move = uniform(x, 1, generator)[:, 0] * sums[-1].clamp(min=least), torch.zeros_like(x)

@@ -15,10 +15,11 @@ from torch.distributions import Distribution
 from ..errors import ProblemError
 from ..runtime.precision import tensor_cores
 from . import freezing
-from .admissible import Admissible, Control
+from .admissible import Admissible, Control, size_of
 from .boundary import Partition, points_on
 from .calendar import Calendar
 from .capture import HoldsFunctions
+from .combinations import check_combination
 from .constants import like, positive
 from .constraint import Constrained, Constraint
 from .control import ControlLaw, NetSource, Stakes, as_drift
@@ -30,10 +31,13 @@ from .functions import Coefficient, quietly, show_point
 from .identity import Fields, Fingerprint, declared_fields, identify
 from .jumps import JumpLaw, Jumps
 from .modes import plain_modes
+from .population import Crowd, Population, Priced, region_of
 from .probing import Places, fixed_normals, scattered
 from .reflection import Reflecting, Reflection, read_direction
+from .regimes import Chain, Regimes
 from .regions import Gaussian, Region, as_region
 from .stopping import Obstacle, Stopping
+from .system import PEERS, System
 
 MAX_DIM = 10_000_000
 Part = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
@@ -48,6 +52,11 @@ class Origin:
     parameters: dict[str, Any] = field(default_factory=dict)
 
 
+def _on_torus(torus: Torus, move: Coefficient, date: float, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
+    angle = move(x, t=0 * t + date).reshape(x.shape) * (2 * torch.pi / like(torus.period, x))
+    return torch.cat([angle.cos(), angle.sin()], 1)
+
+
 class Problem(HoldsFunctions):
     """∂t u + μ·∇u + ½ Tr(σσᵀ∇²u) = f on [0, T) × R^d, with u(T, x) = g(x).
 
@@ -59,6 +68,9 @@ class Problem(HoldsFunctions):
     `boundary` is Dirichlet data, `Reflecting`, `Constrained`, or a list of pairs (mask, data) for parts of the wall.
     `events`, `stopping` and `control` take `Event`s and `Decision`s, a `Stopping` and a `Control`. `parameters` maps
     names to ranges (low, high); any function may ask for one, and gets it as (B,).
+
+    With `components=m`, g, f and u are (B, m), and `du` is (B, m, d). `regimes` and `population` take `Regimes` and a
+    `Population`.
     """
 
     @plain_modes()
@@ -80,7 +92,10 @@ class Problem(HoldsFunctions):
         control: Control | None = None,
         parameters: Mapping[str, Sequence[float]] | None = None,
         ergodic: bool = False,
-        _passive: int = 0,
+        components: int | None = None,
+        regimes: Regimes | None = None,
+        population: Population | None = None,
+        _origin: "Problem | None" = None,
     ) -> None:
         declared = dict(locals())
         if not isinstance(dim, numbers.Integral) or isinstance(dim, bool) or not 1 <= int(dim) <= MAX_DIM:
@@ -89,8 +104,10 @@ class Problem(HoldsFunctions):
         self.horizon: float | None = None if horizon is None else positive(horizon, "horizon")
         self.origin: Origin | None = None
         self.parameters: Ranges = {} if parameters is None else checked_ranges(parameters)
-        self.passive: int = _passive
+        self.passive: int = 0 if _origin is None else len(_origin.parameters)
         """How many of the last coordinates stand for parameters; see `solved`."""
+        self.labels: dict[str, int] = {} if _origin is None else _origin.labels
+        """The last of the parameters, which are whole numbers, each with its count: the regime and the component."""
         if (terminal is None) != (horizon is None):
             raise ProblemError(
                 "`horizon` and `terminal` go together: give both, or horizon=None and no terminal "
@@ -99,9 +116,44 @@ class Problem(HoldsFunctions):
         if ergodic not in (True, False):
             raise ProblemError(f"`ergodic` must be True or False, not {ergodic!r}.")
         self.ergodic: bool = bool(ergodic)
+        if region is None and population is not None:
+            region = region_of(population, self.dim)
         self._set_geometry(as_region(region), domain, boundary)
         place = ["x"] if self.horizon is None else ["t", "x"]
         usual = {name: torch.tensor(ends, dtype=torch.float64).mean() for name, ends in self.parameters.items()}
+        self.chain: Chain | None = None if regimes is None else Chain(regimes, place, usual, *self._trial_points())
+        if self.chain is not None:
+            usual = usual | self._add_label("regime", self.chain.count)
+        self.system: System | None = None
+        self.is_loosely_coupled: bool = _origin is not None and _origin.is_loosely_coupled
+        """Whether components are coupled in a way that errors along paths do not show: through σ, or gradients."""
+        if components is not None:
+            check_combination("components", declared)
+            self.system = system = System(components, self.dim, place, usual, *self._trial_points())
+            terminal, source = (
+                system.by_component("terminal", terminal, []),
+                system.by_component("source", source, ["u", "du"]),
+            )
+            drift, diffusion = (
+                system.shared("drift", drift, ["u", "du"]),
+                system.shared("diffusion", diffusion, ["u", "dw"]),
+            )
+            if boundary is not None and not isinstance(boundary, Reflecting):
+                boundary = system.by_component("boundary", boundary, [])
+            usual = usual | self._add_label("component", system.count) | system.usual(self.dim)
+            self._measure_sizes()
+        elif _origin is not None and _origin.system is not None:
+            usual = usual | _origin.system.usual(_origin.dim)
+
+        self.population: Crowd | None = None
+        self.flow: Any = None
+        """In a run with a population: the network's `Flow`, from which the functions get m. See `following`."""
+        if population is not None:
+            check_combination("population", declared)
+            self.population = Crowd(
+                population, self.dim, self.horizon or 0.0, 0 if control is None else size_of(control)
+            )
+            usual = usual | {"m": self.population.initial}
         self.terminal: Coefficient = Coefficient("terminal", 0.0 if terminal is None else terminal, ["x"], usual)
         self._set_boundary(boundary, place, usual)
         t, x, u, du = self._probe_data()
@@ -123,9 +175,19 @@ class Problem(HoldsFunctions):
             self.source = Coefficient("source", NetSource(self.source, cost), [*place, "u", "du"], steered)
             self.source.probe_number(x, t=t, u=u, du=du, a=a)
             cost = Coefficient("control.other cost", 0.0, place)
+        if self.population is not None and self.population.cooperative:
+            price = {"price": 0 * self.population.initial}
+            self.source = Coefficient(
+                "source", Priced(self.source, self.population, -1, False), [*place, "u", "du"], steered | price
+            )
+            self.terminal = Coefficient(
+                "terminal", Priced(self.terminal, self.population, 1, True), ["x"], usual | price
+            )
+            for coefficient in (self.source, self.terminal):
+                coefficient.probe_number(x, t=t, u=u, du=du, a=a)
         for coefficient in (self.drift, self.source):
             coefficient.probe_gradient(["u", "du"], x, t=t, u=u, du=du, a=a)
-        self.diffusion: Diffusion = Diffusion(diffusion, [*place, "u"], steered, x, t, u, _passive)
+        self.diffusion: Diffusion = Diffusion(diffusion, [*place, "u"], steered, x, t, u, self.passive)
         self.jumps: JumpLaw | None = None if jumps is None else JumpLaw(jumps, place, steered, t, x, a)
         self.obstacle: Obstacle | None = None if stopping is None else Obstacle(stopping, place, usual, t, x)
         self.calendar: Calendar | None = self._calendar(listed_events(events), usual, x, u)
@@ -138,22 +200,41 @@ class Problem(HoldsFunctions):
         """`terminal` is the better of this and stopping, if the holder may stop at T."""
         if self.obstacle is not None and self.horizon is not None and self.obstacle.may_stop_at(self.horizon):
             self.terminal = self.obstacle.at_horizon(self.terminal, self.horizon, x)
+        if self.system is not None:
+            self.is_loosely_coupled = (
+                self.drift.uses("du") or self.diffusion.uses("u") or self.system.couples_gradients()
+            )
         self.is_frozen: bool = False
         self._extended: Problem | None = None
         self._fingerprint: Fingerprint | None = None
         self._check_whole(u)
         self._watched: list[Coefficient] | None = None
-        self._fields: Fields = {} if _passive else declared_fields(Problem, declared | self._normalised(), self.dim)
+        self._fields: Fields = {} if self.passive else declared_fields(Problem, declared | self._normalised(), self.dim)
         if self.parameters:
-            self._extended = Problem(**extension(self), _passive=len(self.parameters))
+            self._extended = Problem(**extension(self), _origin=self)
         self._measure()
         if self.constraint is not None and self.control is not None:
-            edge = self._on_wall(self.constraint.walls, self.control.trial_rows)
-            self.control.check_constraint(torch.linspace(0, self.horizon or 0.0, len(edge)).to(edge), edge)
+            edge = self.constraint.with_corners(self._on_wall(self.constraint.walls, self.control.trial_rows // 2))
+            self.control.check_constraint(torch.linspace(0, self.horizon or 0.0, len(edge)).to(edge), edge, self.jumps)
+
+    def _add_label(self, name: str, count: int) -> dict[str, Tensor]:
+        if taken := self.parameters.keys() & {name, *PEERS.values()}:
+            raise ProblemError(f"A parameter of this problem cannot be named `{taken.pop()}`. Rename it.")
+        self.parameters, self.labels = self.parameters | {name: (0.0, count - 1.0)}, self.labels | {name: count}
+        return {name: torch.tensor(0)}
+
+    def _measure_sizes(self) -> None:
+        if self.system is not None:
+            t, x = self._trial_points()
+            self.system.measure(t, x, None if self.walls is None else self.walls.project(x), self.horizon)
 
     def _normalised(self) -> dict[str, Any]:
         """Arguments that can be spelt in several ways, in one of them."""
-        found: dict[str, Any] = {"region": self.region, "domain": self.domain, "parameters": self.parameters or None}
+        found: dict[str, Any] = {"region": self.region, "domain": self.domain, "parameters": self.ranges or None}
+        if self.population is not None:
+            found["population"] = Population(
+                self.population.region, self.population.statistics, self.population.cooperative
+            )
         found |= {"events": self.calendar and self.calendar.given or None}
         if self.diffusion.form == "operator":
             found["diffusion"] = {"noise_dim": self.diffusion.noise_dim}
@@ -181,8 +262,8 @@ class Problem(HoldsFunctions):
         if not self.passive:
             freezing.check_rows(self.coefficients, self.places())
             self.diffusion.check_linear(self.places())
-            if isinstance(self.domain, Torus):
-                self._check_periodic(self.domain, u)
+        if isinstance(self.domain, Torus) and (self.labels or not self.passive):
+            self._check_periodic(self.domain, u)
         leaks = self.absorbing is not None or (self.reflection is not None and not self.reflection.rate.is_zero)
         if self.constraint is not None and self.control is None:
             raise ProblemError("Constrained() needs a `control` that keeps the state inside. Else use Reflecting().")
@@ -194,11 +275,28 @@ class Problem(HoldsFunctions):
                 "a `domain` with `boundary` data, or a `source` that grows with u, such as 0.1 * u - cost. For a "
                 "long-run average, give ergodic=True."
             )
-        for name in self.parameters:
+        if self.population is not None:
+            self._check_population(self.population)
+        for name in self.ranges:
             if not any(coefficient.uses(name) for coefficient in self.coefficients):
                 raise ProblemError(
                     f"No function asks for the parameter `{name}`. Make it an argument, as in lambda x, {name}: ..., "
                     "or remove it from `parameters`."
+                )
+
+    def _check_population(self, crowd: Crowd) -> None:
+        if self.absorbing is not None:
+            raise ProblemError("A `population` needs a wall that keeps its agents. Use Reflecting() or Constrained().")
+        if (
+            self.walls is not None
+            and (self.walls.distance(crowd.region.sample(256, self.dim, dtype=torch.float64)) > 1e-6).any()
+        ):
+            raise ProblemError("`population.initial_region` reaches outside `domain`. Shrink it.")
+        for part in self.coefficients if crowd.cooperative else ():
+            if part.uses("m") and part.name not in ("terminal", "source", "drift", "control.cost"):
+                raise ProblemError(
+                    f"`{part.name}` asks for `m`. For a planner only the drift, the source and the costs may. Leave it "
+                    "out there, or leave out `cooperative`."
                 )
 
     def _check_ergodic(self, leaks: bool) -> None:
@@ -209,7 +307,7 @@ class Problem(HoldsFunctions):
             "a function of `u`, which is known only up to a constant": any(
                 part.uses("u") for part in (self.source, self.drift, self.diffusion)
             ),
-            "`parameters`, since its average is one number": bool(self.parameters),
+            "`parameters`, since its average is one number": bool(self.ranges),
         }
         for cause in (cause for cause, holds in causes.items() if holds):
             raise ProblemError(f"An ergodic problem cannot have {cause}. Leave that out, or leave out `ergodic`.")
@@ -247,12 +345,25 @@ class Problem(HoldsFunctions):
         if self.is_frozen:
             return self
         with plain_modes(), tensor_cores(False):
+            self._measure_sizes()
             parts: list[Problem] = [self] if self._extended is None else [self, self._extended]
             twin = freezing.frozen(self, [(part.coefficients, part.places()) for part in parts])
             copies: list[Problem] = [twin, twin.solved]
             for part in copies[: len(parts)]:
                 part.is_frozen, part._watched = True, None
                 part._measure()
+            if twin.population is not None:
+                twin.population.measure()
+        return twin
+
+    def following(self, network: Any) -> Self:
+        """If it has a population: a frozen copy whose functions get the statistics that `network` holds."""
+        if self.population is None or self.flow is network.flow:
+            return self
+        twin = freezing.copied(self.frozen())
+        twin.flow, twin._watched = network.flow, None
+        for coefficient in twin.coefficients:
+            coefficient.flow = network.flow
         return twin
 
     def check(self, names: Collection[str] | None = None) -> None:
@@ -282,7 +393,7 @@ class Problem(HoldsFunctions):
         rules = [] if problem.calendar is None else problem.calendar.events
         events = [action.value for rule in rules for action in rule.actions]
         for coefficient in [problem.source, *events]:
-            if coefficient.degree("u") > 1:
+            if coefficient.degree("u", "peers") > 1:
                 why = (
                     "is not written so" if coefficient.graphs else f"could not be traced, since {coefficient.untraced}"
                 )
@@ -293,6 +404,20 @@ class Problem(HoldsFunctions):
     def solved(self) -> "Problem":
         """What the solver works on: the problem itself, or one with a further coordinate for each parameter."""
         return self._extended or self
+
+    @property
+    def ranges(self) -> Ranges:
+        """The `parameters` that the user declared."""
+        return {name: ends for name, ends in self.parameters.items() if name not in self.labels}
+
+    def usual_value(self, name: str) -> float:
+        """Of a parameter: the middle of its range, or the first regime or component."""
+        return 0.0 if name in self.labels else sum(self.parameters[name]) / 2
+
+    @property
+    def system_size(self) -> int:
+        """The number of components of a system, and else zero."""
+        return self.labels.get("component", 0)
 
     @property
     def moving(self) -> int:
@@ -421,9 +546,16 @@ class Problem(HoldsFunctions):
         """All over the torus and at all times, wherever the region is."""
         x = torus.sample(max(3, min(1024, 2**16 // self.diffusion.entries)), self.dim, dtype=torch.float64)
         turns = torch.randint(-1, 3, x.shape, generator=torch.Generator().manual_seed(0))
+        if self.passive:  # each regime and component, at the values that there are
+            x[:, self.moving :], turns[:, self.moving :] = self._trial_points(len(x))[1][:, self.moving :], 0
         t, u = torch.linspace(0, self.horizon or 0.0, len(x), dtype=x.dtype), u.double()[torch.arange(len(x)) % len(u)]
         du = 0.1 * fixed_normals(0, *x.shape) / self.dim**0.5
         parts = {name: part for name, part in self.parts().items() if name not in ("jumps.displacement", "events.move")}
+        for rule in () if self.calendar is None else self.calendar.events:
+            for move in (action.move for action in rule.actions if action.move is not None):
+                parts[move.name] = partial(_on_torus, torus, move, float(rule.times[0]))
+        if (crowd := self.population) is not None:
+            parts[crowd.statistics.name] = lambda t, x, u, du: crowd.at(t, x, u, du, None)
         for name, part in parts.items():
             with quietly():
                 here, there = (part(t, y, u, du).nan_to_num(0, 0, 0) for y in (x, x + turns * like(torus.period, x)))
@@ -524,9 +656,11 @@ class Problem(HoldsFunctions):
         """The boundary data, (B,)."""
         return self.boundary.per_row(x, t=t)
 
-    def f(self, t: Tensor, x: Tensor, u: Tensor | None, du: Tensor | None, a: Tensor | None = None) -> Tensor:
+    def f(
+        self, t: Tensor, x: Tensor, u: Tensor | None, du: Tensor | None, a: Tensor | None = None, **peers: Tensor
+    ) -> Tensor:
         """The source, (B,)."""
-        return self.source.per_row(x, t=t, u=u, du=du, a=self._or_rest(self.source, t, x, a))
+        return self.source.per_row(x, t=t, u=u, du=du, a=self._or_rest(self.source, t, x, a), **peers)
 
     def net_source(self, t: Tensor, x: Tensor, u: Tensor | None, du: Tensor | None, a: Tensor | None = None) -> Tensor:
         """The source less the running cost of the control `a`, if there is a control."""
@@ -536,10 +670,16 @@ class Problem(HoldsFunctions):
         return source - self.control.cost.per_row(x, t=t, a=self._or_rest(self.control.cost, t, x, a))
 
     def mu(
-        self, t: Tensor, x: Tensor, u: Tensor | None = None, du: Tensor | None = None, a: Tensor | None = None
+        self,
+        t: Tensor,
+        x: Tensor,
+        u: Tensor | None = None,
+        du: Tensor | None = None,
+        a: Tensor | None = None,
+        **others: Tensor,
     ) -> Tensor:
         """The drift, as a (B, d) view. Without `a`, a control rests at the centre of its bounds."""
-        return as_drift(self.drift, self.drift(x, t=t, u=u, du=du, a=self._or_rest(self.drift, t, x, a)), x)
+        return as_drift(self.drift, self.drift(x, t=t, u=u, du=du, a=self._or_rest(self.drift, t, x, a), **others), x)
 
     def _or_rest(self, coefficient: Coefficient, t: Tensor, x: Tensor, a: Tensor | None) -> Tensor | None:
         return self.control.rest(t, x) if a is None and self.control is not None and coefficient.uses("a") else a
@@ -556,8 +696,10 @@ class Problem(HoldsFunctions):
             or (self.walls and self.boundary),
         }
         rows |= {"domain": self.domain, "jumps": self.jumps, "dates": self.calendar, "stopping": self.obstacle}
-        ranges = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in self.parameters.items())
-        rows |= {"control": self.control, "parameters": ranges or None, "region": self.region}
+        ranges = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in self.ranges.items())
+        rows |= {"control": self.control, "parameters": ranges or None}
+        rows |= {f"{name}s": count for name, count in self.labels.items()} | {"population": self.population}
+        rows |= {"region": self.region}
         lines = [f"  {name:<12} {value}" for name, value in rows.items() if value is not None]
         operator = "μ·∇u + ½Tr(σσᵀ∇²u)"
         if self.control is not None:

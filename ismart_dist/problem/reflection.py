@@ -26,10 +26,17 @@ class Reflecting:
     direction: Any = None
 
 
+def function_of_x(name: str, given: Any, usual: Mapping[str, Tensor]) -> Coefficient:
+    """One that may not ask for the time, which its only argument might else be taken to be."""
+    if Coefficient(name, given, ["t", "x"], usual).uses("t"):
+        raise ProblemError(f"`{name}` asks for `t`, but it may only depend on x. Let the data of its part depend on t.")
+    return Coefficient(name, given, ["x"], usual)
+
+
 def read_direction(name: str, given: Any, usual: Mapping[str, Tensor], dim: int) -> Coefficient | None:
     if given is None:
         return None
-    direction = Coefficient(name, given, ["x"], usual)
+    direction = function_of_x(name, given, usual)
     if direction.function is None and direction.value.shape not in ((dim,), (dim, dim)):
         raise ProblemError(
             f"`{name}` has shape {tuple(direction.value.shape)}. Give a vector ({dim},), a matrix ({dim}, {dim}) with "

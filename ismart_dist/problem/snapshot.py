@@ -14,7 +14,7 @@ class Snapshot:
     """`problem` is frozen. The network keeps its own, which differs only if a past release made that network."""
 
     def __init__(self, problem: Problem, network: Any) -> None:
-        self.problem, self.network = problem.frozen(), network
+        self.problem, self.network = problem.frozen().following(network), network
         if not network.spec.get("released"):
             network.problem = self.problem.solved
 

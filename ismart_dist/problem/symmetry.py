@@ -18,7 +18,12 @@ def is_exchangeable(problem: Problem, t: Tensor, x: Tensor, u: Tensor) -> bool:
     oblique = problem.reflection is not None and problem.reflection.oblique is not None
     if oblique or problem.partition is not None or (problem.control is not None and not problem.control.only_steers):
         return False  # `parts` does not show these
-    if problem.decides or (problem.jumps is not None and len(problem.jumps.kinds) > 1):
+    if (
+        problem.decides
+        or problem.population
+        or problem.system_size
+        or (problem.jumps is not None and len(problem.jumps.kinds) > 1)
+    ):
         return False
     t, x, u = (part.cpu().double() for part in (t, x, u))
     generator = torch.Generator().manual_seed(0)

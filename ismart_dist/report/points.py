@@ -59,7 +59,7 @@ def point_table(solution: Solution, points: Sequence[NamedPoint]) -> dict[str, d
         for k in np.sort(np.argsort(-np.abs(du).max(0), kind="stable")[:MOST_SLOPES]):
             corrected = _with_errors(check.gradient[:, k], check.gradient_stderr[:, k])
             rows[f"∂u/∂x{k + 1}"] = [f"{own} (corrected: {fix})" for own, fix in zip(_shown(du[:, k], 4), corrected)]
-        rows |= {f"∂u/∂{name}": _shown(solution.sensitivity(name, t, x, **given), 4) for name in given}
+        rows |= {f"∂u/∂{name}": _shown(solution.sensitivity(name, t, x, **given), 4) for name in problem.ranges}
         if problem.obstacle is not None:
             rows["stop now"] = ["yes" if stop else "no" for stop in solution.should_stop(t, x, **given)]
         if problem.control is not None:

@@ -20,6 +20,7 @@ from ..problem.probing import scattered
 from ..runtime.staging.inductor import quiet_torch
 from ..runtime.staging.pointwise import ROWS, Pointwise, Untraceable, trace
 from .containers import CONTAINERS, Container, Onnx
+from .query import component_sizes
 from .sizing import rows_at_once
 from .value import Value
 
@@ -49,18 +50,21 @@ def export(problem: Problem, network: nn.Module, path: Path, control: bool) -> N
     facts = {"dim": problem.dim, "horizon": problem.horizon, "parameters": problem.parameters, "outputs": outputs}
     with torch.no_grad(), quiet_torch():
         try:
-            data = _checked(container, partial(_evaluate, solved, network, control), points, outputs, json.dumps(facts))
+            data = _checked(
+                container, partial(_evaluate, problem, network, control), points, outputs, json.dumps(facts)
+            )
         except Exception as error:
             raise ProblemError(_explanation(error, container, solved, points, control)) from error
     write_atomically(path, data)
 
 
 def _evaluate(
-    problem: Problem, network: nn.Module, control: bool, t: Tensor, x: Tensor, *parameters: Tensor
+    whole: Problem, network: nn.Module, control: bool, t: Tensor, x: Tensor, *parameters: Tensor
 ) -> tuple[Tensor, ...]:
-    x = torch.column_stack([x, *parameters]) if parameters else x
+    problem, x = whole.solved, torch.column_stack([x, *parameters]) if parameters else x
     u, du = value_and_gradient(Value(problem, network), t, x)
-    results = u, du[:, : problem.moving].contiguous()
+    size = 1.0 if (sizes := component_sizes(whole, x)) is None else sizes[:, None]
+    results = (u[:, None] * size)[:, 0], (du[:, : problem.moving] * size).contiguous()
     if not control:
         return results
     going_on = (u, du) if problem.obstacle is None else value_and_gradient(network, t, x)

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from ..errors import InputError, suggestion
 from ..problem import Problem
+from ..problem.constants import like
+from ..runtime.private import is_transformed
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,20 @@ class Query:
     """(B, d + p): the coordinates, and then the parameters."""
     given: Tensor
     as_tensor: bool
+    components: int = 0
+    """If all components of a system are asked for, each point has so many rows."""
+    sizes: Tensor | None = None
+    """For a system, the size of each row's component, in which the network gives it."""
+
+    def of_u(self, result: Tensor) -> Any:
+        """`answer`, for a `result` that is in the network's units of u."""
+        if self.sizes is not None and result.is_floating_point():
+            result = result * self.sizes.to(result).view(-1, *[1] * (result.ndim - 1))
+        return self.answer(result)
 
     def answer(self, result: Tensor) -> Any:
         """`result` in the kind, the dtype and on the device of what the user gave."""
+        result = result.unflatten(0, (-1, self.components)) if self.components else result
         if result.is_floating_point():
             result = result.to(self.given.dtype if self.given.is_floating_point() else self.x.dtype)
         return result.to(self.given.device) if self.as_tensor else result.detach().cpu().numpy()
@@ -100,9 +113,13 @@ def read_query(problem: Problem, template: Tensor, t: Any, x: Any, parameters: M
     if t is None or x is None:
         raise InputError(f"This solution is called as solution({'t, ' * (problem.horizon is not None)}x).")
     check_names(problem, parameters)
-    for name, (low, high) in problem.parameters.items():
+    is_strip, components = bool(parameters), problem.system_size * (parameters.get("component") is None)
+    parameters = {**parameters, "component": 0} if components else parameters
+    for name in problem.parameters:
         if parameters.get(name) is None:
-            raise InputError(f"The parameter `{name}` is missing. Give it by name, as in {name}={(low + high) / 2:g}.")
+            raise InputError(
+                f"The parameter `{name}` is missing. Give it by name, as in {name}={problem.usual_value(name):g}."
+            )
     matched = _matched_by_label(problem, x, {"t": t} | {name: parameters[name] for name in problem.parameters})
     columns = {name: as_numbers(value, name) for name, value in matched.items()}
     as_tensor = isinstance(x, Tensor) or any(column.requires_grad for column in columns.values())
@@ -110,7 +127,7 @@ def read_query(problem: Problem, template: Tensor, t: Any, x: Any, parameters: M
     x = given.reshape(-1, 1 if problem.dim == 1 else given.numel()) if given.ndim < 2 and given.numel() else given
     if x.ndim != 2 or x.shape[1] != problem.dim:
         raise InputError(f"`x` has shape {tuple(given.shape)}. Give one row a point: (B, {problem.dim}).")
-    if len(x) == 1 and parameters:  # one point, for a strip of parameters
+    if len(x) == 1 and is_strip:  # one point, for a strip of parameters
         x = x.expand(max(columns[name].numel() for name in parameters), -1)
     for name, column in columns.items():
         if column.numel() != 1 and column.shape not in ((len(x),), (len(x), 1)):
@@ -118,4 +135,19 @@ def read_query(problem: Problem, template: Tensor, t: Any, x: Any, parameters: M
                 f"`{name}` has shape {tuple(column.shape)}. Give one number, or one for each of {len(x)} points."
             )
     t, *rest = (column.to(template).reshape(-1).expand(len(x)) for column in columns.values())
-    return Query(t, torch.column_stack([x.to(template), *rest]) if rest else x.to(template), given, as_tensor)
+    for name, count in problem.labels.items():
+        if (
+            not is_transformed()
+            and not torch.isin(columns[name].double(), torch.arange(count).to(columns[name].device)).all()
+        ):
+            raise InputError(f"`{name}` must hold whole numbers from 0 to {count - 1}.")
+    x = torch.column_stack([x.to(template), *rest]) if rest else x.to(template)
+    if components:
+        labels = torch.arange(components).to(x).repeat(len(x))[:, None]
+        t, x = t.repeat_interleave(components), torch.cat([x[:, :-1].repeat_interleave(components, 0), labels], 1)
+    return Query(t, x, given, as_tensor, components, component_sizes(problem, x))
+
+
+def component_sizes(problem: Problem, x: Tensor) -> Tensor | None:
+    """For a system, what the network's value at each row of the longer x is to be multiplied by."""
+    return None if problem.system is None else like(problem.system.sizes, x)[x[:, -1].detach().round().long()]

@@ -70,7 +70,7 @@ def has_remainder(problem: Problem) -> bool:
 
 
 def _has_hamiltonian(problem: Problem) -> bool:
-    return needs_gradient(problem) or problem.source.degree("u") > 1
+    return needs_gradient(problem) or problem.source.degree("u", "peers") > 1
 
 
 def needs_gradient(problem: Problem) -> bool:
@@ -209,7 +209,7 @@ def _trace(problem: Problem, t: Tensor, x: Tensor, u: Tensor, move: Tensor, bent
 def _over_time(staged: Staged, stepping: Stepping, here: Local, error: Error, nodes: Nodes, streams: Streams) -> Tensor:
     problem, t, x = staged.problem, here.t, here.x
     u, du = here.u + error.u, here.du + error.du
-    terms = hamiltonian(problem, t, x, u, du, here.action) - here.hamiltonian - here.growth * error.u
+    terms = hamiltonian(problem, t, x, u, du, here.action, here.peers) - here.hamiltonian - here.growth * error.u
     if here.linear_drift is not None:
         terms = terms - (here.linear_drift * error.du).sum(1)
     if (law := problem.control) is not None and (choice := here.choice) is not None:

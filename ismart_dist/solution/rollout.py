@@ -154,6 +154,8 @@ class Rollouts:
 def check_linear(problem: Problem, name: str) -> None:
     """Refuse a problem whose value is no plain mean over paths."""
     remedy = "Use verify(), which estimates the error of any solution."
+    if problem.system_size:
+        raise InputError(f"{name}() is for one unknown, and not for a system. {remedy}")
     if problem.ergodic:
         raise InputError(
             f"{name}() needs paths that end. The cost of an ergodic problem's feedback is solution.average."

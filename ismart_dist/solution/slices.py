@@ -93,12 +93,13 @@ def _parameters(problem: Problem, given: Mapping[str, Any]) -> tuple[dict[str, f
     check_names(problem, given)
     values, stated = {}, []
     for name, (low, high) in problem.parameters.items():
-        value = _numbers((low + high) / 2 if given.get(name) is None else given[name], name)
+        value = _numbers(problem.usual_value(name) if given.get(name) is None else given[name], name)
         if len(value) != 1:
             raise InputError(f"A picture takes one value of `{name}`, not {len(value)}. Draw one for each.")
         values[name] = float(value)
         remark = "" if low <= values[name] <= high else " (outside its range, so it means little)"
-        stated.append(f"{name} = {values[name]:g}{' (the middle of its range)' if given.get(name) is None else remark}")
+        middle = " (the middle of its range)" * (name not in problem.labels)
+        stated.append(f"{name} = {values[name]:g}{middle if given.get(name) is None else remark}")
     return values, [f"Drawn at {', '.join(stated)}."] * bool(stated)
 
 

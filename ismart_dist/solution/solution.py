@@ -87,20 +87,24 @@ class Solution:
     @plain_modes()
     def __call__(self, t: Any = None, x: Any = None, **parameters: Any) -> Any:
         query = self._query(t, x, parameters)
-        return query.answer(self._in_batches(self.value, query.t, query.x))
+        return query.of_u(self._in_batches(self.value, query.t, query.x))
 
     @plain_modes()
     def gradient(self, t: Any = None, x: Any = None, **parameters: Any) -> Any:
         """∇u in x, as (B, d)."""
         query = self._query(t, x, parameters)
-        return query.answer(self._slopes(query)[:, : self.problem.dim])
+        return query.of_u(self._slopes(query)[:, : self.problem.dim])
 
     @plain_modes()
     def sensitivity(self, name: str, /, t: Any = None, x: Any = None, **parameters: Any) -> Any:
         """The derivative of u in the parameter `name`, as (B,)."""
         check_names(self.problem, {name: None})
+        if name in self.problem.labels:
+            raise InputError(
+                f"`{name}` is a whole number, in which u has no derivative. Take the difference of two values."
+            )
         query = self._query(t, x, parameters)
-        return query.answer(self._slopes(query)[:, self.problem.dim + list(self.problem.parameters).index(name)])
+        return query.of_u(self._slopes(query)[:, self.problem.dim + list(self.problem.parameters).index(name)])
 
     def _slopes(self, query: Query) -> Tensor:
         graph = torch.is_grad_enabled() and (query.t.requires_grad or query.x.requires_grad)
@@ -120,7 +124,7 @@ class Solution:
         """∇²u in x, as (B, d, d), or its diagonal as (B, d). Either costs d gradients."""
         query = self._query(t, x, parameters)
         with tensor_cores(False):
-            return query.answer(hessian(self.problem.solved, self.network, query.t, query.x, diagonal))
+            return query.of_u(hessian(self.problem.solved, self.network, query.t, query.x, diagonal))
 
     @plain_modes()
     def time_derivative(self, t: Any = None, x: Any = None, **parameters: Any) -> Any:
@@ -132,7 +136,7 @@ class Solution:
             leaf = t.detach().clone().requires_grad_()
             return slopes(self.value(leaf, x.detach().clone()), leaf)[0]
 
-        return query.answer(self._in_batches(batch, query.t, query.x))
+        return query.of_u(self._in_batches(batch, query.t, query.x))
 
     @plain_modes()
     @torch.no_grad()
@@ -197,15 +201,57 @@ class Solution:
         """So many `paths` from each point, under the feedback, the decisions and the stopping rule, seen at `times`."""
         if self.problem.horizon is None and times is None:
             t, x, times = None, t, x
+        if self.problem.horizon is None and t is not None and as_numbers(t, "t").any():
+            raise InputError("This problem is stationary. Call solution.paths(x, times), and give `paths` by name.")
         if times is None:
             raise InputError(f"This is called as solution.paths({'t, ' * (self.problem.horizon is not None)}x, times).")
-        paths, key, query = _whole("paths", paths, 1, MOST_PATHS), _key(seed), self._query(t, x, parameters)
+        paths, key, query = (
+            _whole("paths", paths, 1, MOST_PATHS),
+            _key(seed),
+            self._query(t, x, self._of_one_component(parameters)),
+        )
+        times = as_numbers(times, "times").flatten().double()
         with self._fresh_paths(query) as at:
-            found = follow(*at, as_numbers(times, "times").flatten().tolist(), paths, key)
+            found = follow(*at, times.tolist(), paths, key)
+            if query.sizes is not None and parameters.get("component") is not None:
+                found = replace(found, u=found.u * query.sizes[:, None, None])
+            elif self.problem.system_size:
+                found = replace(found, u=self._all_components(query, found, times))
         if not found.reliable:
             message = f"These paths are not finite, or {found.steps:,} steps are too few. Ask for earlier times."
             warnings.warn(message, IsmartWarning, stacklevel=3)
         return replace(found, **{k: query.answer(v) for k, v in vars(found).items() if isinstance(v, Tensor)})
+
+    def _of_one_component(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """For a query whose answer is the same for all components."""
+        lacks_one = self.problem.system_size and parameters.get("component") is None
+        return parameters | {"component": 0} if lacks_one else parameters
+
+    def _all_components(self, query: Query, found: Trajectories, times: Tensor) -> Tensor:
+        shape = found.x.shape[:3]
+        given = {
+            name: own[:, None, None].expand(shape)
+            for name, own in zip(self.problem.ranges, query.x[:, self.problem.dim :].T)
+        }
+        given |= {} if found.regime is None else {"regime": found.regime}
+        t = times.to(query.t).minimum(found.end_time[..., None]).flatten()
+        return self(t, found.x.flatten(0, 2), **{name: own.flatten() for name, own in given.items()}).unflatten(
+            0, shape
+        )
+
+    @plain_modes()
+    def statistics(self, t: Any) -> Any:
+        """The population's mean statistics m, as (k,) for one time and as (B, k) for several."""
+        if self.problem.population is None:
+            raise InputError(
+                "This problem has no population. Give it population=Population(initial_region, statistics)."
+            )
+        given, table = as_numbers(t, "t"), self.problem.flow.table
+        if given.ndim > 1 or not ((given >= 0) & (given <= self.problem.population.horizon * (1 + 1e-6))).all():
+            raise InputError(f"`t` must be one time or several from 0 to {self.problem.horizon:g}.")
+        times = given.reshape(-1).to(table)
+        query = Query(times, times, given, isinstance(t, Tensor))
+        return query.answer(self.problem.flow("m", times, times).reshape(*given.shape, -1))
 
     @plain_modes()
     def bounds(
@@ -258,7 +304,9 @@ class Solution:
         query = self._query(t, x, parameters)
         with self._fresh_paths(query) as at:
             found = verify(*at, paths, key, gradient)
-        if (self.summary.get("estimate") or {}).get("steep"):  # the run saw what no single point shows
+        if (self.summary.get("estimate") or {}).get(
+            "steep"
+        ) or self.problem.is_loosely_coupled:  # the run saw what no single point shows
             found = replace(found, reliable=torch.zeros_like(found.reliable))
         remedy = "Train for longer, unless paths from there are too slow to end."
         return self._answered(query, found, "The error estimate does not hold", remedy)
@@ -270,7 +318,7 @@ class Solution:
         found = replace(found, reliable=found.reliable.cpu() & ~stray.cpu())
         if not found.reliable.all():
             warnings.warn(f"{doubt} at some points (see `reliable`). {remedy}", IsmartWarning, stacklevel=4)
-        return replace(found, **{k: query.answer(v) for k, v in vars(found).items() if isinstance(v, Tensor)})
+        return replace(found, **{k: query.of_u(v) for k, v in vars(found).items() if isinstance(v, Tensor)})
 
     @contextmanager
     def _fresh_paths(self, query: Query) -> Iterator[tuple[Problem, nn.Module, Stepping, Tensor, Tensor]]:
@@ -285,7 +333,7 @@ class Solution:
 
         A problem with parameters also has `outside_parameters`.
         """
-        query = self._query(t, x, parameters, warn=False)
+        query = self._query(t, x, self._of_one_component(parameters), warn=False)
         return {name: query.answer(flag) for name, flag in self._flags(query.t, query.x).items()}
 
     @plain_modes()

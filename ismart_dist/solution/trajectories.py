@@ -15,11 +15,12 @@ from ..paths.conditions.absorbing import exit_value
 from ..paths.conditions.dates import greedy
 from ..paths.integrator import move
 from ..paths.jumps import take_jumps
-from ..paths.linearise import linearise
+from ..paths.linearise import Local, linearise, stated_feedback
 from ..paths.stepping import Stepping
 from ..paths.streams import Key, Merged, Streams
 from ..problem import Problem
 from ..problem.constants import GAP
+from .remainder import needs_gradient
 from .rollout import Course, subdivided, timetable
 from .sizing import rows_at_once
 from .tally import beyond_noise
@@ -30,6 +31,10 @@ TRIAL_POINTS, TRIAL_PATHS = 4, 256
 """With which the step is chosen."""
 SMALL_BIAS = 4e-3
 """The change of a mean or of a standard deviation from halving the step, in standard deviations."""
+NOISES = 4.0
+"""Standard errors that a change must exceed. Pairs of paths part at a jump or an exit, and their difference is
+noisy."""
+STEPS_A_JUMP = 4
 MOST_NUMBERS = 2**29
 """In the result: two gigabytes."""
 
@@ -41,11 +46,13 @@ class Trajectories:
     x: Any
     """(B, paths, times, d)."""
     u: Any
-    """(B, paths, times)."""
+    """(B, paths, times); for a system, (B, paths, times, m)."""
     control: Any
     """(B, paths, times, size), and NaN once a path has ended; None without a control."""
     end_time: Any
     """(B, paths): when it was stopped or absorbed. Else T; or infinity, for a stationary problem."""
+    regime: Any
+    """(B, paths, times), or None without regimes."""
     steps: int
     """Of the longest path."""
     bias: float
@@ -87,7 +94,8 @@ def follow(
     whole = [torch.cat(part).unflatten(0, (len(x), paths))[order.argsort()] for part in zip(*parts)]
     control = whole[2] if size else None
     reliable = bias <= SMALL_BIAS and bool(whole[0].isfinite().all())
-    return Trajectories(whole[0][..., : problem.moving], whole[1], control, whole[3], steps, bias, reliable)
+    regime = whole[0][..., -len(problem.labels)].round().long() if "regime" in problem.labels else None
+    return Trajectories(whole[0][..., : problem.moving], whole[1], control, whole[3], regime, steps, bias, reliable)
 
 
 def glimpse(problem: Problem, network: Any, stepping: Stepping, x: Tensor) -> tuple[list[float], Seen]:
@@ -109,6 +117,12 @@ def _check_times(problem: Problem, t: Tensor, times: list[float]) -> None:
 def _grid(problem: Problem, stepping: Stepping, start: float, times: list[float]) -> list[float]:
     """The coarsest times of a path, which hold those that are asked for."""
     steps = max(FEWEST_STEPS, stepping.graded * stepping.substeps)
+    if problem.jumps is not None:
+        x = problem.region.sample(max(2, min(64, 2**16 // problem.dim)), problem.dim, dtype=torch.float64)
+        jumps = float(problem.jumps.rate(0 * x[:, 0] + start, x).nan_to_num(0, 0, 0).mean()) * (
+            problem.horizon or stepping.span
+        )
+        steps = max(steps, min(MOST_STEPS // 4, math.ceil(STEPS_A_JUMP * jumps)))
     if problem.horizon is None:
         count = min(MOST_STEPS, math.ceil(steps * max(1.0, (max(times) - start) / stepping.span)))
         grid = np.linspace(start, max(times), count + 1)
@@ -138,7 +152,7 @@ def _needed_factor(
         mean, spread = seen[0].mean(1, keepdim=True), seen[0].std(1, keepdim=True) + 0.1 * network.scale
         fine, coarse = (torch.stack([z := (x - mean) / spread, z.square() / 2]) for x in seen)
         change, noise = (fine - coarse).mean(2), (fine - coarse).std(2) / paths**0.5
-        bias = float(beyond_noise(change, 2 * noise).square().mean((1, 3)).sqrt().nan_to_num(math.inf).max())
+        bias = float(beyond_noise(change, NOISES * noise).square().mean((1, 3)).sqrt().nan_to_num(math.inf).max())
         most = MOST_STEPS // (len(grid) - 1 or 1)
         if bias <= SMALL_BIAS or 2 * factor > most:
             return factor, bias
@@ -152,6 +166,8 @@ def _walk(course: Course, x: Tensor, times: list[float]) -> Seen:
     last = len(grid) - 1 if problem.absorbing is not None or problem.obstacle is not None else max(wanted)
     ended, paid, end_time, seen = zero > 0, zero, zero + (problem.horizon or math.inf), {}
 
+    is_steered = needs_gradient(problem) or problem.obstacle is not None
+
     def finish(ends: Tensor, when: Tensor, where: Tensor, payoff: Tensor) -> None:
         nonlocal ended, paid, end_time, x
         ends = ends & ~ended
@@ -159,7 +175,8 @@ def _walk(course: Course, x: Tensor, times: list[float]) -> Seen:
         ended = ended | ends
 
     for index, (now, later) in enumerate(itertools.pairwise([*grid[: last + 1], math.nan])):
-        here = linearise(problem, network, t := zero + now, x)
+        t = zero + now
+        here = linearise(problem, network, t, x) if is_steered else Local(t, x, zero, x, zero, None, zero)
         if problem.obstacle is not None:
             going_on = course.going_on(index, x) if course.is_instant(index) else here.u
             finish(stopping_gain(problem, t, x, going_on) > 0, t, x, problem.obstacle.payoff(t, x))
@@ -169,7 +186,8 @@ def _walk(course: Course, x: Tensor, times: list[float]) -> Seen:
         if index == last:
             break
         brownian, end = course.side if course.is_instant(index) else course.brownian, zero + later
-        segment = move(problem, t, end, x, brownian, course.side, here.action, here.u, here.linear_drift)[0]
+        push = stated_feedback(problem, here) if problem.population or problem.system_size else here.linear_drift
+        segment = move(problem, t, end, x, brownian, course.side, here.action, here.u, push, **here.peers or {})[0]
         segment = conditions.routed(segment, network, greedy)
         if problem.absorbing is not None:
             outcome = conditions.walls[0].apply(segment, zero, None)

@@ -11,6 +11,8 @@ FEWEST_POINTS = 16
 """Fewer say little about a region, since most of an error often lies in a small part of it."""
 CLOSED_LOOP_GAP = 0.05
 """A feedback whose cost differs from u by more than this share is not the one that u describes."""
+UNSETTLED = 0.05
+"""A population whose statistics are further than this from those that it was given is at no fixed point."""
 SLIGHT = 1e-2
 """Of the size of u along the paths: an absolute error that is no failure."""
 NOTABLE = 2
@@ -37,6 +39,10 @@ def describe_estimate(summary: dict[str, Any]) -> list[str]:
         lines.append(f"The long-run average is {estimate['average']:.6g} ± {estimate['average_stderr']:.2g}.")
     elif (gap := estimate.get("closed_loop")) is not None:
         lines.append(f"The closed loop differs from u by {gap:+.1%}.")
+    if (mismatch := estimate.get("mismatch")) is not None:
+        lines.append(f"The population's statistics differ from those that it was given by {mismatch:.1e}.")
+    if (gain := estimate.get("exploitability")) is not None:
+        lines[-1] += f" A single player could gain about {gain:.1e} of u by deviating."
     if _is_useless(estimate):
         lines.append(_as_good_as_zero(estimate) or "Do not use its values.")
     if doubt := _why_unreliable(estimate):
@@ -76,6 +82,10 @@ def _why_unreliable(estimate: dict[str, Any]) -> str | None:
         return None
     if _never_mixed(estimate):
         return "paths never forgot where they started"
+    if estimate.get("mismatch", 0.0) > UNSETTLED:
+        return "the population has not settled"
+    if estimate.get("loosely_coupled"):
+        return "they leave out how an error spreads between components through their gradients or through σ"
     if estimate.get("limit") == "paths":
         return "they cannot see where those paths would have led"
     return "the solution is too far off for one Newton step to measure its error"
@@ -136,6 +146,12 @@ def failure(summary: dict[str, Any]) -> str | None:
         return (
             "Under this run's feedback, paths never forgot where they started, so it has no long-run average. Do not "
             "use its values. Check that the control can hold every coordinate, and else give the run a larger budget."
+        )
+    if (mismatch := estimate.get("mismatch", 0.0)) > UNSETTLED:
+        return (
+            f"The population has not settled: its statistics differ by {mismatch:.0%} from those that it was given. Do "
+            "not use this run's values. Give it a larger budget. If that does not help, it may have no stable "
+            "equilibrium."
         )
     if _is_useless(estimate) and (remark := _as_good_as_zero(estimate)):
         return remark

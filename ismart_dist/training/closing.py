@@ -12,7 +12,7 @@ from ..runtime import World
 from ..solution.remainder import further_paths, has_remainder, needs_gradient
 from ..solution.sizing import copies, rows_at_once
 from ..solution.tally import quietest
-from ..solution.verdict import CLOSED_LOOP_GAP, FEWEST_POINTS, USELESS
+from ..solution.verdict import CLOSED_LOOP_GAP, FEWEST_POINTS, UNSETTLED, USELESS
 from ..solution.verify import MOST_DOUBT, SMALL_REMAINDER
 from ..targets.newton import Patience
 from .average import Average
@@ -84,10 +84,11 @@ class Closing:
         allowance: Allowance,
         gradient: bool,
         average: Average | None = None,
+        mismatch: float | None = None,
     ) -> None:
         """Without `gradient`, as when the graph of one path does not fit the memory, ∇u is not estimated."""
         self.world, self.allowance, self._began, self._spent = world, allowance, time.perf_counter(), 0.0
-        self._average = average
+        self._average, self._mismatch = average, mismatch
         self._pace, self._gradient, self._next, self._is_spent = allowance.pace, gradient, 0, False
         problem, network, self.bias_share = staged.problem, staged.network, 4 / 3
         """The bias of training's steps, as a multiple of the change that the survey measures."""
@@ -195,7 +196,9 @@ class Closing:
     def bounds(self) -> dict[str, float | None]:
         """The figures that a tolerance can be on, by their keys in the summary."""
         survey = self.survey
-        beyond = BIAS_DOUBTS[survey.tally.is_rough] * survey.evident_bias + survey.remainder[1]
+        beyond = (
+            BIAS_DOUBTS[survey.tally.is_rough] * survey.evident_bias + survey.remainder[1] + (self._mismatch or 0.0)
+        )
         value, hidden = survey.at_start, survey.unfollowed
         figures: dict[str, float | None] = {
             "relative": value.best,
@@ -237,6 +240,13 @@ class Closing:
             doubt = math.hypot(average.stderr, remainder * survey.scale / average.relaxation)
             figures |= {"average": average.value, "average_stderr": doubt if average.mixing else None}
             reliable = reliable and average.mixing is not None
+        problem = survey.tally.problem
+        if self._mismatch is not None and problem.population is not None:
+            figures["mismatch"], reliable = self._mismatch, reliable and self._mismatch <= UNSETTLED
+            if problem.control is not None and not problem.population.cooperative:
+                figures["exploitability"] = remainder
+        if problem.is_loosely_coupled:
+            figures["loosely_coupled"], reliable = True, False
         return figures | {
             "size": survey.scale,
             "data_size": survey.tally.stepping.value_scale,

@@ -123,6 +123,9 @@ class Design:
         if options.core is None:
             spec |= {"kind": "default", "width": settings.network.width or 64, "depth": settings.network.depth or 2}
             spec |= {"pooled": pooled, "relevance": True} | default_sizes(problem.dim, pooled)
+            spec["tempered"] = (
+                problem.horizon is None and problem.control is not None and not isinstance(problem.domain, Torus)
+            )
         if grows := gradients and options.core is None and not pooled:
             couplings, directions = self._couplings(), self._directions()
             _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])

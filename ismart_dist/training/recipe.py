@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import torch
@@ -114,7 +115,7 @@ class Recipe(ABC, Generic[T]):
         if not devices.is_gpu(world.device):  # beyond this a chunk falls out of the processor's cache
             rows = min(rows, max(min(2**19 // self.problem.dim, 4096) // copies(self.problem, self.plan.stepping), 1))
         self.chunks = grid.chunks(world.rank, world.size, self._chunk_rows(rows))
-        if self._shapes != (shapes := (grid, self.plan.stepping)):
+        if self._shapes != (shapes := (grid, replace(self.plan.stepping, average=0.0))):
             self._shapes = shapes
             self.stager.release()  # the graphs of the old shapes would keep their memory
 

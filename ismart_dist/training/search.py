@@ -4,10 +4,11 @@ import torch
 from torch import nn
 
 from ..paths.field import value_and_gradient
-from ..paths.policy import stakes_at
+from ..paths.policy import choice_of, stakes_at, trusted_share
 from ..paths.stepping import Stepping
 from ..paths.streams import Streams
 from ..problem import Problem
+from ..problem.control import Stakes
 from ..targets.newton import draw_starts, sweep
 
 
@@ -23,4 +24,10 @@ def needed_level(problem: Problem, network: nn.Module, stepping: Stepping, key: 
         return law.level
     rows = torch.linspace(0, len(t) - 1, min(len(t), law.trial_rows)).long().to(t.device)
     t, x = t[rows], x[rows]
-    return law.review(t, x, stakes_at(problem, network, t, x, *value_and_gradient(network, t, x)))
+    stakes = stakes_at(problem, network, t, x, *value_and_gradient(network, t, x))
+    # A control that a path would tame need not be found well. While ∇u is poor, the best one may even be infinite.
+    best = choice_of(problem, t, x, law.search(None).best(t, x, stakes), stakes)
+    step = torch.full_like(t, (problem.horizon or stepping.span) / stepping.graded)
+    if not (kept := trusted_share(best, step, stepping.longest_move) == 1).any():
+        return law.level
+    return law.review(t[kept], x[kept], Stakes._make(None if part is None else part[kept] for part in stakes))

@@ -100,6 +100,8 @@ def shoot(problem: Problem, t: Tensor, x: Tensor, first_cost: Tensor) -> Shots |
     law = problem.control
     if law is None or not law.only_steers or problem.horizon is None or len(law.rows) or problem.source.uses("u", "du"):
         return None
+    if problem.population or problem.labels:
+        return None
     if problem.walls or problem.has_breaks or law.size > MOST_CONTROLS or problem.dim > MOST_COORDINATES:
         return None
     search = _Search(problem, t, x)

@@ -25,6 +25,7 @@ from ..solution.verdict import FEWEST_POINTS, what_to_check
 from ..targets.newton import Patience
 from .average import measure_average
 from .carried import Carried, joined
+from .census import mismatch, take_census
 from .closing import DIFFERENTIATED, USUAL_POINTS, Allowance, Closing, Costs
 from .controllers import Round
 from .controllers.batch import scaling_ranks
@@ -91,10 +92,11 @@ class Trainer:
         self, problem: Problem, settings: Settings, world: World, start: Checkpoint, options: Options = Options()
     ) -> None:
         problem = problem.frozen().solved.searching(start.plan.stepping.search)
-        self.problem, self.settings, self.world = problem, settings, world
+        self.settings, self.world = settings, world
         self.spec, self.plan, self.position = start.spec, start.plan, start.position
         self.frozen = restore_network(problem, start.spec, start.frozen or start.weights, options.core)
         self.frozen.to(world.device).requires_grad_(False)
+        self.problem = problem = problem if problem.population is None else vars(self.frozen)["problem"]
         compiles = settings.compiles(
             problem.dim, self.position.step, self.position.seconds, bool(self.plan.slope_noise)
         )
@@ -223,8 +225,17 @@ class Trainer:
         if round.outcome == "go back" and self._kept:
             self.engine.start_again(self._kept)
             self.position.warm_from = self.position.step
-        elif round.shift:
+            return
+        if round.shift:
             self.engine.network.get_buffer("units")[:1].add_(round.shift)
+        if self.problem.population is not None:
+            key, table = (
+                (self.settings.seed, Purpose.PATHS, round.first_step, 1),
+                self.engine.network.get_buffer("flow.table"),
+            )
+            with self.stopwatch.timing("steps"), self.stopwatch.timing("targets"):
+                found = take_census(self.recipe.staged, self.plan.stepping, self.recipe.chunks, self.world, key).mean  # type: ignore[attr-defined]
+            table.lerp_(found.to(table).where(found.isfinite().to(table.device), table), round.flow_gain)
 
     def _go_back_from_failure(self) -> None:
         """After a loss or a weight that is not finite, unless a function of the problem is at fault."""
@@ -308,10 +319,13 @@ class Trainer:
         if self.problem.ergodic:
             average = self.world.lead(lambda: measure_average(self._surveyed, self.plan.stepping, key, seconds / 4))
             self.plan.stepping = replace(self.plan.stepping, mixing=average.mixing or self.plan.stepping.mixing)
+        unsettled = (
+            None if self.problem.population is None else mismatch(self._surveyed, self.plan.stepping, self.world, key)
+        )
         allowance = Allowance(
             max(seconds - (time.perf_counter() - began), seconds / 2), rounds * self._round_cost, self._pace
         )
-        return Closing(self._surveyed, self.plan.stepping, self.world, key, allowance, fits, average)
+        return Closing(self._surveyed, self.plan.stepping, self.world, key, allowance, fits, average, unsettled)
 
     def checkpoint(self) -> Checkpoint:
         """The present state, which is known to be finite. Every rank must call this."""

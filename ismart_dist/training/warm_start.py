@@ -32,6 +32,7 @@ def _traits(problem: Problem, spec: dict[str, Any]) -> dict[str, Any]:
     return {
         "`dim`": problem.dim,
         "the names of the `parameters`": list(problem.parameters),
+        "its regimes, components or `population`": (problem.labels, problem.population and problem.population.count),
         "having a `horizon`": problem.horizon is None,
         "the kind of `domain` or `boundary`": (type(problem.domain), problem.reflection is None, not problem.absorbing),
         "the number of dates or `events`": calendar
@@ -102,7 +103,11 @@ def _transplanted(old: Any, fresh: Any, problem: Problem, core: MakeCore | None,
     learned = {name for name, _ in network.named_parameters()} | {name for name in state if name.startswith("core.")}
     for name, value in state.items():
         usable = same_sites or ".sites." not in name
-        if name == "normalisation.bounds" or not (usable and (keeps_units or name in learned)):
+        if (
+            name == "normalisation.bounds"
+            or name.startswith(("foresight.", "flow."))
+            or not (usable and (keeps_units or name in learned))
+        ):
             sources = [measured] + [before] * usable
         else:
             sources = [before, measured]

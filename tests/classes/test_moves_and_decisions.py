@@ -7,7 +7,19 @@ from helpers import long, relative, streams, without_estimate
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ismart_dist import Action, Decision, Event, InputError, Problem, ProblemError, benchmarks, domains, regions
+from ismart_dist import (
+    Action,
+    Constrained,
+    Control,
+    Decision,
+    Event,
+    InputError,
+    Problem,
+    ProblemError,
+    benchmarks,
+    domains,
+    regions,
+)
 from ismart_dist.networks.foresight import Foresight
 from ismart_dist.paths.conditions.dates import exploring
 from ismart_dist.paths.stepping import Stepping
@@ -129,3 +141,26 @@ def test_a_decision_with_no_action_allowed_is_refused(untrained):
     never = Action(lambda x, u: torch.where(x[:, 0] > 0, u, -torch.inf))
     with pytest.raises(ProblemError, match="Allow one action everywhere"):
         untrained(Problem(1, 1.0, 0.0, diffusion=1.0, events=Decision([0.5], [never, never])))
+
+
+def test_a_move_out_of_the_domain_ends_the_later_events_of_its_date():
+    events = [Event([0.5], move=lambda x: x - 5), Event([0.5], lambda u: u + 2.5, lambda x: x + 5)]
+    problem = Problem(1, 1.0, 1.0, diffusion=1e-3, events=events, domain=domains.Box(0.0, 10.0), boundary=0.0)
+    assert [corrected(problem, lambda t, x: 0 * t, [x], 8)[0] for x in (3.0, 8.0)] == pytest.approx([0, 3.5], abs=1e-2)
+
+
+def test_an_action_may_not_break_a_state_constraint(untrained):
+    withdraw = Decision([0.5], [Action(), Action(lambda u: u + 5, lambda x: x - 1)])
+    steered = {"drift": lambda a: a, "control": Control(1, lambda a: a[:, 0] ** 2), "diffusion": 0.0}
+    problem = Problem(1, 1.0, 0.0, events=withdraw, domain=domains.Box(0.0, 3.0), boundary=Constrained(), **steered)
+    assert untrained(problem).decision(0.5, [[0.5], [1.0], [2.0]]).tolist() == [0, 1, 1]
+
+
+def test_u_need_not_exist_where_a_forbidden_action_would_lead(untrained):
+    pay = Action(lambda x, u: torch.where(x[:, 0] > 1.5, u + 9, -torch.inf), lambda x: x - 1)
+    parts = {
+        "diffusion": lambda x: 0.1 * x,
+        "events": Decision([0.5], [Action(), pay]),
+        "region": regions.Box(0.5, 2.0),
+    }
+    assert untrained(Problem(1, 1.0, lambda x: x[:, 0].log(), **parts)).decision(0.5, [[0.6], [2.0]]).tolist() == [0, 1]

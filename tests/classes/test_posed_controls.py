@@ -8,7 +8,7 @@ from helpers import long, relative, streams, without_estimate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ismart_dist import Constrained, Control, Jumps, Problem, ProblemError, benchmarks, domains, regions
+from ismart_dist import Constrained, Control, Jumps, Problem, ProblemError, Regimes, benchmarks, domains, regions
 from ismart_dist.benchmarks.scoring import score
 from ismart_dist.paths.jumps import take_jumps
 from ismart_dist.problem.control import Stakes
@@ -132,9 +132,21 @@ WALL = {"domain": domains.Box(0.0, math.inf), "boundary": Constrained(), "region
         ),
         (Control(1, effort), WALL | {"diffusion": 1.0}, "the noise acts across the wall"),
         (Control(1, effort, -2.0, -1.0), WALL, "no control stops the drift"),
+        (Control(1, effort, 0, 2), WALL | {"jumps": Jumps(lambda a: a, lambda x: 0 * x - 1)}, "a jump leads out"),
         (None, WALL | {"drift": 1.0}, "needs a `control`"),
     ],
 )
 def test_bad_controls_are_refused(control, more, message):
     with pytest.raises(ProblemError, match=message):
         steered(1, control, **more)
+
+
+def test_at_a_corner_the_multipliers_of_two_faces_are_found_together():
+    chained = steered(2, Control(2, effort), **WALL, drift=lambda a: torch.stack([a[:, 0] - 1, a[:, 1] - a[:, 0]], 1))
+    assert relative(best(chained, *torch.zeros(2, 1, 2, dtype=torch.float64)), torch.ones(1, 2)) < 0.05
+
+
+def test_a_bound_may_pin_the_control_in_one_regime():
+    control = Control(1, effort, 0.0, lambda regime: 2.0 * regime)
+    problem = steered(1, control, regimes=Regimes([[-1, 1], [1, -1]])).solved
+    assert best(problem, torch.tensor([[0.0, 0], [0, 1]]), torch.tensor([[-1.0, 0]] * 2))[:, 0].tolist() == [0, 1]

@@ -8,7 +8,20 @@ from helpers import long, streams
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ismart_dist import Problem, ProblemError, Reflecting, benchmarks, domains, regions
+from ismart_dist import (
+    Event,
+    Jumps,
+    Population,
+    Problem,
+    ProblemError,
+    Reflecting,
+    Regimes,
+    benchmarks,
+    domains,
+    regions,
+)
+from ismart_dist.paths.conditions import conditions_of
+from ismart_dist.paths.jumps import take_jumps
 from ismart_dist.paths.stepping import Stepping
 from ismart_dist.problem.probing import fixed_normals
 from ismart_dist.targets.newton import Patience, newton_step
@@ -90,6 +103,8 @@ def test_room_for_rounding_in_a_mask_does_not_make_the_next_face_mixed():
         ([(lambda x: x[:, 0] < 1e-4, 0.0)], "No part of `boundary` covers the wall at"),
         ([(lambda x: x[:, 0] < -1, 0.0), (None, 1.0)], r"`boundary\[0\]` covers none"),
         ([(None, 0.0), (None, 1.0)], r"`boundary\[1\]` covers none"),
+        ([(lambda t: t < 0.5, 0.0), (None, 1.0)], "asks for `t`"),
+        ([(lambda x: x[:, 0] + 1 < 1 + 1e-9, 0.0), (None, 1.0)], "In float32"),
         ([0.0, Reflecting()], "must be a pair"),
         ([(lambda x: x < 1e-4, 0.0), (None, 1.0)], r"boundary\[0\].mask` returned shape"),
         (Reflecting(direction=-TANDEM), "does not point into the domain"),
@@ -101,3 +116,35 @@ def test_room_for_rounding_in_a_mask_does_not_make_the_next_face_mixed():
 def test_bad_walls_are_refused(boundary, message):
     with pytest.raises(ProblemError, match=message):
         orthant(boundary)
+
+
+def test_a_jump_takes_the_data_of_the_part_that_it_crosses_or_stops_at_a_mirror():
+    boundary = [(lambda x: (x[:, 0] - 1).abs() < 1e-4, lambda x: x[:, 0]), (None, 0.0)]
+    problem, x = (
+        Problem(1, None, diffusion=1.0, domain=domains.Box(0.0, 1.0), boundary=boundary),
+        torch.tensor([[1.5], [-0.5]]),
+    )
+    assert conditions_of(problem).land(x[:, 0], x)[2].tolist() == [1.5, 0]
+    parts = {"boundary": [(lambda x: x[:, 0] > 0, 0.0), (None, Reflecting())], "jumps": Jumps(9.0, lambda x: 0 * x - 2)}
+    problem, zero = (
+        Problem(2, None, diffusion=1.0, domain=domains.Ball(), **parts),
+        torch.zeros(20, dtype=torch.float64),
+    )
+    assert (
+        take_jumps(problem, problem.jumps, zero, zero[:, None].repeat(1, 2), zero + 1, streams(20)).norm(dim=1).max()
+        < 1.001
+    )
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"source": lambda x, regime: regime * x[:, 0], "regimes": Regimes([[-1, 1], [1, -1]])},
+        {"events": Event([0.5], move=lambda x: x / 2)},
+        {"population": Population(regions.Point(0.5), lambda x: x)},
+    ],
+)
+def test_a_torus_refuses_what_does_not_repeat(parts):
+    Problem(1, 1.0, 0.0, diffusion=1.0, domain=domains.Torus(1.0), events=Event([0.5], move=lambda x: 2 * x + 0.3))
+    with pytest.raises(ProblemError, match="does not repeat"):
+        Problem(1, 1.0, 0.0, diffusion=1.0, domain=domains.Torus(1.0), **parts)

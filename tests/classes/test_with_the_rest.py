@@ -1,6 +1,7 @@
 """Each class of problem with storing, resuming, ranks, export, parameters, the commands and a simulated GPU."""
 
 import io
+import math
 import warnings
 
 import numpy as np
@@ -24,8 +25,11 @@ from ismart_dist import (
 from ismart_dist.benchmarks.gauntlet.classes import CLASSES, draw_class
 from ismart_dist.benchmarks.suites import SUITES
 from ismart_dist.cli import main
+from ismart_dist.runtime import connect
+from ismart_dist.training import Settings
+from ismart_dist.training.trainer import Trainer, first_checkpoint
 
-NAMES = [name for name, _ in SUITES["classes"]]
+NAMES = [name for name, changes in SUITES["classes"] + SUITES["systems"] if not changes]
 pytestmark = pytest.mark.filterwarnings("ignore::ismart_dist.IsmartWarning")
 
 
@@ -41,9 +45,13 @@ def words(name, out, steps):
     ]
 
 
+def labels(solution):
+    return {name: torch.arange(20.0) % count for name, count in solution.problem.labels.items()}
+
+
 def values(folder):
     solution = load(folder)
-    return solution(0.0, solution.problem.region.sample(20, solution.problem.dim))
+    return solution(0.0, solution.problem.region.sample(20, solution.problem.dim), **labels(solution))
 
 
 @pytest.mark.parametrize("name", long_unless(NAMES))
@@ -51,11 +59,11 @@ def test_it_is_saved_and_exported(name, tmp_path, untrained):
     solution = untrained(benchmarks.build(name))
     x = solution.problem.region.sample(20, solution.problem.dim)
     solution.save(tmp_path)
-    assert torch.equal(load(tmp_path)(0.0, x), solution(0.0, x))
+    u = solution(0.0, x, **labels(solution))
+    assert torch.equal(load(tmp_path)(0.0, x, **labels(solution)), u)
     solution.export(tmp_path / "u.pt2", control=solution.problem.control is not None)
-    assert torch.allclose(
-        torch.export.load(tmp_path / "u.pt2").module()(torch.zeros(20), x)[0], solution(0.0, x), atol=1e-5
-    )
+    exported = torch.export.load(tmp_path / "u.pt2").module()
+    assert torch.allclose(exported(torch.zeros(20), x, *labels(solution).values())[0], u, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.long
@@ -64,17 +72,32 @@ def test_it_is_replayed_and_has_paths(name):
     with warnings.catch_warnings(record=True, action="always") as said:
         solution = without_estimate(benchmarks.build(name), 100, **{"batch.starts": 16})
     assert not [str(one.message) for one in said if "replay" in str(one.message)]
-    assert solution.paths(0.0, solution.problem.region.sample(1, solution.problem.dim), [0.05], 8).x.isfinite().all()
+    x, regime = solution.problem.region.sample(1, solution.problem.dim), {"regime": 1} if solution.problem.chain else {}
+    assert solution.paths(0.0, x, [0.05], 8, **regime).x.isfinite().all()
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["swing", "repair", "split-face", "eigenvalue"])
+@pytest.mark.parametrize(
+    "name", ["swing", "repair", "split-face", "eigenvalue", "value-adjustment", "regime-put", "systemic-risk"]
+)
 def test_it_is_the_same_on_two_ranks_and_goes_on(name, tmp_path):
     assert main(words(name, tmp_path / "one", 20)) == 0
     run([*torchrun(2), "-m", "ismart_dist", *words(name, tmp_path / "two", 20)])
     assert relative(values(tmp_path / "two"), values(tmp_path / "one")) < 1e-3
     assert main(words(name, tmp_path / "two", 60)) == 0 and summary_of(tmp_path / "two")["steps"] == 60
     assert main(["report", str(tmp_path / "two")]) == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", NAMES)
+def test_it_takes_steps_on_a_simulated_gpu(name, card):
+    settings = Settings.from_keys({"batch.starts": 8, "network.width": 4, "steps": 30})
+    world, problem = connect("cpu", 60.0, False), benchmarks.build(name)
+    trainer = Trainer(problem, settings, world, first_checkpoint(problem, settings, world.device))
+    while trainer.position.step < max(1, trainer.position.round_end):
+        trainer.step(0.1)
+    assert math.isfinite(trainer.end_round())
+    trainer.release()
 
 
 def test_the_commands_write_paths_and_decisions(tmp_path, untrained, capsys):

@@ -21,8 +21,10 @@ from ismart_dist import (
     InputError,
     Jumps,
     Operator,
+    Population,
     Problem,
     Reflecting,
+    Regimes,
     Stopping,
     domains,
     load,
@@ -92,6 +94,16 @@ FIELDS = {
     "events.minimise": pair("events", *(Decision([1], [Action(), Action(1.0)], sign) for sign in (False, True))),
     "control.choices": pair("control", *(Control(1, choices=[0.1, c, 0.3]) for c in (0.2, 0.25)), **STEERED),
     "ergodic": ({"ergodic": True} | STATIONARY, {"source": lambda u: u} | STATIONARY),
+    "components": pair("components", 2, 3),
+    "regimes.generator": pair("regimes", *(Regimes([[-c, c], [1, -1]]) for c in (1, 2))),
+    "population.initial_region": pair("population", *(Population(regions.Point(c), lambda x: x) for c in (0, 1))),
+    "population.statistics": pair("population", *(Population(regions.Point(0), lambda x, c=c: c * x) for c in (1, 2))),
+    "population.cooperative": pair(
+        "population",
+        *(Population(regions.Point(0), lambda x: x, c) for c in (False, True)),
+        control=Control(1, None, 0.1, 0.3),
+        **STEERED,
+    ),
     "parameters": pair("parameters", {"c": (0, 1)}, {"c": (0, 2)}, source=lambda c: c),
 }
 
@@ -116,7 +128,7 @@ def test_a_folder_refuses_the_other_sign(tmp_path):
 
 def test_those_are_all_the_fields():
     kinds = {"jumps": Jumps, "events": Event, "stopping": Stopping, "control": Control}
-    kinds |= {"boundary": Reflecting, "diffusion": Operator}
+    kinds |= {"boundary": Reflecting, "diffusion": Operator, "regimes": Regimes, "population": Population}
     fields = {
         f"{name}.{field.name}"
         for name, kind in [*kinds.items(), ("events", Decision)]

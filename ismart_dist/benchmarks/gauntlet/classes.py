@@ -1,4 +1,4 @@
-"""Problems whose dates, controls, walls or averages no change of variable here can carry: benchmarks with a seed."""
+"""Problems with a feature that no change of variable here can carry: benchmarks with a seed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ismart_dist import Problem
 
-from .. import dated, ergodic, posed, walled
+from .. import dated, ergodic, fields, posed, switching, systems, walled
 from ..case import Case
 from .dice import Dice
 
-SHARE = 0.15
+SHARE = 0.2
 """Of all seeds."""
 POINTS = 512
 CLASSES: dict[str, tuple[int, int, Callable[[int, int], Case]]] = {
@@ -28,6 +28,11 @@ CLASSES: dict[str, tuple[int, int, Callable[[int, int], Case]]] = {
     "oblique reflection": (2, 20, walled.oblique_orthant),
     "ergodic control": (1, 40, ergodic.ergodic_lq),
     "eigenvalue": (1, 40, ergodic.eigenvalue),
+    "reacting components": (1, 50, systems.lambda_omega),
+    "advected components": (2, 10, systems.vector_burgers),
+    "regimes": (1, 50, lambda size, seed: switching.three_regimes(size, 4.0 ** (seed % 4 - 1), seed)),
+    "mean field": (1, 50, fields.mckean_vlasov),
+    "game or planner": (1, 50, lambda size, seed: fields.lq_game(size, seed % 2, seed)),
 }
 """By the name of the feature: the least and the most of a size, and the problem of a size and a seed."""
 
@@ -42,6 +47,8 @@ class DrawnClass:
     x: Tensor
     u: Tensor
     du: Tensor
+    labels: dict[str, Tensor]
+    """The regime or the component at each point."""
 
     def problem(self) -> Problem:
         return self.case.problem
@@ -56,7 +63,8 @@ def draw_class(seed: int, name: str | None = None) -> DrawnClass | None:
     case = make(dice.count("size", least, most), seed)
     assert case.reference is not None
     x = case.problem.region.sample(POINTS, case.problem.dim, seed + 1, torch.float64)
+    labels = {label: torch.arange(POINTS) % count for label, count in case.problem.labels.items()}
     with torch.enable_grad():
-        u = case.reference(0.0, leaf := x.clone().requires_grad_())
+        u = case.reference(0.0, leaf := x.clone().requires_grad_(), **labels)
         du = torch.autograd.grad(u.sum(), leaf)[0] if u.requires_grad else 0 * x
-    return DrawnClass(seed, (name,), case, x, u.detach(), du[:, : case.problem.dim - case.whole_numbers])
+    return DrawnClass(seed, (name,), case, x, u.detach(), du[:, : case.problem.dim - case.whole_numbers], labels)

@@ -36,7 +36,8 @@ def trial(drawn: Drawn | DrawnClass, settings: Mapping[str, Any]) -> Run:
             began = time.perf_counter()
             solution = solve(problem, settings={"output.progress": False, **settings})
             run["seconds"] = time.perf_counter() - began
-            u, du = solution(0.0, drawn.x).cpu().double(), solution.gradient(0.0, drawn.x).cpu().double()
+            labels = drawn.labels if isinstance(drawn, DrawnClass) else {}
+            u, du = (query(0.0, drawn.x, **labels).cpu().double() for query in (solution, solution.gradient))
     except (Interrupted, RankLost):
         raise
     except Exception as error:  # one failure must not end hours of runs

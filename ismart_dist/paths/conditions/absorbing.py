@@ -73,4 +73,5 @@ class Absorbing(Condition):
     def land(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The data hold outside the domain too. They are never asked for at an inner point."""
         outside = self.problem.has_left(x)
-        return x, outside, self.problem.b(t, x.where(outside[:, None], self.walls.project(x)))
+        point, partition = x.where(outside[:, None], wall := self.walls.project(x)), self.problem.partition
+        return x, outside, self.problem.b(t, point) if partition is None else partition.beyond(t, point, wall)

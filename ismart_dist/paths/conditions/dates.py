@@ -4,15 +4,16 @@ The state takes its route through the date's events, and the path goes on from t
 backwards along the route, from u at its end.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from ...problem import Problem
-from ...problem.calendar import After, Calendar
+from ...problem.calendar import Calendar
 from ...problem.constants import like
+from ...problem.events import Rule
 from ..field import Field, slopes
 from .condition import Condition, Conditions, Outcome, Pick, Route, Segment
 
@@ -43,6 +44,29 @@ def exploring(luck: Tensor, scale: float, dates: int) -> Pick:
 
 
 @dataclass(frozen=True)
+class AfterDate:
+    """`calendar.After`, from a `field` that gives the value of going on."""
+
+    dates: "Dates"
+    field: Field
+
+    def value(self, period: Tensor, x: Tensor) -> Tensor:
+        calendar, obstacle = self.dates.calendar, self.dates.problem.obstacle
+        u = self.field(t := like(calendar.edges, x)[period + 1], x)
+        if calendar.exercise is not None:
+            return calendar.before(period, x, u, [calendar.exercise])
+        return u if obstacle is None else obstacle.better.per_row(x, t=t, u=u)
+
+    def on_arrival(self, rule: Rule, period: Tensor, x: Tensor, later: Callable[[Tensor], Tensor]) -> Tensor:
+        """An action that would break a state constraint is not allowed."""
+        landed, outside, data = self.dates.walls.land(like(self.dates.calendar.edges, x)[period + 1], x)
+        u, constraint = later(landed), self.dates.problem.constraint
+        if constraint is not None and rule.decides:
+            return u.where(~(constraint.is_outside(x) & rule.acts(period)), -rule.sign * torch.inf)
+        return u if outside is None or data is None else data.where(outside & rule.acts(period), u)
+
+
+@dataclass(frozen=True)
 class Dates(Condition):
     problem: Problem
     calendar: Calendar
@@ -50,19 +74,8 @@ class Dates(Condition):
     exercise: bool
     """Whether the holder may stop on the dates of exercise."""
 
-    def after(self, field: Field) -> After:
-        """u just after the events of a date, from a `field` that gives the value of going on."""
-        return partial(self._after, field)
-
-    def _after(self, field: Field, period: Tensor, x: Tensor) -> Tensor:
-        t, obstacle = like(self.calendar.edges, x)[period + 1], self.problem.obstacle
-        x, outside, data = self.walls.land(t, x)
-        u = field(t, x)
-        if self.calendar.exercise is not None:
-            u = self.calendar.before(period, x, u, [self.calendar.exercise])
-        elif obstacle is not None:
-            u = obstacle.better.per_row(x, t=t, u=u)
-        return u if outside is None or data is None else data.where(outside, u)
+    def after(self, field: Field) -> AfterDate:
+        return AfterDate(self, field)
 
     def routed(self, segment: Segment, field: Field | None, pick: Pick) -> Segment:
         calendar = self.calendar
@@ -77,30 +90,31 @@ class Dates(Condition):
                 shortfall = rule.sign * (rule.best(options) - options)
                 choice = pick(shortfall.detach())
                 forgone = forgone + rule.sign * shortfall.gather(0, choice[None])[0]
+            x = moved[0] if choice is None else moved.take_along_dim(choice[None, :, None], 0)[0]
+            if self.walls:
+                landed, outside, _ = self.walls.land(segment.t, x)
+                x = landed.where(rule.acts(period)[:, None], x)
+                period = period if outside is None else period.where(~outside, len(calendar.dates))  # it has ended
             choices.append(choice)
-            points.append(moved[0] if choice is None else moved.take_along_dim(choice[None, :, None], 0)[0])
-        if self.walls:
-            points[-1] = self.walls.land(segment.t, points[-1])[0].where(self._acts(segment)[:, None], segment.x)
+            points.append(x)
         return segment._replace(route=Route(points, choices, forgone))
 
-    @staticmethod
-    def _acts(segment: Segment) -> Tensor:
-        assert segment.dated is not None
-        return segment.dated
-
     def apply(self, segment: Segment, u: Tensor, field: Field | None) -> Outcome:
-        calendar, dated, followed, stays = self.calendar, self._acts(segment), u.requires_grad, None
+        calendar, dated, followed = self.calendar, segment.dated, u.requires_grad
+        assert dated is not None
         period, count = calendar.ending(segment.start_t, segment.t), len(calendar.events)
         points, choices, forgone = segment.route or Route([segment.x] * (count + 1), [None] * count, None)
+        stays = torch.ones_like(u) if calendar.moves and self.problem.absorbing is not None else None
         with torch.enable_grad():
             worth = after = u if followed else u.detach().requires_grad_()
             if self.exercise and calendar.exercise is not None:
                 worth = calendar.before(period, points[-1], worth, [calendar.exercise])
-            if calendar.moves and self.problem.absorbing is not None:
-                _, outside, data = self.walls.land(segment.t, points[-1])
-                assert outside is not None and data is not None
-                worth, stays = data.where(outside & dated, worth), (~(outside & dated)).to(u.dtype)
-            for rule, x, choice in reversed(list(zip(calendar.events, points, choices))):
+            for rule, x, moved, choice in reversed(list(zip(calendar.events, points, points[1:], choices))):
+                if stays is not None:
+                    _, outside, data = self.walls.land(segment.t, moved)
+                    assert outside is not None and data is not None
+                    leaves = outside & rule.acts(period)
+                    worth, stays = data.where(leaves, worth), stays * ~leaves
                 values = rule.values(period, x, [worth] * len(rule.actions))
                 taken = rule.best(values) if choice is None else values.gather(0, choice[None])[0]
                 worth = taken.where(rule.acts(period), worth)

@@ -8,6 +8,7 @@ from .damping import Damping
 from .level import Level
 from .lookahead import FullLookahead, Lookahead
 from .noise import Noise
+from .population import Population
 from .rate import Boost
 from .seeking import Seeking
 from .time_step import TimeStep
@@ -18,6 +19,7 @@ CONTROLLERS: tuple[type[Controller], ...] = (
     Damping,
     Noise,
     Level,
+    Population,
     Boost,
     Clipping,
     Continuation,

@@ -41,6 +41,8 @@ class Round:
     """What its paths have shown of the network that drew them."""
     shift: float = 0.0
     """To be added to the level of u."""
+    flow_gain: float = 0.0
+    """The share of the way by which a population's statistics move to what its paths show."""
 
 
 class Statistics(NamedTuple):

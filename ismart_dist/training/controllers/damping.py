@@ -17,11 +17,12 @@ class Damping(Controller):
     """Keeps the last network that was no worse than those before it, and goes back to it with half the rate.
 
     The next round measures that network anew, so a residual that was low by chance costs one return and no more.
+    The lower the rate already is, the less it can be to blame, and the larger the rise that is let pass.
     """
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         residual, bar = statistics.residual, FORGETTING * plan.kept_residual
-        if not residual - statistics.doubt <= WORSE * bar:
+        if not residual - statistics.doubt <= WORSE * bar / plan.back_off**0.5:
             is_lost = plan.back_off <= LEAST_TRUST and not math.isfinite(residual)
             round.outcome = "give up" if is_lost else "go back"
             plan.back_off, plan.kept_residual = max(LEAST_TRUST, plan.back_off / 2), Plan.kept_residual

@@ -106,6 +106,8 @@ class PaperRecipe(Recipe[Paths | Starts]):
             "`stopping`": problem.obstacle,
             "a `control`": problem.control,
             "an ergodic problem": problem.ergodic,
+            "`components`": problem.system_size,
+            "a `population`": problem.population,
         }
         for name, part in (asked | {"a `network` of your own": options.core}).items():
             if part:
