@@ -96,7 +96,7 @@ class DefaultNetwork(Ansatz):
             "level_gain": level_gain,
             "tempered": tempered,
         }
-        self.level_gain = level_gain
+        self.level_gain, self.tempered = level_gain, tempered
         inputs, times, further = self.inputs, self.times, self.further
         self.coordinates = Coordinates(inputs, ridges, further, coherence, **coordinates) if coordinates else None
         self.stretch = nn.Parameter(torch.zeros(inputs)) if coordinates else None
@@ -154,7 +154,7 @@ class DefaultNetwork(Ansatz):
     def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
         left, root, further, clock, z, carried, others = inputs
         _, spread, size = self.units.unbind()
-        stretched = z = self.normalisation.tempered(z) if self.spec["tempered"] else z
+        stretched = z = self.normalisation.tempered(z) if self.tempered else z
         if self.stretch is not None:
             stretched = torch.addcmul(z, z * left[:, None], self.stretch, value=OWN_GAIN / self.spec["coherence"])
         along, *ridges = self.projections(stretched)
