@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import importlib
 import itertools
 import os
 import sys
@@ -16,26 +17,27 @@ from ..errors import Interrupted, IsmartError, IsmartWarning, RankLost
 from ..problem.functions import RAISED_IN
 from ..runtime import is_leader
 from ..training.memory import naming_lack_of_memory
-from . import bench, check, evaluate, export, listing, paths, report, solve
 
 CTRL_C = 130
+MODULES = {
+    "solve": "solve",
+    "eval": "evaluate",
+    "paths": "paths",
+    "export": "export",
+    "report": "report",
+    "check": "check",
+    "list": "listing",
+    "bench": "bench",
+}
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    """For the command that `words` begin with, so that no other is imported; or else for all of them."""
     parser = argparse.ArgumentParser(prog="ismart", description="Solve very high-dimensional PDEs.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    modules: dict[str, Any] = {
-        "solve": solve,
-        "eval": evaluate,
-        "paths": paths,
-        "export": export,
-        "report": report,
-        "check": check,
-        "list": listing,
-        "bench": bench,
-    }
-    for name, module in modules.items():
+    for name in words[:1] if words and words[0] in MODULES else MODULES:
+        module = importlib.import_module(f".{MODULES[name]}", __package__)
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
@@ -43,7 +45,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments, show = _parser().parse_args(argv), warnings.showwarning
+    words = sys.argv[1:] if argv is None else argv
+    arguments, show = _parser(words).parse_args(words), warnings.showwarning
 
     def show_plainly(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
         if category is not IsmartWarning:

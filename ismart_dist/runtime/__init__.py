@@ -1,6 +1,6 @@
 """Ranks, shards, engines and staging. The only importer of torch.distributed, deepspeed and mpi4py."""
 
-from .engines import Engine, MakeOptimizer, make_engine
+from .engines import Engine, MakeOptimizer, TorchEngine
 from .launchers import is_leader
 from .precision import tensor_cores
 from .private import copy_all
@@ -10,9 +10,11 @@ from .staging import Stager
 from .stopwatch import Stopwatch
 from .threads import Threads
 from .world import World, connect, leaving_no_trace, naming_lost_ranks
+from .zero import DeepSpeedEngine
 
 __all__ = [
     "Block",
+    "DeepSpeedEngine",
     "Engine",
     "Grid",
     "MakeOptimizer",
@@ -20,12 +22,12 @@ __all__ = [
     "Stager",
     "Stopwatch",
     "Threads",
+    "TorchEngine",
     "World",
     "connect",
     "copy_all",
     "is_leader",
     "leaving_no_trace",
-    "make_engine",
     "naming_lost_ranks",
     "tensor_cores",
 ]

@@ -122,14 +122,3 @@ class TorchEngine(Engine):
 
     def load_optimizer_state(self, state: dict[str, Tensor], blank: Samples) -> None:
         load_whole_state(self.optimizer, self.network, state)
-
-
-def make_engine(
-    name: str, zero_stage: int, network: nn.Module, world: World, optimizer: MakeOptimizer, stager: Stager
-) -> Engine:
-    """DeepSpeed follows the network's modules with hooks, so its regression is never staged."""
-    if name == "ddp":
-        return TorchEngine(network, world, optimizer, stager)
-    from .zero import DeepSpeedEngine
-
-    return DeepSpeedEngine(network, world, optimizer, zero_stage)

@@ -4,22 +4,34 @@ import io
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..errors import InputError, ProblemError
 from ..problem import Problem
 from ..problem.constants import constant
 from ..problem.regions import Line
 from .query import check_names
-from .solution import Solution
+from .verify import Verification
 
 MOST_STATED = 8
 """The coordinates of a point that fit on one line of text."""
+
+
+class Drawable(Protocol):
+    """What a picture asks of a `Solution`."""
+
+    @property
+    def problem(self) -> Problem: ...
+    @property
+    def network(self) -> nn.Module: ...
+    def __call__(self, t: Any, x: Any, **parameters: Any) -> Any: ...
+    def control(self, t: Any, x: Any, **parameters: Any) -> Any: ...
+    def verify(self, t: Any, x: Any, *, paths: int, **parameters: Any) -> Verification: ...
 
 
 class Picture(Figure):
@@ -56,7 +68,7 @@ def show_vector(x: Any) -> str:
     return values[0] if len(values) == 1 else f"({', '.join(values)})"
 
 
-def cut_of(solution: Solution, through: Any = None, given: Mapping[str, Any] | None = None) -> Cut:
+def cut_of(solution: Drawable, through: Any = None, given: Mapping[str, Any] | None = None) -> Cut:
     """A Line region itself, and lines `through` a point, which other regions supply if none is given."""
     problem = solution.problem
     parameters, notes = _parameters(problem, given or {})
@@ -110,7 +122,7 @@ def _along(line: Line, dim: int, share: Tensor) -> Slice:
     return Slice("share of the line", share, x)
 
 
-def _through(solution: Solution, point: Tensor | None, share: Tensor) -> tuple[Tensor, list[Slice]]:
+def _through(solution: Drawable, point: Tensor | None, share: Tensor) -> tuple[Tensor, list[Slice]]:
     """The point; and lines from it along the first and the last coordinate, and to a point of the region."""
     problem = solution.problem
     dim, region = problem.dim, problem.region
@@ -144,7 +156,7 @@ def _inside(problem: Problem, piece: Slice, base: Tensor) -> Slice:
 
 
 def draw_slices(
-    solutions: Mapping[str, Solution],
+    solutions: Mapping[str, Drawable],
     cut: Cut,
     times: Sequence[float] | None = None,
     verify: bool = False,
@@ -199,7 +211,7 @@ def _draw_landmarks(axes: Any, problem: Problem, cut: Cut, piece: Slice, t: floa
 
 
 def _draw_error(
-    axes: Any, piece: Slice, solution: Solution, t: float, parameters: Mapping[str, Any], colour: str
+    axes: Any, piece: Slice, solution: Drawable, t: float, parameters: Mapping[str, Any], colour: str
 ) -> None:
     inside = piece.position.isfinite().nonzero()[:, 0]
     few = inside[:: max(1, len(inside) // 10)]
@@ -210,7 +222,7 @@ def _draw_error(
     axes[1].plot(position, error, color=colour, lw=1)
 
 
-def plot_slices(solution: Solution, times: Any, verify: bool, through: Any, parameters: Mapping[str, Any]) -> Figure:
+def plot_slices(solution: Drawable, times: Any, verify: bool, through: Any, parameters: Mapping[str, Any]) -> Figure:
     cut = cut_of(solution, through, parameters)
     figure = draw_slices({"": solution}, cut, None if times is None else np.atleast_1d(times).tolist(), verify)
     if cut.notes:

@@ -19,7 +19,19 @@ from ..problem import Problem
 from ..problem.control import SAFE_LEVEL
 from ..problem.functions import watch_values
 from ..problem.snapshot import Snapshot
-from ..runtime import MakeOptimizer, Samples, Stager, Stopwatch, World, copy_all, devices, make_engine, tensor_cores
+from ..runtime import (
+    DeepSpeedEngine,
+    Engine,
+    MakeOptimizer,
+    Samples,
+    Stager,
+    Stopwatch,
+    TorchEngine,
+    World,
+    copy_all,
+    devices,
+    tensor_cores,
+)
 from ..solution.sizing import graph_numbers, rows_at_once
 from ..solution.verdict import FEWEST_POINTS, what_to_check
 from ..targets.newton import Patience
@@ -111,9 +123,11 @@ class Trainer:
         soap = partial(Soap, world=world, stager=self.stager if settings.parallel.engine == "ddp" else None)
         adam = partial(torch.optim.Adam, betas=(settings.optimizer.momentum, 0.999))
         optimizer: MakeOptimizer = soap if settings.optimizer_name == "soap" else adam
-        self.engine = make_engine(
-            settings.parallel.engine, settings.parallel.zero_stage, network, world, optimizer, self.stager
-        )
+        self.engine: Engine
+        if settings.parallel.engine == "ddp":
+            self.engine = TorchEngine(network, world, optimizer, self.stager)
+        else:  # DeepSpeed follows the network's modules with hooks, so its regression is never staged
+            self.engine = DeepSpeedEngine(network, world, optimizer, settings.parallel.zero_stage)
         self.stopwatch = Stopwatch(world.device, self.position.spent, lambda: self.stager.compile_seconds)
         self._round_seconds = 0.0
         self._targets_before = self.position.spent.get("targets", 0.0)

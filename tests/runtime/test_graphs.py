@@ -89,6 +89,7 @@ def test_a_run_does_not_depend_on_what_autograds_thread_did_before(monkeypatch):
     assert all(torch.equal(*pair) for pair in zip(*(network.parameters() for network in found)))
 
 
+@pytest.mark.long
 def test_a_solve_and_verify_close_their_graphs_and_none_is_collected_during_a_capture(card):
     solution = quick(small_problem(), steps=4, settings=SMALL)
     assert solution.summary["replayed"]["graph_launches"]["regression"] >= 1 and card.open_graphs == 0

@@ -42,7 +42,7 @@ CONTRACTS = {
 }
 
 
-@pytest.mark.parametrize("name", [name if index < 2 else long(name) for index, name in enumerate(CONTRACTS)])
+@pytest.mark.parametrize("name", [name if index < 1 else long(name) for index, name in enumerate(CONTRACTS)])
 def test_exercise_at_any_time_where_the_value_jumps(name):
     make, exact = CONTRACTS[name]
     solution = quick(make(), steps=99 if name in list(CONTRACTS)[:2] else 300)

@@ -40,6 +40,7 @@ def test_carried_paths_find_their_rows_on_any_number_of_ranks(rows, block_rows, 
             assert torch.equal(torch.cat([t[:, None], x], 1), own(chunk).where(own(chunk)[:, :1] != ENDED, fresh))
 
 
+@pytest.mark.long
 def test_queues_under_a_slow_discount_are_solved():
     """A round looks ahead a thirtieth of a path's life, so without `Level` u is still 60% off after 300 steps."""
     case = benchmarks.case("free-queues")

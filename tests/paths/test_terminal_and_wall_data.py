@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import quick, streams
+from helpers import quick, streams, without_estimate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -56,7 +56,7 @@ def test_u_is_g_at_the_horizon_on_every_domain(name, dim, offset, horizon):
     g = lambda x: x.sum(-1).sin() + 1
     data = lambda t, x: offset + t * x[:, 0]
     problem = Problem(dim, horizon, g, diffusion=0.7, domain=SURVIVAL[name][0], boundary=data)
-    solution, x = quick(problem, steps=3), problem.region.sample(64, dim)
+    solution, x = without_estimate(problem, 3), problem.region.sample(64, dim)
     x = x[problem.walls.distance(x) < -1e-4]
     torch.testing.assert_close(solution(horizon, x), g(x), rtol=1e-4, atol=1e-4)
     if name in ("ball", "shell"):

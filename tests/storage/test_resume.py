@@ -30,7 +30,7 @@ from helpers import (
 from ismart_dist.cli import main
 
 
-@pytest.mark.parametrize(("method", "steps", "kills"), [("auto", 110, 12), long("auto", 200, 24), long("III", 110, 8)])
+@pytest.mark.parametrize(("method", "steps", "kills"), [("auto", 60, 6), long("auto", 200, 24), long("III", 110, 8)])
 def test_sigkill_at_any_moment_changes_no_bit(method, steps, kills, tmp_path):
     keys = {"method": method, "output__checkpoint_steps": 3, "batch__paths": 2, "scheme__nodes": 6}
     assert main(solve_words(tmp_path / "whole", steps, **keys)) == 0

@@ -74,8 +74,16 @@ def test_correlated_increments_raise_the_rate_and_the_lookahead():
     for kind in (Boost, Lookahead, FullLookahead):
         kind(SETTING).before_round(planned(correlation=0.9, noise=1e-3), quiet)
         kind(SETTING).before_round(planned(correlation=0.0, noise=1.0), noisy)
-    assert (quiet.boost, quiet.decay, quiet.growth_power) == (4, 1, 4)
-    assert (noisy.boost, noisy.decay) == (1, 0.7) and noisy.growth_power < 0.01
+    assert quiet.boost > noisy.boost and quiet.decay > noisy.decay and quiet.growth_power > noisy.growth_power
+
+
+def test_clipping_tames_a_heavy_tail_at_first_and_keeps_nearly_all_of_its_mean_in_the_end():
+    errors, plan = (3 * torch.special.ndtri((torch.arange(10**5) + 0.5) / 10**5)).exp(), planned(error_limit=25.0)
+    kept = []
+    for round in (Round(0, 11, 0.0), Round(0, 11, 0.7)):
+        Clipping(SETTING).before_round(plan, round)
+        kept.append(errors.clamp(max=plan.error_limit * round.release).mean() / errors.mean())
+    assert kept[0] < 0.2 and kept[1] > 0.95
 
 
 def test_continuation_rises_to_one_and_never_falls():

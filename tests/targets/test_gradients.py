@@ -311,30 +311,60 @@ def test_a_run_on_gradients_resumes_bit_for_bit(tmp_path):
 
 
 SCALES = torch.linspace(0.5, 1.5, 9)
+WIDTH = 0.5 * 0.5**0.5
+"""Of the noise over the whole horizon."""
+
+
+def waves(t, x):
+    return ((t - 0.5) / 8).exp() * (x.cos() @ SCALES)
+
+
+def call(t, x):
+    """Bachelier's price."""
+    width = 0.5 * SCALES.norm() * (0.5 - t).clamp(min=1e-12).sqrt()
+    depth = x @ SCALES / width
+    return width * (depth * torch.special.ndtr(depth) + (-depth.square() / 2).exp() / math.tau**0.5)
+
+
+def shrunk(t, x):
+    """Each jump takes 19% off a square."""
+    left = math.exp(-0.19 / 2)
+    return (left * x.square() + 0.25 * (1 - left) / 0.19) @ SCALES
+
+
+def smoothed_root(t, x):
+    normals = torch.special.ndtri((torch.arange(2000) + 0.5) / 2000)
+    return ((x[..., None] + WIDTH * normals).relu() ** 1.5).mean(-1) @ SCALES
+
+
 VARIED = {
-    "torus": {"terminal": lambda x: x.cos() @ SCALES, "domain": domains.Torus(math.tau)},
-    "box": {
-        "terminal": lambda x: x.cos() @ SCALES,
-        "domain": domains.Box(-2, 2),
-        "boundary": lambda x: x.cos() @ SCALES,
-    },
-    "ball": {"terminal": lambda x: (x @ SCALES).relu(), "domain": domains.Ball(2.0), "boundary": 0.0},
-    "jumps": {"terminal": lambda x: x.cos() @ SCALES, "jumps": Jumps(1.0, lambda x, generator: -0.1 * x)},
-    "pulse": {"terminal": lambda x: x @ SCALES, "source": lambda t, x: (t > 0.3) * x[:, 0]},
-    "point": {"terminal": lambda x: x.square() @ SCALES, "region": regions.Point(1.0)},
-    "no slope at the edge of its range": {"terminal": lambda x: (x.relu().sqrt() ** 3) @ SCALES},
-    "nothing to learn": {"terminal": 1.0, "drift": -SCALES},
+    "torus": ({"terminal": lambda x: x.cos() @ SCALES, "domain": domains.Torus(math.tau)}, waves),
+    "box": ({"terminal": lambda x: x.cos() @ SCALES, "domain": domains.Box(-2, 2), "boundary": waves}, waves),
+    "ball": ({"terminal": lambda x: (x @ SCALES).relu(), "domain": domains.Ball(2.0), "boundary": call}, call),
+    "jumps": ({"terminal": lambda x: x.square() @ SCALES, "jumps": Jumps(1.0, lambda x, generator: -0.1 * x)}, shrunk),
+    "pulse": (
+        {"terminal": lambda x: x @ SCALES, "source": lambda t, x: (t > 0.3) * x[:, 0]},
+        lambda t, x: x @ SCALES - 0.2 * x[:, 0],
+    ),
+    "point": (
+        {"terminal": lambda x: x.square() @ SCALES, "region": regions.Point(1.0)},
+        lambda t, x: (x.square() + WIDTH**2) @ SCALES,
+    ),
+    "no slope at the edge of its range": ({"terminal": lambda x: (x.relu().sqrt() ** 3) @ SCALES}, smoothed_root),
+    "nothing to learn": ({"terminal": 1.0, "drift": -SCALES}, lambda t, x: torch.ones(len(x))),
 }
 
 
-@pytest.mark.parametrize("name", long_unless(VARIED, "box"))
+@pytest.mark.parametrize("name", long_unless(VARIED, "pulse"))
 def test_every_class_of_problem_trains_on_the_gradient(name):
-    problem = Problem(**{"dim": 9, "horizon": 0.5, "diffusion": 0.5} | VARIED[name])
-    early, late = (
-        quick(problem, steps=steps, settings={"batch.starts": 32, "scheme.nodes": 12}).summary for steps in (1, 90)
-    )
-    assert late["plan"]["slope_noise"] > 0
-    assert late["estimate"]["relative"] <= 0.7 * early["estimate"]["relative"] + 1e-6
+    """Most of the way from g to the closed form is gone."""
+    parts, exact = VARIED[name]
+    problem = Problem(**{"dim": 9, "horizon": 0.5, "diffusion": 0.5} | parts)
+    solution = quick(problem, steps=120, settings={"batch.starts": 32, "scheme.nodes": 12})
+    x = problem.region.sample(200, 9)
+    u = exact(torch.zeros(200), x)
+    assert solution.summary["plan"]["slope_noise"] > 0
+    assert (solution(0.0, x) - u).norm() <= 0.3 * (problem.g(x) - u).norm() + 1e-5
 
 
 @pytest.mark.long

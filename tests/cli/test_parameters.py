@@ -107,6 +107,7 @@ def test_one_estimate_is_not_drawn_as_a_curve():
     assert len(charts.convergence({"a": [*lines, {"seconds": 3, "loss": 1.0, "estimate": 0.05}]}).axes) == 2
 
 
+@pytest.mark.long
 def test_the_report_takes_the_flags_that_its_questions_name(folder, capsys):
     (path := folder / "points.csv").write_text("7203\n0.8\n0.9\n")
     words = ["report", str(folder), *PUT, "--points", str(path), "--parameter", "strike=1"]

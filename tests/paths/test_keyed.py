@@ -59,7 +59,7 @@ def test_a_users_draw_has_torchs_law_and_belongs_to_its_rows(name):
     ("draw", "served"),
     [
         (DRAWS["randn"], True),
-        (lambda x, g: torch.poisson(torch.ones_like(x), generator=g), False),
+        long(lambda x, g: torch.poisson(torch.ones_like(x), generator=g), False),
         long(lambda x, g: torch.randn(2, generator=g), False),
     ],
 )

@@ -18,7 +18,6 @@ from ismart_dist.runtime import Stager, connect
 from ismart_dist.studies import calibration
 from ismart_dist.targets.newton import Patience, draw_starts, newton_step
 from ismart_dist.training import Settings, screening
-from ismart_dist.training.controllers import Clipping, Round
 from ismart_dist.training.trainer import first_checkpoint
 
 
@@ -112,13 +111,6 @@ def test_nodes_crowd_towards_the_horizon_under_a_stiff_drift(stiffness, nodes):
 def test_steps_of_the_network_are_no_narrower_than_the_noise_allows():
     basket, shock = (first_state(name).weights["steps.slope"].max() for name in ("basket-family", "burgers-shock"))
     assert 0 < basket < 3 and shock > 5
-
-
-def test_clipping_ends_before_the_run_does():
-    rounds = [Round(0, 11, progress) for progress in (0.0, 0.7)]
-    for round in rounds:
-        Clipping(None).before_round(None, round)
-    assert rounds[0].release == 1 and rounds[1].release > 1e4
 
 
 @pytest.mark.long

@@ -18,6 +18,7 @@ from ismart_dist.training import Settings
 from ismart_dist.training.controllers import CONTROLLERS
 from ismart_dist.training.paper import draw_beta_starts
 from ismart_dist.training.settings import Scheme
+from ismart_dist.training.trainer import first_checkpoint
 
 SMALL = ["--set", "network.width=8", "--set", "batch.starts=16", "--set", "scheme.nodes=3"]
 
@@ -37,6 +38,7 @@ def test_martnets_increments_have_mean_zero_at_the_solution_alone():
     assert abs(right.mean()) < 3 * right.std() / len(x) ** 0.5 and wrong.mean() < -0.15
 
 
+@pytest.mark.long
 def test_martnet_learns():
     keys = {"network.width": 24, "network.depth": 2, "scheme.nodes": 2, "batch.paths": 16, "optimizer.rate": 1e-2}
     learner, case = martnet.DeepMartNet(small_problem(), Settings.from_keys(keys)), Case(small_problem(), small_exact)
@@ -110,11 +112,21 @@ def test_the_tables_of_cost(tmp_path):
 @pytest.mark.long
 def test_every_removal_applies_and_is_undone(tmp_path, monkeypatch):
     for removal in ablation.REMOVALS.values():
-        Settings.from_keys(removal.keys)
-        assert removal.keys or removal.options.spec or set(removal.options.without) < set(CONTROLLERS)
+        changes_settings = Settings.from_keys(removal.keys).dotted() != Settings.from_keys({}).dotted()
+        assert changes_settings or removal.options.spec or set(removal.options.without) & set(CONTROLLERS)
     monkeypatch.setattr(ablation, "REMOVALS", {name: ablation.REMOVALS[name] for name in ("polynomials",)})
     first, again = (bench(tmp_path, "ablation", "--steps", "6", *SMALL)["ablation"][0] for _ in range(2))
     assert first["with"] == again["with"] != first["without"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", [name for name, removal in ablation.REMOVALS.items() if removal.options.spec])
+def test_a_layer_that_is_removed_was_there(name):
+    removal = ablation.REMOVALS[name]
+    for label in removal.problems:
+        (case, parameters), settings = ablation.PROBLEMS[label], Settings.from_keys(ablation.SETTINGS.get(label, {}))
+        spec = first_checkpoint(benchmarks.build(case, **parameters), settings, torch.device("cpu")).spec
+        assert all(spec[key] != value for key, value in removal.options.spec.items())
 
 
 @pytest.mark.long

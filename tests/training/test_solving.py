@@ -29,7 +29,7 @@ def test_the_default_recipe_solves_a_nonlinear_problem(trained):
     torch.testing.assert_close(trained(0.5, X), small_exact(0.5, X))
 
 
-@pytest.mark.parametrize("method", ["I", "II", "III"])
+@pytest.mark.parametrize("method", [long("I"), "II", long("III")])
 def test_each_method_of_the_paper_learns(method):
     settings = {"batch.paths": 4, "scheme.nodes": 5, "network.depth": 2, "optimizer.rate": 1e-2}
     solution = quick(small_problem(), steps=300, method=method, settings=settings)
@@ -130,6 +130,7 @@ def test_divergence_is_said_and_nothing_is_saved(tmp_path):
     assert not (tmp_path / "solution.safetensors").exists()
 
 
+@pytest.mark.long
 def test_a_tolerance_stops_training_or_says_that_it_could_not():
     met = quick(small_problem(), tolerance=0.05, steps=10_000)
     assert met.summary["tolerance_met"] and met.summary["steps"] < 10_000

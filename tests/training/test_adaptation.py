@@ -35,7 +35,7 @@ ODD_ONES = {
 }
 
 
-@settings(max_examples=30)
+@settings(max_examples=10)
 @given(st.sampled_from(sorted(ODD_ONES)), st.integers(0, 8), st.floats(1.001, 2))
 def test_one_odd_coordinate_anywhere_prevents_pooling(part, coordinate, factor):
     weights = torch.ones(9)

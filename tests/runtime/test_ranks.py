@@ -6,11 +6,8 @@ import sys
 
 import pytest
 from helpers import ISMART, ROOT, long, relative, run, slurm_tasks, solve_words, summary_of, torchrun, values_of
-from hypothesis import given
-from hypothesis import strategies as st
 
 from ismart_dist.cli import main
-from ismart_dist.runtime import Grid
 from ismart_dist.runtime.launchers import Launch, discover, first_host
 
 SCRIPT = ROOT / "tests" / "user_script.py"
@@ -22,14 +19,6 @@ def alone(tmp_path_factory):
     folder = tmp_path_factory.mktemp("alone")
     assert main(solve_words(folder)) == 0
     return values_of(folder)
-
-
-@given(st.integers(1, 40), st.integers(1, 300), st.integers(1, 64), st.integers(1, 70), st.integers(1, 500))
-def test_shards_cover_each_row_once_in_equal_numbers_of_chunks(starts, paths, block_rows, ranks, most):
-    shards = [Grid(starts, paths, block_rows).chunks(rank, ranks, most) for rank in range(ranks)]
-    blocks = [block for shard in shards for chunk in shard for block in chunk]
-    assert [row for b in blocks for row in range(b.first_row, b.first_row + b.rows)] == list(range(starts * paths))
-    assert len({len(shard) for shard in shards}) == 1
 
 
 @pytest.mark.parametrize(

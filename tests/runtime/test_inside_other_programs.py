@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from helpers import long_unless, quick, run, small_problem
+from helpers import ROOT, long_unless, quick, run, small_problem
 
 from ismart_dist import Problem, domains, load, regions
 from ismart_dist.problem.modes import default_dtype
@@ -99,9 +99,10 @@ print(json.dumps([seen, (psutil.Process().memory_info().rss - before) / 2**20]))
 """
 
 
+@pytest.mark.long
 def test_the_process_is_left_as_it_was():
     pytest.importorskip("deepspeed")
     env = {key: value for key, value in os.environ.items() if not key.startswith("MALLOC")}
-    done = run([sys.executable, "-c", SCRIPT], cwd=os.path.dirname(__file__), env=env)
+    done = run([sys.executable, "-c", SCRIPT], cwd=ROOT / "tests", env=env)
     seen, resident = json.loads(done.stdout.splitlines()[-1])
     assert seen == [[True, False]] * 2 and resident < 100
