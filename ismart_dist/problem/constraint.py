@@ -113,8 +113,10 @@ class Constraint:
             near, safe = pushed(octaves - margin), pushed(octaves + margin)
         too_much = excess(near)
         for _ in range(SECANTS * may_mix):
-            needed = (too_much / (too_much - excess(safe))).where(too_much > 0, 0.0)
-            safe = torch.lerp(near, safe, needed.nan_to_num(1, 1, 1).abs().amax(1, keepdim=True).clamp(max=1))
+            # Counted from the safe end, since the free control may be so large that rounding hides all others.
+            spare = excess(safe)
+            slack = (spare / (spare - too_much)).where(too_much > 0, 1.0)
+            safe = torch.lerp(safe, near, slack.nan_to_num(0, 0, 0).amin(1, keepdim=True).clamp(0, 1))
         for _ in range(PROJECTIONS if limits is not None and free.shape[1] > 1 else 0):
             safe = _nearer(excess, safe).clamp(*limits or ())
         return safe.where(binds.any(1, keepdim=True), free)
