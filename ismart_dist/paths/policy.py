@@ -17,6 +17,9 @@ REACH = 0.1
 """The length of a difference of ∇u, in units of a coordinate's size. It spans the ripples of a network."""
 MOST_COLUMNS = 16
 """With more controlled coordinates and a diagonal σ, the diagonal of ∇²u is estimated from a few products."""
+RUNAWAY_REACH = 1 / 16
+"""Where ∇u has the wrong sign there may be no best control, as for consumption. A short move then flattens u, which
+mends that sign. A long one would copy a distant value, and spread the fault."""
 SKETCH = 2
 """The rank of ∇²u that such an estimate takes exactly."""
 
@@ -30,6 +33,8 @@ class Choice(NamedTuple):
     """What the action adds to the drift, (B, d)."""
     spread: Tensor
     """About the norm of what it adds to σ, (B,)."""
+    reach: Tensor
+    """The share of the longest move that it is trusted with, (B,)."""
 
 
 def choose(problem: Problem, field: Field, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Choice:
@@ -47,6 +52,7 @@ def stakes_at(problem: Problem, field: Field, t: Tensor, x: Tensor, u: Tensor, d
 
 
 def choice_of(problem: Problem, t: Tensor, x: Tensor, action: Tensor, stakes: Stakes) -> Choice:
+    assert problem.control is not None
     spread = torch.zeros_like(t)
     with torch.no_grad():
         pull = problem.mu(t, x, a=action) - problem.mu(t, x)
@@ -55,13 +61,14 @@ def choice_of(problem: Problem, t: Tensor, x: Tensor, action: Tensor, stakes: St
             spread = (problem.diffusion.at(t, x, None, action)(noise) - problem.diffusion.at(t, x, None)(noise)).norm(
                 dim=1
             )
-    return Choice(action, stakes.hessian, stakes.gains, pull, spread)
+        reach = torch.where(problem.control.ran_away(action), RUNAWAY_REACH, 1.0).to(t)
+    return Choice(action, stakes.hessian, stakes.gains, pull, spread, reach)
 
 
 def trusted_share(choice: Choice, h: Tensor, longest_move: float) -> Tensor:
     """The share of the action, counted from the centre of its bounds, that moves a path by `longest_move` at most."""
     move = choice.pull.norm(dim=1) * h + choice.spread * h.sqrt()
-    return (longest_move / (move + torch.finfo(h.dtype).tiny ** 0.5)).clamp(max=1.0).nan_to_num(0.0)
+    return (longest_move * choice.reach / (move + torch.finfo(h.dtype).tiny ** 0.5)).clamp(max=1.0).nan_to_num(0.0)
 
 
 @torch.no_grad()

@@ -168,6 +168,12 @@ class ControlLaw:
             return self.centre(x)
         return self.admissible.rest(self.minimiser, t, x)
 
+    def ran_away(self, action: Tensor) -> Tensor:
+        """(B,): whether the search ended so far out that there is probably no minimum."""
+        if self.is_quadratic or self.admissible.choices is not None:
+            return torch.zeros_like(action[:, 0], dtype=torch.bool)
+        return self.minimiser.is_astray(action)
+
     def tamed(self, t: Tensor, x: Tensor, action: Tensor, share: Tensor) -> Tensor:
         """That `share` of the way from `rest` to `action`. Between two choices there is no control."""
         if self.admissible.choices is not None:

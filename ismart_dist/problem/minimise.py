@@ -27,6 +27,8 @@ MOST_SIGN_STEPS, SIGN_NUMBERS = 400, 2**26
 """The steps of `locate`, and the entries that all of them together may touch."""
 RUNAWAY, APPROACH = 1e30, 0.75
 """A control of this size has run away; and a step of `locate` goes at most this share of the way to a bound."""
+FAR_WIDTHS = 1000.0
+"""Minimisers that exist lie far nearer to the centre, and a search for one that does not ends far beyond."""
 MISFIT, ASTRAY = 30.0, 4.0
 """A guessed width is replaced if it is off by this factor, and a guessed centre if it is so many widths away."""
 
@@ -52,6 +54,7 @@ class Minimiser:
         """The control of a path that is not steered."""
         room = torch.minimum(self.centre - low, high - self.centre)
         self.width = (room.where(closed, room.clamp(max=1)) if width is None else width).clamp(min=1e-30)
+        self._far = (FAR_WIDTHS * self.width).where(~closed, torch.inf)
         # A power of two rounds nothing, and keeps curvatures within the range of float32.
         plain = (self.width < PLAIN_WIDTHS) & (self.width > 1 / PLAIN_WIDTHS)
         self.unit = None if plain.all() else self.width.log2().round().exp2()
@@ -89,6 +92,10 @@ class Minimiser:
         unit = like(self.unit, x)
         limits = limits and (limits[0] / unit, limits[1] / unit)
         return unit * self._in_units._search(lambda z: objective(unit * z), x, effort, followed, limits)
+
+    def is_astray(self, a: Tensor) -> Tensor:
+        """(B,): whether an entry that has no bound lies `FAR_WIDTHS` from the centre."""
+        return ((a - like(self.centre, a)).abs() > like(self._far, a)).any(1)
 
     def box(self, x: Tensor, limits: Limits | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The bounds, a centre for each point that lies inside them, and a secant that stays inside."""
