@@ -98,12 +98,14 @@ def jump_term(
 ) -> Tensor:
     """An unbiased sample of rate·E[u(t, x + J) − u(t, x)], summed over the kinds. Only random ones need `streams`."""
     assert problem.jumps is not None
-    total = torch.zeros_like(u)
-    for kind in problem.jumps.kinds:
-        if kind.is_random and streams is not None:
-            after = _sampled_mean(problem, kind, field, t, x, du, streams)
-        else:
-            after = value_after_jumps(problem, field, t, x, kind.representatives(t, x))[0]
+    total, kinds = torch.zeros_like(u), problem.jumps.kinds
+    fixed = [kind for kind in kinds if not kind.is_random or streams is None]
+    moves = [kind.representatives(t, x)[0] for kind in fixed]
+    known = dict(zip(fixed, value_after_jumps(problem, field, t, x, torch.stack(moves)))) if fixed else {}
+    for kind in kinds:
+        after = (
+            known[kind] if kind in known or streams is None else _sampled_mean(problem, kind, field, t, x, du, streams)
+        )
         rate = kind.rate(t, x, a)
         total = total + (rate * (after - u)).where(rate != 0, 0.0)  # u need not exist where no jump leads
     return total

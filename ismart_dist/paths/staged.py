@@ -1,6 +1,7 @@
 """A frozen network's part in a path, staged."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,9 +11,19 @@ from ..problem import Problem
 from ..runtime import Stager
 from .field import Prepared, value_and_gradient
 from .jet import ValueAndGradient
+from .linearise import Local, linearise
 from .step import Step
 from .stepping import MOST_SUBSTEPS, Stepping
 from .walker import TakeStep
+
+
+@dataclass(frozen=True)
+class _StagedStep:
+    take: Callable[..., Any]
+    land: Callable[..., Local]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.take(*arguments)
 
 
 class Staged:
@@ -30,7 +41,10 @@ class Staged:
         def step(*arguments: Any) -> Any:
             return Step(self.problem, self.network, self.stepping())(*arguments)
 
-        return self.stager.stage("step of the paths", step, self.stepping().substeps <= MOST_SUBSTEPS)
+        take = self.stager.stage("step of the paths", step, self.stepping().substeps <= MOST_SUBSTEPS)
+        return _StagedStep(
+            take, self.stager.stage("landing of jumps", partial(linearise, self.problem, self.network), False)
+        )
 
     @cached_property
     def gradient(self) -> ValueAndGradient:

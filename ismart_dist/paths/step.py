@@ -121,6 +121,10 @@ class Step:
         after, discount = tree_map_only(Tensor, lambda part: part[:rows], (after, discount))
         return after, (delta.view_as(weights) * weights).sum(0), discount
 
+    def land(self, t: Tensor, x: Tensor, continuation: Tensor | None) -> Local:
+        """The equation where paths stand after a jump."""
+        return linearise(self.problem, self.field, t, x, continuation)
+
     def _take(self, state: State, draws: Draws, plan: StepPlan) -> tuple[State, Tensor, Tensor]:
         problem, walls, start = self.problem, self.problem.walls, state.here
         conditions, action = conditions_of(problem), start.action

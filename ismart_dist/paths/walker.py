@@ -1,7 +1,7 @@
 """A batch of paths, with the random numbers and the jumps that move it."""
 
-from collections.abc import Callable
 from functools import lru_cache
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -19,7 +19,15 @@ from .tilt import Tilt
 
 FIRST_SHARE = 0.2
 """A stationary problem's first step is short. It measures the curvature for the control variate of the later ones."""
-TakeStep = Callable[[State, Draws, StepPlan, Tensor | None], tuple[State, Tensor, Tensor]]
+
+
+class TakeStep(Protocol):
+    """A `Step`, or the same staged."""
+
+    def __call__(
+        self, state: State, draws: Draws, plan: StepPlan, weights: Tensor | None, /
+    ) -> tuple[State, Tensor, Tensor]: ...
+    def land(self, t: Tensor, x: Tensor, continuation: Tensor | None, /) -> Local: ...
 
 
 @lru_cache(maxsize=8)
@@ -60,7 +68,7 @@ class Walker:
         """
         self.problem, self.field, self.stepping, self.merge = problem, field, stepping, merge
         self.brownian, self.side = streams.fork(0), streams.fork(1)
-        self._step = step or Step(problem, field, stepping, self.side)
+        self._step: TakeStep = step or Step(problem, field, stepping, self.side)
         self._average = stepping.average if average is None else average
         self._explores = explores and problem.decides
         self._continuation = None
@@ -176,7 +184,7 @@ class Walker:
         chosen = (sums <= level).sum(1, keepdim=True)
         stays, chosen = chosen == weights.shape[1], chosen.clamp(max=weights.shape[1] - 1)
         x = torch.cat([here.x[:, :-1], here.x[:, -1:].where(stays, chosen.to(total))], 1)
-        self.state = self.state._replace(here=linearise(self.problem, self.field, here.t, x, self._continuation))
+        self.state = self.state._replace(here=self._step.land(here.t, x, self._continuation))
         signs = weights.gather(1, chosen).sign().where(~stays, 1.0)[:, 0]
         return total * signs
 
@@ -191,6 +199,6 @@ class Walker:
         uniform, ratio = favouring_jumps(problem, mean, h, self.side.uniform(1)[:, 0])
         x = take_jumps(problem, problem.jumps, here.t, here.x, h, self.side, uniform, here.action)
         stays = torch.ones_like(h) if problem.absorbing is None else (~problem.has_left(x)).to(h.dtype)
-        here = linearise(problem, self.field, here.t, x.where(stays[:, None] > 0, here.x), self._continuation)
+        here = self._step.land(here.t, x.where(stays[:, None] > 0, here.x), self._continuation)
         self.state = self.state._replace(here=here, alive=self.state.alive * stays)
         return stays * ratio
