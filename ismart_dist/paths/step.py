@@ -239,8 +239,10 @@ class Step:
             reach = problem.constraint.time_to_wall(here.x, problem.mu(here.t, here.x, a=here.action))
             h = reach.clamp(LEAST_SHARE * h, h)
         if problem.horizon is None:
-            if here.choice is not None:  # the discount sets these steps, and may leave even the best control tamed
-                h = h * trusted_share(here.choice, h, self.stepping.longest_move).clamp(min=1 / RETRY)
+            # The discount sets these steps, and may leave even the best control tamed. Trial paths have no control.
+            if here.choice is not None and self.stepping.longest_move:
+                share = trusted_share(here.choice, h, self.stepping.longest_move).clamp(min=1 / RETRY)
+                h = (h * share).where(here.choice.reach == 1, h)
             return here.t + h * plan.share
         left = problem.horizon - here.t
         t = (problem.horizon - (left - torch.minimum(h, left * plan.share))).clamp(min=here.t)

@@ -47,6 +47,8 @@ def _martnet(case: Case, settings: Settings) -> Learner:
     return learner.step, lambda: learner
 
 
+SAME_LEVEL = 1.25
+"""Errors within this factor are one level: a run's own error wanders by more."""
 PEERS = {  # with the batches, as starts × paths, among which each may choose
     "paper recipe": (_paper, [(32, 1), (128, 1), (64, 2)]),
     "DeepMartNet": (_martnet, [(32, 2), (16, 8), (128, 2)]),
@@ -119,8 +121,12 @@ def run_ours(case: Case, settings: Settings, budgets: list[float]) -> Curve:
 
 
 def compared(theirs: Curve, ours: Curve) -> dict[str, Any]:
-    """Our time is that of the shortest run from which on every run is as accurate as the peer's last point."""
-    (seconds, error), matched = theirs[-1], None
+    """The peer's time is when it first reaches its final level.
+
+    Ours is that of the shortest run from which on every run is as accurate as the peer's last point.
+    """
+    error, matched = theirs[-1][1], None
+    seconds = next((used for used, reached in theirs if reached <= SAME_LEVEL * error), theirs[-1][0])
     for used, reached in sorted(ours, reverse=True):
         if not reached <= error:
             break

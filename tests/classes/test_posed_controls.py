@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from ismart_dist import Constrained, Control, Jumps, Problem, ProblemError, Regimes, benchmarks, domains, regions
 from ismart_dist.benchmarks.scoring import score
 from ismart_dist.paths.jumps import take_jumps
+from ismart_dist.paths.policy import choice_of, trusted_share
 from ismart_dist.problem.control import Stakes
 from ismart_dist.problem.probing import fixed_normals
 
@@ -150,3 +151,28 @@ def test_a_bound_may_pin_the_control_in_one_regime():
     control = Control(1, effort, 0.0, lambda regime: 2.0 * regime)
     problem = steered(1, control, regimes=Regimes([[-1, 1], [1, -1]])).solved
     assert best(problem, torch.tensor([[0.0, 0], [0, 1]]), torch.tensor([[-1.0, 0]] * 2))[:, 0].tolist() == [0, 1]
+
+
+SAVER = Problem(
+    1,
+    None,
+    drift=lambda a: 1.5 - a,
+    diffusion=0.0,
+    source=lambda u: 0.1 * u,
+    control=Control(1, lambda a: -1 / a[:, 0], low=0.0, maximise=True),
+    domain=domains.Box(0.0, math.inf),
+    boundary=Constrained(),
+    region=regions.Box(0.0, 5.0),
+)
+
+
+def test_at_a_floor_the_income_is_consumed_however_much_is_wanted():
+    du = torch.tensor([[-0.2], [-0.01], [0.0], [0.1]])
+    assert best(SAVER, torch.zeros(4, 1), du, u=torch.zeros(4))[:, 0].tolist() == pytest.approx([1.5] * 4, rel=1e-3)
+
+
+def test_a_control_that_runs_away_moves_a_path_less_than_one_that_is_only_large():
+    t, x, du = torch.zeros(2), torch.full((2, 1), 3.0), torch.tensor([[-0.1], [0.01]])
+    choice = choice_of(SAVER, t, x, best(SAVER, x, du, u=t), Stakes(du))
+    away, large = (choice.pull[:, 0].abs() * trusted_share(choice, t + 1, 2.0)).tolist()
+    assert large == pytest.approx(2.0) and 0 < away < large / 4

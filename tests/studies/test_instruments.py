@@ -53,6 +53,10 @@ def test_a_lucky_short_run_wins_no_race():
     assert race.compared(peer, [(1, 0.05), (2, math.nan)])["speed-up"] is None
 
 
+def test_a_peer_is_not_charged_for_the_time_that_it_stays_level():
+    assert race.compared([(1, 0.5), (20, 0.11), (40, 0.13), (60, 0.1)], [(4, 0.09)])["speed-up"] == 5
+
+
 def test_a_speed_up_is_quoted_at_a_peers_first_converged_run_and_never_without_one(monkeypatch):
     def error(case, peer, settings, seconds):
         return (0.1 if peer == "paper recipe" else 10.0) / seconds * 1e-3 / settings.optimizer.rate
