@@ -124,7 +124,7 @@ def _trading(factors: int, dates: int, most: int, seed: int, gains: dict[int, Ca
 
     def reference(t: float, x: Tensor) -> Tensor:
         values = torch.stack([spline(grid, row.numpy())(x[:, :-1] @ weights) for row in table(t)])
-        return values.gather(0, x[:, -1].detach().round().long()[None])[0]
+        return values.gather(0, x[:, -1].detach().round().long().clamp(0, len(values) - 1)[None])[0]
 
     problem = Problem(
         factors + 1,

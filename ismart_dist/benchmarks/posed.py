@@ -120,7 +120,7 @@ def market_making(dim: int = 1, most: int = 5, seed: int = 0) -> Case:
     def reference(t: float, x: Tensor) -> Tensor:
         links = flow / math.e * ((stock - stock[:, None]).abs() == 1) - (k * running * stock.square()).diag()
         values = (torch.linalg.matrix_exp(links * (1 - t)) @ (-k * last * stock.square()).exp()).log() / k
-        return values[x.detach().round().long() + most].sum(1)
+        return values[x.detach().round().long().clamp(-most, most) + most].sum(1)
 
     problem = Problem(
         dim,

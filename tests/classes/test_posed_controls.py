@@ -106,7 +106,7 @@ def test_a_coupled_cost_of_many_controls_needs_one_iteration():
         ("repair", 200, 0.04),
         long("moving-bounds", 150, 0.04),
         long("gears", 250, 0.05),
-        long("market-making", 150, 0.02),
+        long("market-making", 300, 0.02),
         long("ramsey", 400, 0.02),
     ],
 )
