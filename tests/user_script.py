@@ -50,9 +50,9 @@ CASES = {
         "steered": (steered, DOUBLE, 1e-9),
         "nodes": (small_problem, DOUBLE | {"method": "II", "scheme.regressed": 3, "batch.antithetic": True}, 1e-10),
     },
-    "zero": zero_cases((1, "auto"), (3, "auto"), (3, "III")),  # Method III keeps a copy that stage 3 must gather
+    "zero": zero_cases((1, "auto"), (3, "III")),  # Method III keeps a copy that stage 3 must gather
     "more-zero": {
-        **zero_cases((0, "auto"), (0, "I"), (1, "II"), (2, "auto"), (2, "I")),
+        **zero_cases((0, "auto"), (0, "I"), (1, "II"), (2, "auto"), (2, "I"), (3, "auto")),
         "stopped": (stopped, zero(3, "auto"), 1e-3),
         "steered": (steered, zero(1, "auto") | {"scheme.nodes": 4}, 1e-3),
     },

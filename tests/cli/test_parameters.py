@@ -91,6 +91,7 @@ def test_a_control_problem_gives_its_feedback_and_slices_through_a_point(tmp_pat
         solution.plot(through=[1, 2, 3])
 
 
+@pytest.mark.long
 def test_the_report_shows_named_points_and_only_what_applied(folder, capsys):
     assert main(["report", str(folder), *PUT, "--at", "1,2"]) == 2 and "--at" in capsys.readouterr().err
     assert main(["report", str(folder), *PUT, "--at", "0.8", "--t", "0.5"]) == 0

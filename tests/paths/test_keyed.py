@@ -63,6 +63,7 @@ def test_a_users_draw_has_torchs_law_and_belongs_to_its_rows(name):
         long(lambda x, g: torch.randn(2, generator=g), False),
     ],
 )
+@pytest.mark.long
 def test_other_draws_keep_their_generator(draw, served, card):
     jumps = Jumps(1.0, lambda x, generator: 0 * x + draw(x, generator))
     region = regions.Mixture([regions.Points(torch.eye(2)), regions.Gaussian(0.0, 1.0)])

@@ -96,6 +96,7 @@ def test_paths_in_a_well_span_much_of_the_time_to_leave_it():
     assert 0.2 * case.point[1] < stepping.span < 2 * case.point[1]
 
 
+@pytest.mark.long
 def test_a_barrier_that_no_path_crosses_is_refused_for_that_reason():
     with pytest.raises(ProblemError, match="too rarely"):
         first_state("exit-time", variance=0.2)

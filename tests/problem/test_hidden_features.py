@@ -44,6 +44,7 @@ def test_favoured_jumps_keep_their_law():
     assert (favouring_jumps(make(), 0 * mean, h, uniform)[1] == 1).all()
 
 
+@pytest.mark.long
 def test_a_rare_default_is_within_the_error_bars():
     jumps, exact = Jumps(0.002, lambda x, generator: -x), 100 * math.exp(-0.002)
     solution = quick(make(lambda x: x[:, 0], diffusion=lambda x: 0.01 * x, region=Point(100.0), jumps=jumps), steps=100)

@@ -100,6 +100,7 @@ def test_whole_steps_on_the_meta_device(method, name):
 
 
 @pytest.mark.parametrize("name", ["unlike-graph", "unlike-ridges", long("unlike-basket"), long("elliptic-allen-cahn")])
+@pytest.mark.long
 def test_steps_with_targets_for_the_gradient_on_the_meta_device(name):
     trainer = warmed_up(benchmarks.build(name, dim=200 if name == "unlike-graph" else 50), "auto", torch.device("meta"))
     with OneDevice():

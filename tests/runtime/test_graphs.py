@@ -50,6 +50,7 @@ def backward_apart(monkeypatch):
         long("merton", "auto"),
     ],
 )
+@pytest.mark.long
 def test_graphs_give_the_plain_run_in_a_few_launches_a_step(name, way, card, backward_apart, monkeypatch):
     monkeypatch.setattr(private, "inductor", lambda graph, *_: graph)
     found = {}
@@ -126,6 +127,7 @@ def waiting(x):
     return torch.linalg.eigvalsh(x[:, None] * x[:, :, None] + MATRIX).sum(1)
 
 
+@pytest.mark.long
 def test_a_function_that_waits_loses_its_graphs_once_with_its_line(card):
     problem = Problem(3, 1.0, lambda x: x.square().sum(1), diffusion=1.0, source=waiting)
     with pytest.warns(IsmartWarning) as said:
@@ -163,6 +165,7 @@ def test_time_is_charged_by_the_gpus_clock(card):
 
 
 @pytest.mark.parametrize(("name", "dim"), [("hjb-2a", 20_000), long("unlike-lq", 10_000)])
+@pytest.mark.long
 def test_paths_and_pools_keep_to_the_budget(name, dim, card):
     budget = 0.15
     settings = Settings.from_keys({"seconds": 99, "batch.starts": 32, "scheme.nodes": 6, "memory_gb": budget})

@@ -44,6 +44,7 @@ def test_a_bad_count_is_refused(option, query, given):
 
 @pytest.mark.filterwarnings("ignore::ismart_dist.IsmartWarning")
 @pytest.mark.parametrize(("query", "field"), [("verify", "value"), ("bounds", "lower"), ("simulate", "value")])
+@pytest.mark.long
 def test_numpy_counts_no_points_and_times_beyond_the_horizon(option, query, field):
     ask = getattr(option, query)
     assert getattr(ask(0.9, X, paths=np.int64(8), seed=np.uint8(3)), field) == getattr(

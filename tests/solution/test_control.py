@@ -61,6 +61,7 @@ def test_the_best_control_of_a_cost_with_several_valleys(seed, bound):
     assert best.abs().max() <= bound and regret.mean() < 5e-3
 
 
+@pytest.mark.long
 def test_control_of_the_volatility():
     case = benchmarks.case("uncertain-spread")
     solution = quick(case.problem, steps=150)
@@ -94,6 +95,7 @@ def test_reflection_has_weak_order_one():
 
 
 @pytest.mark.parametrize("name", ["neumann", "robin"])
+@pytest.mark.long
 def test_a_reflecting_cube_is_learned(name):
     case = benchmarks.case(name, dim=2)
     assert score(case, quick(case.problem, steps=300))["t=0"] < 0.08

@@ -106,6 +106,7 @@ def queue(**parts):
     return quick(problem, steps=1), -1 - 1 / (1 - 3**0.5)
 
 
+@pytest.mark.long
 def test_the_bias_of_long_steps_at_a_wall_is_in_the_error_bar():
     solution, exact = queue()
     coarse = solution.simulate(0.0, [[0.0]], paths=2000, steps=8)

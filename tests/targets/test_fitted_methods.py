@@ -38,6 +38,7 @@ def front(dim, in_source=False, length=1.0, duration=1.0, size=1.0, origin=0.0):
         *(long(method, way, 20, 4000, 3e-2) for method in ("I", "II", "III") for way in (False, True)),
     ],
 )
+@pytest.mark.long
 def test_a_burgers_front_is_solved(method, in_source, dim, steps, most):
     problem, exact = front(dim, in_source)
     x = problem.region.sample(500, dim)

@@ -245,6 +245,7 @@ def test_unlike_coordinates_are_learned_and_the_estimates_say_how_well(unlike):
     assert f"∇u is {estimate['gradient']:.1e}" in repr(solution)
 
 
+@pytest.mark.long
 def test_verify_corrects_the_gradient():
     case = benchmarks.case("unlike-waves", dim=20)
     solution, x = quick(case.problem, steps=10), case.problem.region.sample(3, 20, dtype=torch.float64)

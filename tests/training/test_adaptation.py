@@ -77,6 +77,7 @@ def test_the_batch_doubles_unless_it_is_given(monkeypatch):
         assert solution.summary["plan"]["grid"]["starts"] == starts
 
 
+@pytest.mark.long
 def test_a_stencil_comes_in_for_few_noises_once_noise_dominates(monkeypatch):
     monkeypatch.setattr(batch, "DOUBLINGS", (3, 6))
 

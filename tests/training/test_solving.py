@@ -101,6 +101,7 @@ def test_an_error_that_grows_with_little_noise_to_smooth_it_is_held():
     assert score(case, solve(case.problem, steps=300))["t=0"] < 0.08
 
 
+@pytest.mark.long
 def test_a_discounted_problem_on_all_of_space():
     problem = Problem(3, None, drift=lambda x: -x, diffusion=1.0, source=lambda x, u: u / 2 - x.square().sum(-1))
     assert relative(quick(problem, steps=250)(X), (X.square().sum(-1) + 6) / 2.5) < 0.05
@@ -117,6 +118,7 @@ def test_periodicity_and_boundary_data_are_built_in():
 
 
 @pytest.mark.parametrize("method", [long("I"), "II", long("III")])
+@pytest.mark.long
 def test_domains_and_jumps_combine_with_the_papers_methods(method):
     jumps = Jumps(1.0, lambda x, generator: 0.3 * torch.randn(x.shape, generator=generator))
     problem = Problem(3, None, diffusion=1.0, domain=domains.Box(-1, 1), boundary=lambda x: 1 + x[:, 0], jumps=jumps)
