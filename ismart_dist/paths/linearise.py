@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..problem import Problem
 from ..problem.control import Stakes
+from ..problem.system import for_each_component
 from .field import Field, dot, slopes, value_and_gradient
 from .policy import Choice, choose
 
@@ -70,8 +71,7 @@ def stated_feedback(problem: Problem, at: Local) -> Tensor | None:
 
 def _peers(problem: Problem, field: Field, t: Tensor, x: Tensor) -> dict[str, Tensor]:
     count, parts = problem.system_size, (problem.source, problem.drift, problem.diffusion)
-    labels = torch.arange(count, dtype=x.dtype, device=x.device).repeat(len(x))[:, None]
-    times, points = t.repeat_interleave(count), torch.cat([x[:, :-1].repeat_interleave(count, 0), labels], 1)
+    times, points = for_each_component(t, x, count)
     if not any(part.uses("peer_slopes") for part in parts):
         return {"peers": field(times, points).view(-1, count)}
     u, du = value_and_gradient(field, times, points)

@@ -172,7 +172,7 @@ class ControlLaw:
         """(B,): whether the search ended so far out that there is probably no minimum."""
         if self.is_quadratic or self.admissible.choices is not None:
             return torch.zeros_like(action[:, 0], dtype=torch.bool)
-        return self.minimiser.is_astray(action)
+        return self.minimiser.ran_away(action)
 
     def tamed(self, t: Tensor, x: Tensor, action: Tensor, share: Tensor) -> Tensor:
         """That `share` of the way from `rest` to `action`. Between two choices there is no control."""

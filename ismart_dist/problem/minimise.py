@@ -93,7 +93,7 @@ class Minimiser:
         limits = limits and (limits[0] / unit, limits[1] / unit)
         return unit * self._in_units._search(lambda z: objective(unit * z), x, effort, followed, limits)
 
-    def is_astray(self, a: Tensor) -> Tensor:
+    def ran_away(self, a: Tensor) -> Tensor:
         """(B,): whether an entry that has no bound lies `FAR_WIDTHS` from the centre."""
         return ((a - like(self.centre, a)).abs() > like(self._far, a)).any(1)
 

@@ -24,6 +24,12 @@ SOURCE_SHARE = 0.1
 PEERS = {"u": "peers", "du": "peer_slopes"}
 
 
+def for_each_component(t: Tensor, x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Each row of t and of the longer x `count` times, with the number of each component as its last coordinate."""
+    labels = torch.arange(count, dtype=x.dtype, device=x.device).repeat(len(x))[:, None]
+    return t.repeat_interleave(count), torch.cat([x[:, :-1].repeat_interleave(count, 0), labels], 1)
+
+
 class System:
     """The user's functions of a system, probed; and each stated again for one component."""
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..errors import InputError, suggestion
 from ..problem import Problem
 from ..problem.constants import like
+from ..problem.system import for_each_component
 from ..runtime.private import is_transformed
 
 
@@ -143,8 +144,7 @@ def read_query(problem: Problem, template: Tensor, t: Any, x: Any, parameters: M
             raise InputError(f"`{name}` must hold whole numbers from 0 to {count - 1}.")
     x = torch.column_stack([x.to(template), *rest]) if rest else x.to(template)
     if components:
-        labels = torch.arange(components).to(x).repeat(len(x))[:, None]
-        t, x = t.repeat_interleave(components), torch.cat([x[:, :-1].repeat_interleave(components, 0), labels], 1)
+        t, x = for_each_component(t, x, components)
     return Query(t, x, given, as_tensor, components, component_sizes(problem, x))
 
 
