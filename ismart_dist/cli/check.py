@@ -6,7 +6,7 @@ import socket
 import torch
 
 from ..errors import InputError
-from ..runtime import connect
+from ..runtime import connect, devices
 from ..training.forecast import forecast
 from .sources import add_job_arguments, flag_keys, resolve
 
@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not all(world.gather(world.all_reduce_works())):
         raise InputError("An all-reduce gave a wrong sum. Check the network settings of NCCL or gloo.")
     cost = forecast(job.case.problem, settings, world)
-    compiles = settings.compiles(job.case.problem.dim, 0, 0.0)
+    compiles = settings.compiles(devices.is_gpu(world.device))
     lines = {
         "functions": "finite on trial paths",
         "launcher": f"{world.launch.launcher}, {world.size} rank{'s' * (world.size > 1)}",

@@ -31,7 +31,8 @@ class Soap(torch.optim.Optimizer):
         self.world = world
         stager = stager or Stager(enabled=False)
         self._move = stager.stage("optimiser", self._move_all, compiles=False)
-        self._turn = stager.stage("change of basis", self._turn_all, compiles=False)
+        self._note = stager.stage("optimiser", self._note_all, compiles=False, fuses=False)
+        self._turn = stager.stage("change of basis", self._turn_all, compiles=False, fuses=False)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Torch's own version of this and of `zero_grad` imports Dynamo, which takes a second or two of each run."""
@@ -53,7 +54,9 @@ class Soap(torch.optim.Optimizer):
         private.add_to_all([state["step"] for state in states], 1)
         step = int(states[0]["step"])
         rate = group["lr"] * (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
-        self._move(moving[0].new_full((), rate), gradients, step % 2 == 0)
+        self._move(moving[0].new_full((), rate), gradients)
+        if step % 2 == 0:
+            self._note(gradients)
         if step >= FIRST_REFRESH and step % (12 if step < 600 else 24) == 0:
             self._refresh()
 
@@ -85,11 +88,20 @@ class Soap(torch.optim.Optimizer):
                 state[name].copy_(factor @ state[name] if side == "left" else state[name] @ factor.mT)
             state[f"{side}_basis"].copy_(basis)
 
-    def _move_all(self, rate: Tensor, gradients: list[Tensor | None], covariances: bool) -> None:
+    def _move_all(self, rate: Tensor, gradients: list[Tensor | None]) -> None:
         """All tensors change in place, and no Python number enters, so that this can be replayed."""
         for parameter, gradient in zip(self.param_groups[0]["params"], gradients):
             if gradient is not None:
-                _update(parameter, gradient, self.state[parameter], rate, covariances)
+                _update(parameter, gradient, self.state[parameter], rate)
+
+    def _note_all(self, gradients: list[Tensor | None]) -> None:
+        """Bring the gradients' covariances up to date."""
+        for parameter, gradient in zip(self.param_groups[0]["params"], gradients):
+            state = self.state[parameter]
+            if gradient is not None and "left" in state:
+                state["left"].lerp_(gradient @ gradient.mT, COVARIANCE_RATE)
+            if gradient is not None and "right" in state:
+                state["right"].lerp_(gradient.mT @ gradient, COVARIANCE_RATE)
 
 
 def _start(state: dict[str, Tensor], gradient: Tensor) -> None:
@@ -110,7 +122,7 @@ def _rotate(state: dict[str, Tensor], matrix: Tensor, back: bool = False) -> Ten
     return matrix
 
 
-def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: Tensor, covariances: bool) -> None:
+def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: Tensor) -> None:
     rotated = _rotate(state, gradient)
     state["mean"].lerp_(rotated, 1 - BETAS[0])
     state["square"].lerp_(rotated.square(), 1 - BETAS[1])
@@ -118,11 +130,6 @@ def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate:
     # The floor is relative, so that a direction which holds only rounding error stays still.
     size.add_(size.mean().mul_(1e-3).add_(1e-12))
     parameter.addcmul_(_rotate(state, state["mean"] / size, back=True), rate, value=-1)
-    if covariances:
-        if "left" in state:
-            state["left"].lerp_(gradient @ gradient.mT, COVARIANCE_RATE)
-        if "right" in state:
-            state["right"].lerp_(gradient.mT @ gradient, COVARIANCE_RATE)
 
 
 def _eigenbasis(covariance: Tensor, before: Tensor) -> Tensor:

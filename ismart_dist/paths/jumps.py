@@ -39,10 +39,12 @@ def take_jumps(
     streams: Streams,
     uniform: Tensor | None = None,
     a: Tensor | None = None,
+    displacements: Streams | None = None,
 ) -> Tensor:
     """x after a Poisson(rate·h) number of jumps, each from where the last landed, until one leaves the domain.
 
-    The control `a` is held. Of several kinds, a later jump is left out as far as their rates have fallen.
+    The control `a` is held. Of several kinds, a later jump is left out as far as their rates have fallen. The
+    `displacements` may have streams of their own.
 
     A graph cannot loop until no jump is left. Its paths, those of training on a GPU, take steps with rate·h ≤ 1 at
     their start, and keep to that mean. Where the rate rises within a step, that changes how errors travel along the
@@ -75,7 +77,8 @@ def take_jumps(
         return x
 
     uniform = streams.uniform(1)[:, 0] if uniform is None else uniform
-    return streams.each(block, t, x, finite, uniform, t if a is None else a) + 0 * mean[:, None]  # carries a NaN along
+    x = (displacements or streams).each(block, t, x, finite, uniform, t if a is None else a)
+    return x + 0 * mean[:, None]  # carries a NaN along
 
 
 def value_after_jumps(problem: Problem, field: Field, t: Tensor, x: Tensor, moves: Tensor) -> Tensor:

@@ -1,20 +1,24 @@
 """Random numbers as a hash of the row, the purpose and a count: one draw for a whole batch, and no state on the host.
 
 So a round of paths is a pure function of its rows' keys, and a GPU can replay it as one graph. The hash is SplitMix64
-(Steele, Lea and Flood, 2014). A CPU draws faster from the generators of streams.py.
+(Steele, Lea and Flood, 2014). A CPU draws faster from the generators of streams.py, and takes these numbers only for
+random jumps, so that a step with those can be staged.
 """
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..problem import Problem
+from ..problem.jumps import JumpLaw
 from ..runtime import devices
-from ..runtime.private import DispatchMode
+from ..runtime.private import DispatchMode, without_modes
 from .streams import Key, Streams
 
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
@@ -23,6 +27,7 @@ BITS = 23
 """Of a uniform number: the most whose midpoints float32 holds. Normals then lie within ±5.3."""
 PROBED_ROWS = 7
 """A prime, so that a draw with one row for each path is told from any other."""
+_served: WeakKeyDictionary[JumpLaw, bool] = WeakKeyDictionary()
 
 
 def is_used_on(device: torch.device) -> bool:
@@ -41,17 +46,39 @@ def row_keys(key: Key, rows: Tensor) -> Tensor:
     return rows + int(np.random.SeedSequence([len(key), *key]).generate_state(1, np.uint64)[0] >> 2)
 
 
+def keys_from(streams: Streams) -> Tensor:
+    """One for each row of other streams, from two of its uniform numbers."""
+    high, low = (streams.uniform(2) * 2**BITS).long().unbind(1)
+    return high * 2**BITS + low
+
+
+def _probe() -> "KeyedStreams":
+    return KeyedStreams(torch.arange(PROBED_ROWS), torch.empty(0, dtype=torch.float64))
+
+
 def can_serve(problem: Problem) -> bool:
     """Whether keyed numbers can stand in for all that the problem's region and jumps draw from their generator."""
-    template = torch.empty(0, dtype=torch.float64)
-    streams = KeyedStreams(torch.arange(PROBED_ROWS), template)
+    streams = _probe()
     try:
-        x = streams.each(problem.region.draw, streams.blank(problem.dim))
-        if problem.jumps is not None:
-            streams.each(problem.jumps.draw, x.new_zeros(len(x)), x)
+        streams.each(problem.region.draw, streams.blank(problem.dim))
     except NotImplementedError:
         return False
-    return True
+    return problem.jumps is None or serves_jumps(problem)
+
+
+def serves_jumps(problem: Problem) -> bool:
+    """Likewise for its jumps alone. A random kind must take some of those numbers, and not only the generator's seed."""
+    law = problem.jumps
+    assert law is not None
+    if law not in _served:
+        with without_modes(), torch.device("cpu"):
+            x, served = problem.region.sample(PROBED_ROWS, problem.dim, dtype=torch.float64), []
+            with suppress(NotImplementedError):
+                for kind in law.kinds:
+                    (streams := _probe()).each(kind.draw, x.new_zeros(len(x)), x)
+                    served.append(bool(streams.drawn) or not kind.is_random)
+        _served[law] = sum(served) == len(law.kinds)
+    return _served[law]
 
 
 class KeyedStreams(Streams):
@@ -59,7 +86,7 @@ class KeyedStreams(Streams):
 
     def __init__(self, keys: Tensor, template: Tensor) -> None:
         self.template, self.sizes = template, [len(keys)]
-        self._keys, self._drawn = _mixed(keys * _GOLDEN), 0
+        self._keys, self.drawn = _mixed(keys * _GOLDEN), 0
 
     def fork(self, purpose: int) -> "KeyedStreams":
         return KeyedStreams(self._keys + (purpose + 1), self.template)
@@ -71,8 +98,8 @@ class KeyedStreams(Streams):
             return draw(*rows, None if device.type == "meta" else torch.Generator(device))
 
     def uniform(self, columns: int) -> Tensor:
-        counts = torch.arange(self._drawn + 1, self._drawn + 1 + columns, device=self._keys.device)
-        self._drawn += columns
+        counts = torch.arange(self.drawn + 1, self.drawn + 1 + columns, device=self._keys.device)
+        self.drawn += columns
         bits = (_mixed(self._keys[:, None] + counts * _GOLDEN) >> (64 - BITS)) & (2**BITS - 1)
         return (bits.to(self.template.dtype) + 0.5) / 2**BITS
 

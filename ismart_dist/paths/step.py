@@ -10,7 +10,7 @@ integral is taken by the trapezoid rule, so that δ has a bias of third order in
 A step maps tensors to tensors, and its random numbers are among its inputs. So it can be compiled.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -28,6 +28,7 @@ from .conditions.dates import exploring, greedy
 from .conditions.exercise import waiting_cost
 from .field import Field, dot, scale_of, value_and_gradient
 from .jumps import jump_term
+from .keyed import KeyedStreams
 from .linearise import Local, hamiltonian, has_free_drift, linearise
 from .policy import trusted_share
 from .stepping import Stepping
@@ -80,6 +81,8 @@ class Draws(NamedTuple):
     """A uniform share of the step, at which to look at the coefficients between its ends."""
     luck: Tensor | None = None
     """Uniform numbers, if paths now and then try another action than the best."""
+    keys: Tensor | None = None
+    """Of the `KeyedStreams` from which random jumps draw their displacements."""
 
 
 class StepPlan(NamedTuple):
@@ -103,12 +106,15 @@ class Step:
     field: Field
     stepping: Stepping
     streams: Streams | None = None
-    """For the displacements of random jumps."""
+    """For the displacements of random jumps, if the draws hold no keys for them."""
 
     def __call__(
         self, state: State, draws: Draws, plan: StepPlan, weights: Tensor | None
     ) -> tuple[State, Tensor, Tensor]:
         """The next state, δ and discount. With `weights` (S, B), δ sums over a stencil, whose first copy goes on."""
+        if draws.keys is not None:
+            keyed = replace(self, streams=KeyedStreams(draws.keys, state.alive))
+            return keyed(state, draws._replace(keys=None), plan, weights)
         if weights is None:
             return self._take(state, draws, plan)
         copies, rows = weights.shape

@@ -10,6 +10,7 @@ from ..problem import Problem
 from ..runtime.private import tree_map_only
 from .field import Field
 from .jumps import favouring_jumps, take_jumps
+from .keyed import KeyedStreams, keys_from, serves_jumps
 from .linearise import Local, linearise
 from .stencil import spread_over_stencil
 from .step import MOST_STIFFNESS, Draws, State, Step, StepPlan
@@ -71,6 +72,7 @@ class Walker:
         self._step: TakeStep = step or Step(problem, field, stepping, self.side)
         self._average = stepping.average if average is None else average
         self._explores = explores and problem.decides
+        self._is_keyed = problem.jumps is not None and serves_jumps(problem)
         self._continuation = None
         if stepping.stiff or stepping.continuation < 1:
             self._continuation = t.new_full((), stepping.continuation) if continuation is None else continuation
@@ -124,7 +126,7 @@ class Walker:
             probe = probe.view(len(probe), copies, -1).transpose(0, 1).flatten(0, 1)
         moment = self._moments.uniform(1)[:, 0].repeat(copies) if self._moments is not None else None
         luck = self.side.uniform(1)[:, 0].repeat(copies) if self._explores else None
-        draws = Draws(noises, probe, moment, luck)
+        draws = Draws(noises, probe, moment, luck, keys_from(self.side) if self._is_keyed else None)
         self.state, delta, discount = self._step(self.state, draws, self._step_plan(), weights)
         self.steps += 1
         if problem.ergodic:
@@ -197,7 +199,8 @@ class Walker:
         assert problem.jumps is not None
         mean = problem.jumps.rate(here.t, here.x, here.action) * h
         uniform, ratio = favouring_jumps(problem, mean, h, self.side.uniform(1)[:, 0])
-        x = take_jumps(problem, problem.jumps, here.t, here.x, h, self.side, uniform, here.action)
+        keyed = KeyedStreams(keys_from(self.side), h) if self._is_keyed else None
+        x = take_jumps(problem, problem.jumps, here.t, here.x, h, self.side, uniform, here.action, keyed)
         stays = torch.ones_like(h) if problem.absorbing is None else (~problem.has_left(x)).to(h.dtype)
         here = self._step.land(here.t, x.where(stays[:, None] > 0, here.x), self._continuation)
         self.state = self.state._replace(here=here, alive=self.state.alive * stays)

@@ -68,6 +68,20 @@ def is_mutating(target: Any) -> bool:
     return isinstance(target, Operator) and target._schema.is_mutable
 
 
+def out_of_place(operator: Any) -> Any:
+    """The operator that returns what this one writes into its first argument; None if there is none."""
+    packet = getattr(torch.ops.aten, operator.overloadpacket.__name__.removesuffix("_"), operator.overloadpacket)
+    names = [argument.name for argument in operator._schema.arguments]
+    twins = (getattr(packet, name) for name in (operator._overloadname, *packet.overloads()) if hasattr(packet, name))
+    return next((one for one in twins if not is_mutating(one) and list(named_arguments(one, (), {})) == names), None)
+
+
+def named_arguments(operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """All those of a call, with the defaults."""
+    named = {argument.name: argument.default_value for argument in operator._schema.arguments}
+    return named | dict(zip(named, args)) | kwargs
+
+
 def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """In one launch for each dtype."""
     for dtype in dict.fromkeys(target.dtype for target in targets):

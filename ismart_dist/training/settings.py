@@ -11,10 +11,9 @@ from ..errors import InputError, suggestion
 from .configs import flatten, overridden, preset_settings
 from .methods import FITTED, FIXED, upgraded, why_unread
 
-COMPILE_SECONDS, COMPILE_GRADIENTS_SECONDS, COMPILE_STEPS = 900, 1800, 40_000
-"""Compiling takes up to a minute, or two with targets for ∇u, and gains far less over a replay than over plain code."""
-COMPILE_DIM = 32
-"""Below this, a batch that has doubled runs as fast in one plain chunk as in several compiled ones."""
+CPU_COMPILES = 20, 1000
+GPU_COMPILES = 900, 40_000
+"""The seconds and the steps from which a run wins back its compiling: a few seconds on a CPU, a minute on a GPU."""
 
 
 def _within(default: Any, low: float, high: float = math.inf) -> Any:
@@ -171,19 +170,16 @@ class Settings:
             return self.seconds
         return 60.0 if self.tolerance is None else 600.0
 
-    def compiles(self, dim: int, steps_done: int, seconds_used: float, gradients: bool = False) -> bool:
-        """Whether to compile. It takes a fixed time, which only a run that is sure to be long wins back.
+    def compiles(self, on_gpu: bool, seconds_used: float = 0.0) -> bool:
+        """Whether to compile. It takes a fixed time, which only a run that is long enough wins back.
 
         A run of `steps` decides by its whole length, so that resuming changes no bit.
         """
         if self.compile != "auto":
             return self.compile == "always"
-        long = (self.time_limit or math.inf) - seconds_used >= (
-            COMPILE_GRADIENTS_SECONDS if gradients else COMPILE_SECONDS
-        )
-        if self.steps is not None:
-            long = long and self.steps >= COMPILE_STEPS and steps_done < self.steps
-        return long and dim >= COMPILE_DIM and self.method == "auto" and self.tolerance is None
+        seconds, steps = GPU_COMPILES if on_gpu else CPU_COMPILES
+        long = (self.time_limit or math.inf) - seconds_used >= seconds and (self.steps or steps) >= steps
+        return long and self.method == "auto" and not (on_gpu and self.tolerance is not None)
 
     @property
     def allows_tf32(self) -> bool:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..paths.conditions.absorbing import exit_value
-from ..paths.jet import Jet
 from ..paths.mixing import FORGOTTEN
 from ..paths.staged import Staged
 from ..paths.stepping import Stepping
@@ -98,9 +97,7 @@ def tabulate(
     dials: Dials,
 ) -> Table:
     problem, metric = staged.problem, staged.scale.square()
-    field, step = (
-        (Jet.for_targets(problem, staged.gradient, staged.scale), None) if gradients else (staged.field, staged.step)
-    )
+    field, step = staged.followed if gradients else (staged.field, staged.step)
     steering = dials.decay, step, dials.growth_power, dials.continuation
     paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, dials.average)
     reaching, end = paths.discount.abs().cumprod(0), paths.walker.here

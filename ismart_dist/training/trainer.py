@@ -109,9 +109,7 @@ class Trainer:
         self.frozen = restore_network(problem, start.spec, start.frozen or start.weights, options.core)
         self.frozen.to(world.device).requires_grad_(False)
         self.problem = problem = problem if problem.population is None else vars(self.frozen)["problem"]
-        compiles = settings.compiles(
-            problem.dim, self.position.step, self.position.seconds, bool(self.plan.slope_noise)
-        )
+        compiles = settings.compiles(devices.is_gpu(world.device), self.position.seconds)
         short = not devices.is_gpu(world.device) and (settings.steps or math.inf) < FEWEST_REPLAYED
         stages, repeatable = compiles or not (settings.compile == "never" or short), settings.steps is not None
         self.stager = Stager(stages, compiles, repeatable, self.notify)

@@ -32,6 +32,10 @@ LINES = "__users_lines__"
 _PACKAGE = Path(__file__).parents[2]
 
 
+class NotCompiled(Exception):
+    """Its text says why a recording is not."""
+
+
 @dataclass(frozen=True)
 class Recording:
     graph: fx.Graph
@@ -42,6 +46,8 @@ class Recording:
     """Those of them that it changes."""
     fault: str | None
     """What the function does that no graph can hold, and where."""
+    earlier: Sequence[tuple[Tensor, Tensor]] = ()
+    """If it is undoable: each tensor that the call changed, with a copy from before."""
 
     def module(self) -> fx.GraphModule:
         return fx.GraphModule(torch.nn.Module(), self.graph)
@@ -53,6 +59,7 @@ def record(
     constants: bool = False,
     decompositions: Mapping[Any, Any] | None = None,
     differentiable: bool = False,
+    undoable: bool = False,
 ) -> tuple[Sequence[Tensor], Recording]:
     """Call `function` once, and return its results too. Those are right whatever the fault.
 
@@ -61,7 +68,7 @@ def record(
     `detach`, and whatever else autograd would treat otherwise than its operators say is a fault.
     """
     inputs = [tensor.detach() for tensor in inputs]  # one tensor that is given twice may later be two
-    recorder = Recorder(inputs, constants, decompositions or {}, differentiable)
+    recorder = Recorder(inputs, constants, decompositions or {}, differentiable, undoable)
     versions = list(map(private.writes_to, inputs))
     with torch.autograd.set_multithreading_enabled(False), _LeavingTorch(recorder), recorder:
         outputs = function(*inputs)
@@ -135,7 +142,12 @@ class Recorder(private.DispatchMode):
     """Off the CPU, what is computed on the host is a constant: it is sent to the device once, and not at each call."""
 
     def __init__(
-        self, inputs: Sequence[Tensor], constants: bool, decompositions: Mapping[Any, Any], differentiable: bool
+        self,
+        inputs: Sequence[Tensor],
+        constants: bool,
+        decompositions: Mapping[Any, Any],
+        differentiable: bool,
+        undoable: bool,
     ) -> None:
         super().__init__()
         self.differentiable, self.detaching = differentiable, False
@@ -144,6 +156,7 @@ class Recorder(private.DispatchMode):
         self._varying: WeakSet[Any] = WeakSet(tensor.untyped_storage() for tensor in inputs)
         self._captured: list[tuple[Tensor, int]] = []
         self._fault: str | None = None
+        self._undoable, self._earlier = undoable, list[tuple[Tensor, Tensor]]()
         self._last_argument: fx.Node | None = None
         for tensor in inputs:
             self._add_argument(tensor)
@@ -169,7 +182,7 @@ class Recorder(private.DispatchMode):
         self._nodes.clear()
         self._graph.eliminate_dead_code()
         written = [tensor for tensor, version in self._captured if private.writes_to(tensor) != version]
-        return Recording(self._graph, [tensor for tensor, _ in self._captured], written, self._fault)
+        return Recording(self._graph, [tensor for tensor, _ in self._captured], written, self._fault, self._earlier)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -181,6 +194,9 @@ class Recorder(private.DispatchMode):
             with self:  # y[mask] = number, with no list of places whose length the host would have to wait for
                 value = args[2].reshape(()).to(args[0].device)
                 return args[0].copy_(value.where(mask.view(*mask.shape, *[1] * (args[0].ndim - mask.ndim)), args[0]))
+        if self._undoable and private.is_mutating(func) and isinstance(changed := args[0], Tensor):
+            is_captured = changed not in self._nodes or self._nodes[changed].op == "placeholder"
+            self._earlier += [(changed, changed.clone())] if is_captured else []
         result, given = func(*args, **kwargs), _tensors_in((args, kwargs))
         if func is private.CHECK_OF_LINALG:  # a singular matrix then shows as a result that is not finite
             return result

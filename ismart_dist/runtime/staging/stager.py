@@ -12,15 +12,17 @@ from torch import Tensor, fx
 
 from .. import devices, private
 from . import graphs, inductor
-from .recording import Flat, Recording, active_recorder, record
+from .fusion import fused
+from .recording import Flat, NotCompiled, Recording, active_recorder, record
 from .replay import replayed
 
 PATIENCE = 32
 """Plain calls before a function is recorded on a CPU. About as many replays win back what recording costs."""
 MOST_NUMBERS = 2**21
 """On a CPU, operators on larger inputs take far longer than their dispatch, and replay gains nothing."""
+FEW_ROWS = 4
 MOST_COMPILED = 3
-"""Shapes of one function. Each takes up to a minute to compile, so further ones are replayed."""
+"""Shapes of one function on a GPU. Each takes up to a minute to compile, so further ones are only captured."""
 ROUNDING = 1e-3
 """By how much a replay may differ. Torch differentiates a few operators, such as `prod`, otherwise while recording."""
 COMPARED = 2**14
@@ -30,8 +32,9 @@ COMPARED = 2**14
 class Stager:
     """Makes staged functions, and keeps their account. Close it, or use it in a `with`, to free their CUDA graphs.
 
-    A staged function is replayed on a CPU, and captured as a graph on a GPU. With `compiles`, it is first compiled.
-    Where one of these fails it runs in the next best way, and `report` is told once for each cause.
+    A staged function is replayed on a CPU, and captured as a graph on a GPU. With `compiles`, a CPU fuses it
+    instead, and a GPU has Inductor compile it first. Where one of these fails it runs in the next best way, and
+    `report` is told once for each cause.
 
     If `repeatable`, every call runs in the same way from the first on, so a run that resumes gives the same bits.
     """
@@ -57,13 +60,20 @@ class Stager:
         self._pools: dict[torch.device, graphs.Pool] = {}
         self._reported: set[str] = set()
 
-    def stage(self, name: str, function: Callable[..., Any], compiles: bool = True) -> Callable[..., Any]:
+    def stage(
+        self, name: str, function: Callable[..., Any], compiles: bool = True, fuses: bool = True
+    ) -> Callable[..., Any]:
         """`function` takes and returns nests of tensors and of hashable constants. Autograd does not follow it.
 
         It may read other tensors, and write to them, as long as they change only in place. It may call other staged
-        functions: if it does not `compile` itself, their compiled kernels go into its CUDA graph.
+        functions: if it does not `compile` itself on a GPU, their compiled kernels go into its CUDA graph. One that
+        is called too seldom to pay for it on a CPU should not be `fused`.
         """
-        return _Staged(self, name, function, compiles)
+        return _Staged(self, name, function, compiles, fuses)
+
+    def fuses(self, row: Tensor) -> bool:
+        """Whether it would fuse a function of a few such rows."""
+        return self.compiles and not devices.is_gpu(row.device) and FEW_ROWS * row.numel() <= MOST_NUMBERS
 
     def pool(self, device: torch.device) -> graphs.Pool:
         if device not in self._pools:
@@ -109,8 +119,11 @@ class _Variant:
     kernels: Flat | None = None
     """If it is compiled. They take the recording's arguments."""
     run: Flat | None = None
+    """Its replay or its CUDA graph."""
+    loops: Flat | None = None
+    """If it is fused. These run in place of the replay, which only serves the checks."""
     age: int = 0
-    """The calls of `run`."""
+    """Its calls."""
 
     def compiled_call(self, *inputs: Tensor) -> Sequence[Tensor]:
         assert self.kernels is not None
@@ -127,9 +140,9 @@ class _Variant:
 
 
 class _Staged:
-    def __init__(self, stager: Stager, name: str, function: Callable[..., Any], compiles: bool) -> None:
+    def __init__(self, stager: Stager, name: str, function: Callable[..., Any], compiles: bool, fuses: bool) -> None:
         self.stager, self.name, self.function = stager, name, function
-        self._compiles, self._is_plain = compiles and stager.compiles, False
+        self._compiles, self._fuses, self._is_plain = compiles and stager.compiles, fuses and stager.compiles, False
         self._calls: Counter[Any] = Counter()
         self._variants: dict[Any, _Variant] = {}
 
@@ -141,6 +154,8 @@ class _Staged:
         inputs = [leaf.detach().contiguous() for leaf in leaves if isinstance(leaf, Tensor)]
         key = (stager.epoch, *((leaf.shape, leaf.dtype) if isinstance(leaf, Tensor) else leaf for leaf in leaves))
         if (variant := self._variants.get(key)) is None:
+            on_gpu = devices.is_gpu(inputs[0].device)
+            self._compiles, self._fuses = self._compiles and on_gpu, self._fuses and not on_gpu
             self._calls[key] += 1
             if not self._is_due(self._calls[key], inputs):
                 return self.function(*arguments)
@@ -175,29 +190,35 @@ class _Staged:
 
         if self._compiles:
             with stager.suspended():
-                recording = record(flat, inputs, decompositions=inductor.DECOMPOSITIONS)[1]
-        elif stager.compiles and self._calls[key] == 1:  # so that what it calls is compiled before it is recorded
-            return self._as_a_whole(*arguments)
+                recording = record(flat, inputs)[1]
+        elif stager.compiles and devices.is_gpu(inputs[0].device) and self._calls[key] == 1:
+            return self._as_a_whole(*arguments)  # so that what it calls is compiled before it is recorded
         else:
-            recording = record(flat, inputs)[1]
+            recording = record(flat, inputs, undoable=self._fuses)[1]
         if recording.fault is not None:
             self._refuse("compiled" if self._compiles else _way(inputs), recording.fault)
             return results[0]
         self._variants[key] = variant = _Variant(recording, _filled(results[0]))
         stager.recorded[self.name] += 1
-        if self._compiles and not recording.written:
-            self._compile(variant, inputs)
+        if self._fuses:
+            variant.loops = self._compiled(fused, recording, inputs)
+            self._fuses = variant.loops is not None
+        elif self._compiles and not recording.written:
+            variant.kernels = self._compiled(inductor.compiled, recording, inputs)
+            self._compiles = variant.kernels is not None and stager.compiled[self.name] < MOST_COMPILED
+        if variant.loops is not None:
+            return variant.nest(variant.loops(*inputs))
         return results[0] if variant.kernels is None else variant.nest(variant.compiled_call(*inputs))
 
-    def _compile(self, variant: _Variant, inputs: list[Tensor]) -> None:
-        stager, began = self.stager, time.perf_counter()
+    def _compiled(self, compiler: Callable[..., Flat], recording: Recording, inputs: list[Tensor]) -> Flat | None:
+        stager, began, kernels = self.stager, time.perf_counter(), None
         try:
-            variant.kernels = inductor.compiled(variant.recording, inputs)
+            kernels = compiler(recording, inputs)
             stager.compiled[self.name] += 1
-        except inductor.NotCompiled as error:
+        except NotCompiled as error:
             stager.lose(self.name, "compiled", str(error))
-        self._compiles = variant.kernels is not None and stager.compiled[self.name] < MOST_COMPILED
         stager.compile_seconds += time.perf_counter() - began
+        return kernels
 
     def _refuse(self, way: str, reason: str) -> None:
         self.stager.refused[self.name] = reason
@@ -218,31 +239,28 @@ class _Staged:
                 return self(*arguments)
         variant.age += 1
         stager.graph_launches.update({self.name: 1} if captures else {})
-        if variant.age & (variant.age - 1) or variant.age.bit_length() % 3 != 1:
-            return variant.nest(variant.run(*inputs))
-        if (results := self._checked(variant, variant.run, arguments, inputs)) is None:
+        is_checked = not variant.age & (variant.age - 1) and variant.age.bit_length() % 3 == 1
+        if is_checked and not self._is_faithful(variant, variant.run, arguments, inputs):
             self._refuse(_way(inputs), "its replay gives other results, as when it reads a number that changes")
             return self(*arguments)
-        return variant.nest(results)
+        return variant.nest((variant.loops or variant.run)(*inputs))
 
     def _captured(self, variant: _Variant, inputs: list[Tensor]) -> graphs.Graph:
         captured = [tensor.detach() for tensor in variant.recording.captured]
         return self.stager.pool(inputs[0].device).capture(variant.module(), inputs, captured, variant.recording.written)
 
-    def _checked(self, variant: _Variant, run: Flat, arguments: Any, inputs: list[Tensor]) -> Sequence[Tensor] | None:
-        """The results of replays 1, 8, 64 and so on are compared with the function's. None if they differ."""
+    def _is_faithful(self, variant: _Variant, run: Flat, arguments: Any, inputs: list[Tensor]) -> bool:
+        """Whether `run` gives what the function does, as is asked at calls 1, 8, 64 and so on. It changes nothing."""
         written = [tensor.detach() for tensor in variant.recording.written]
         before = [tensor.clone() for tensor in written]
         plain = _tensors(self._as_a_whole(*arguments)) if variant.kernels is None else variant.compiled_call(*inputs)
         expected = _some_entries([*plain, *written])
         del plain
         private.copy_all(written, before)
-        results = run(*inputs)
-        pairs = zip(_some_entries([*results, *written]), expected, strict=True)
-        if not any((ours - theirs).norm() > ROUNDING * theirs.norm() for ours, theirs in pairs):
-            return results
+        found = _some_entries([*run(*inputs), *written])
         private.copy_all(written, before)
-        return None
+        pairs = zip(found, expected, strict=True)
+        return not any((ours - theirs).norm() > ROUNDING * theirs.norm() for ours, theirs in pairs)
 
 
 def _way(inputs: list[Tensor]) -> str:

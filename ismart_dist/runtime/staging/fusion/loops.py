@@ -1,0 +1,176 @@
+"""Arrays, the statements that compute them, and the order of the loops that hold those.
+
+Every entry of a buffer is written once. So a statement may join any loop of its shape that comes after the loops which
+write its operands, or that very loop if it reads the entry that is being written. A value that no other loop reads
+never leaves the processor's registers.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+LONG_AXIS = 96
+"""The first axis of this length, and else the longest, is laid out contiguously and looped over innermost. That is
+mostly the batch, so that vector instructions serve whatever d is."""
+
+
+@dataclass(eq=False)
+class Buffer:
+    size: int
+    dtype: torch.dtype
+    held: Tensor | None = None
+    """The tensor whose storage it is, if the function has captured that."""
+    is_outer: bool = False
+    """Whether it is an argument or a result, and so lies elsewhere at each call."""
+    is_torchs: bool = False
+    """Whether torch reads or writes it too."""
+    writers: list["Loop | Call"] = field(default_factory=list)
+
+
+class Array(NamedTuple):
+    """A view of a buffer, or one number in every entry."""
+
+    source: Buffer | float
+    layout: Tensor
+    """On the meta device: it has the shape, strides, offset and dtype."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.layout.shape)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.layout.dtype
+
+
+class Access(NamedTuple):
+    """The entry of a buffer that a loop touches, with one stride for each of its counters."""
+
+    buffer: Buffer
+    offset: int
+    strides: tuple[int, ...]
+
+
+class Statement(NamedTuple):
+    target: Access
+    formula: str
+    operands: dict[str, tuple[Access | float, torch.dtype]]
+    """By the formula's fields, each with the type to which it is converted."""
+
+    @property
+    def sums(self) -> bool:
+        """Whether the target is the sum of the formula over some counters."""
+        return 0 in self.target.strides
+
+    @property
+    def reads(self) -> list[Access]:
+        return [operand for operand, _ in self.operands.values() if isinstance(operand, Access)]
+
+
+@dataclass(eq=False)
+class Loop:
+    place: int
+    lengths: tuple[int, ...]
+    """Of its counters, the innermost last."""
+    statements: dict[Access, Statement] = field(default_factory=dict)
+
+    def passes_on(self, access: Access) -> bool:
+        return access in self.statements and not self.statements[access].sums
+
+
+@dataclass(eq=False)
+class Call:
+    """Of one of torch's own operators. Its arguments hold `Array`s in the places of tensors."""
+
+    place: int
+    operator: Any
+    arguments: tuple[Any, dict[str, Any]]
+    operands: list[Array]
+    results: list[Array]
+    takes_out: bool = False
+
+
+def axes_of(shape: Sequence[int]) -> list[int]:
+    """Those longer than one, in the order of the loops over them."""
+    axes = [axis for axis, length in enumerate(shape) if length != 1]
+    inner = max(axes, key=lambda axis: min(shape[axis], LONG_AXIS), default=None)
+    return sorted(axes, key=lambda axis: axis == inner)
+
+
+def layout_of(shape: Sequence[int], dtype: torch.dtype, axes: Sequence[int] | None = None) -> Tensor:
+    """Dense, with `axes` in this order, the contiguous one last."""
+    strides, stride = [1] * len(shape), 1
+    for axis in reversed(axes_of(shape) if axes is None else axes):
+        strides[axis], stride = stride, stride * max(1, shape[axis])
+    return torch.empty_strided(shape, strides, dtype=dtype, device="meta")
+
+
+def fresh(shape: Sequence[int], dtype: torch.dtype, axes: Sequence[int] | None = None) -> Array:
+    return Array(Buffer(math.prod(shape), dtype), layout_of(shape, dtype, axes))
+
+
+def constant(number: float, shape: Sequence[int], dtype: torch.dtype) -> Array:
+    rounded = torch.tensor(number, dtype=dtype, device="cpu").item()
+    return Array(rounded, torch.empty_strided(shape, [0] * len(shape), dtype=dtype, device="meta"))
+
+
+def _access(array: Array, shape: Sequence[int], axes: Sequence[int]) -> Any:
+    if not isinstance(array.source, Buffer):
+        return array.source
+    strides = array.layout.expand(shape).stride()
+    return Access(array.source, int(array.layout.storage_offset()), tuple(strides[axis] for axis in axes))
+
+
+class Schedule:
+    """Loops and calls, in the order in which they run."""
+
+    def __init__(self) -> None:
+        self.steps: list[Loop | Call] = []
+        self._latest: dict[Any, Loop] = {}
+        self._kinds: dict[Loop | Call, Any] = {}
+
+    def assign(
+        self, target: Array, shape: Sequence[int], formula: str, operands: dict[str, tuple[Array, torch.dtype]]
+    ) -> None:
+        """target = formula, with all arrays broadcast to `shape`. Over the axes that `target` lacks, it is summed."""
+        if not math.prod(shape):
+            return
+        axes = axes_of(shape)
+        accesses = {name: (_access(array, shape, axes), dtype) for name, (array, dtype) in operands.items()}
+        statement = Statement(_access(target, shape, axes), formula, accesses)
+        # Most processors have no vector instructions for 64-bit integers, so those are kept out of the other loops.
+        whole = torch.int64 in (target.dtype, *(array.dtype for array, _ in operands.values()))
+        loop = self._loop_for(statement, (tuple(shape[axis] for axis in axes), whole))
+        loop.statements[statement.target] = statement
+        statement.target.buffer.writers.append(loop)
+
+    def _loop_for(self, statement: Statement, kind: tuple[tuple[int, ...], bool]) -> Loop:
+        first, beside = 0, []
+        for access in statement.reads:
+            passing = [step for step in access.buffer.writers if isinstance(step, Loop) and step.passes_on(access)]
+            passing = [step for step in passing if self._kinds[step] == kind]
+            beside += passing
+            first = max(first, *(step.place + (not passing) for step in passing or access.buffer.writers), 0)
+        for loop in (*beside, self._latest.get(kind)):
+            if loop is not None and loop.place >= first:
+                return loop
+        self.steps.append(loop := Loop(len(self.steps), kind[0]))
+        self._latest[kind], self._kinds[loop] = loop, kind
+        return loop
+
+    def call(self, call: Call) -> None:
+        self.steps.append(call)
+        for array in (*call.operands, *call.results):
+            if isinstance(array.source, Buffer):
+                array.source.is_torchs = True
+        for array in call.results:
+            assert isinstance(array.source, Buffer)
+            array.source.writers.append(call)
+
+    def fence(self) -> None:
+        """Later statements join no earlier loop. Their operands must not be written by one either, but be complete."""
+        self._latest, self._kinds = {}, dict.fromkeys(self._kinds)

@@ -1,0 +1,158 @@
+"""A schedule, made ready to run: its dead statements dropped, its buffers placed, and its loops compiled."""
+
+import ctypes
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import private
+from ..agreement import check_agreement, jittered
+from ..recording import NotCompiled, Recording
+from .library import library_of
+from .loops import Array, Buffer, Call, Loop
+from .lowering import Lowering, with_arrays
+from .source import Source, stored_type
+
+ALIGNMENT = 64
+"""Bytes: a line of the cache."""
+
+
+def fused(recording: Recording, inputs: Sequence[Tensor]) -> "Program":
+    """A function of the recording's own arguments. It reads and writes the captured tensors where they lie now.
+
+    The recording is undoable. If this succeeds, the recorded call has been undone, and else it stands.
+    """
+    try:
+        program = Program(Lowering(recording))
+    except (RuntimeError, TypeError, KeyError, IndexError, ValueError, AttributeError) as error:
+        raise NotCompiled(f"an operator has no fused form ({type(error).__name__}: {error})"[:200]) from error
+    module, written = recording.module(), [tensor.detach() for tensor in recording.written]
+    places = [place for place, one in enumerate(recording.captured) if any(one is part for part in recording.written)]
+
+    def undo() -> None:
+        for tensor, before in reversed(recording.earlier):
+            tensor.detach().copy_(before)
+
+    def plain(change: Callable[[Tensor], Tensor]) -> list[Tensor]:
+        captured = [change(tensor.detach()) for tensor in recording.captured]
+        return [*module(*map(change, inputs), *captured), *(captured[place] for place in places)]
+
+    with torch.no_grad():
+        after = [tensor.clone() for tensor in written]
+        undo()
+        expected, rounded = plain(torch.clone), plain(lambda tensor: jittered(tensor).clone())
+        try:
+            check_agreement([*program(*inputs), *written], expected, rounded)
+        except NotCompiled:
+            private.copy_all(written, after)
+            raise
+        undo()
+    return program
+
+
+def _is_own(buffer: Buffer) -> bool:
+    return buffer.held is None and not buffer.is_outer
+
+
+def _buffers(arrays: Sequence[Array]) -> list[Buffer]:
+    return [array.source for array in arrays if isinstance(array.source, Buffer)]
+
+
+def _living(steps: Sequence[Loop | Call]) -> tuple[list[Loop | Call], dict[Buffer, Loop | Call]]:
+    """The steps that lead to a result, and the last of them to read each buffer from memory."""
+    kept, last = [], dict[Buffer, Loop | Call]()
+    for step in reversed(steps):
+        if isinstance(step, Call):
+            lives = any(buffer in last for buffer in _buffers(step.results))
+            read = _buffers([*step.operands, *step.results]) * lives
+        else:
+            wanted, read = set(), []
+            for target, statement in reversed(list(step.statements.items())):
+                if target in wanted or target.buffer in last or not _is_own(target.buffer):
+                    wanted.update(access for access in statement.reads if step.passes_on(access))
+                    read += [access.buffer for access in statement.reads if not step.passes_on(access)]
+                else:
+                    del step.statements[target]
+            lives = bool(step.statements)
+        for buffer in read:
+            last.setdefault(buffer, step)
+        kept += [step] * lives
+    return kept[::-1], last
+
+
+def _offsets(steps: Sequence[Loop | Call], last: dict[Buffer, Loop | Call]) -> tuple[dict[Buffer, int], int]:
+    """In one block of memory, and its size. A buffer takes the place that was freed last, which is in the cache."""
+    offsets, end = dict[Buffer, int](), 0
+    free, ending = defaultdict[int, list[int]](list), defaultdict[Loop | Call, list[tuple[int, int]]](list)
+    for step in steps:
+        written = _buffers(step.results) if isinstance(step, Call) else [target.buffer for target in step.statements]
+        for buffer in written:
+            if buffer in last and buffer not in offsets and _is_own(buffer):
+                size = -(-buffer.size * stored_type(buffer).itemsize // ALIGNMENT) * ALIGNMENT
+                offsets[buffer], end = (free[size].pop(), end) if free[size] else (end, end + size)
+                ending[last[buffer]].append((size, offsets[buffer]))
+        for size, offset in ending.pop(step, ()):
+            free[size].append(offset)
+    return offsets, end
+
+
+class Program:
+    def __init__(self, lowering: Lowering) -> None:
+        steps, last = _living(lowering.schedule.steps)
+        self._offsets, size = _offsets(steps, last)
+        self._memory = torch.zeros(size, dtype=torch.uint8, device="cpu")
+        self._results = [(array.shape, array.dtype) for array in lowering.results]
+        self._slots = {buffer: 1 + slot for slot, buffer in enumerate(_buffers(lowering.arguments + lowering.results))}
+        self.kernels = len(steps)
+        """How many loops and calls it has."""
+
+        def is_stored(buffer: Buffer, loop: Loop) -> bool:
+            return not _is_own(buffer) or (buffer in last and last[buffer].place > loop.place)
+
+        runs = [(is_loop, list(run)) for is_loop, run in itertools.groupby(steps, lambda step: isinstance(step, Loop))]
+        source = Source(self._address, is_stored)
+        for is_loop, run in runs:
+            if is_loop:
+                source.define(f"run{run[0].place}", run)
+        library = library_of(source.text)
+        held = [0 if buffer.held is None else buffer.held.untyped_storage().data_ptr() for buffer in self._slots]
+        self._addresses = (ctypes.c_void_p * (1 + len(held)))(self._memory.data_ptr(), *held)
+        numbers = (ctypes.c_double * len(source.numbers))(*source.numbers)
+        self._steps: list[Callable[[], Any]] = []
+        for is_loop, run in runs:
+            loops = [partial(library[f"run{run[0].place}"], self._addresses, numbers)] if is_loop else None
+            self._steps += loops or map(self._prepared, run)
+
+    def _address(self, buffer: Buffer) -> str:
+        if _is_own(buffer):
+            return f"addresses[0] + {self._offsets[buffer]}"
+        return f"addresses[{self._slots.setdefault(buffer, 1 + len(self._slots))}]"
+
+    def _tensor(self, array: Array) -> Tensor:
+        buffer, layout = array
+        if not isinstance(buffer, Buffer):
+            return torch.full(array.shape, buffer, dtype=array.dtype, device="cpu")
+        if buffer.held is not None:
+            return buffer.held.as_strided(layout.shape, layout.stride(), layout.storage_offset())
+        start = self._offsets.get(buffer, 0) // array.dtype.itemsize + layout.storage_offset()
+        return self._memory.view(array.dtype).as_strided(layout.shape, layout.stride(), start)
+
+    def _prepared(self, call: Call) -> Callable[[], Any]:
+        (args, kwargs), results = with_arrays(call.arguments, self._tensor), list(map(self._tensor, call.results))
+        if call.takes_out:
+            return partial(call.operator, *args, out=results[0])
+        return lambda: [result.copy_(found) for result, found in zip(results, call.operator(*args, **kwargs))]
+
+    def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
+        """`inputs` are contiguous, and of the recorded shapes and dtypes."""
+        with private.below_autograd():
+            results = [torch.empty(shape, dtype=dtype, device="cpu") for shape, dtype in self._results]
+            self._addresses[1 : 1 + len(inputs) + len(results)] = [part.data_ptr() for part in (*inputs, *results)]
+            for step in self._steps:
+                step()
+        return results

@@ -1,0 +1,159 @@
+"""Loops as C. The source holds no number of the problem: those are read from a table."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+
+from .formulas import LIBRARY
+from .loops import Access, Buffer, Loop, Statement
+
+SHORTEST_VECTOR = 8
+"""A shorter innermost loop is left as it is, which compiles sooner."""
+LONGEST_SINGLE = 1024
+"""A longer sum along the innermost counter is taken in double precision."""
+SHARED_WORK, MOST_PARTS = 2**18, 16
+"""A loop with so many operations is cut into parts for the threads. The parts do not depend on their number."""
+_TYPES = {torch.float32: "float", torch.float64: "double", torch.int64: "long long", torch.bool: "int"}
+_DECLARATION = """
+float single_{name}({floats}) __asm__(SYMBOL("{name}f")) __attribute__((const, nothrow)) {vectors};
+double double_{name}({doubles}) __asm__(SYMBOL("{name}")) __attribute__((const, nothrow)) {vectors};
+#define m_{name}(x, ...) _Generic((x), float: single_{name}, default: double_{name})(x, ##__VA_ARGS__)"""
+_PRELUDE = """
+#include <limits.h>
+#define TEXT(x) #x
+#define EXPANDED(x) TEXT(x)
+#define SYMBOL(name) EXPANDED(__USER_LABEL_PREFIX__) name
+#define INFINITY __builtin_inff()
+#define exact(name, x) _Generic((x), float: __builtin_##name##f(x), default: __builtin_##name(x))
+#if defined __x86_64__ && __GLIBC_MINOR__ >= 22  /* glibc's vector forms: the first five, and later the others */
+#define EARLY __attribute__((simd("notinbranch")))
+#else
+#define EARLY
+#endif
+#if __GLIBC_MINOR__ >= 35
+#define LATE EARLY
+#else
+#define LATE
+#endif
+""" + "".join(
+    _DECLARATION.format(
+        name=name,
+        floats="float, float" if name == "pow" else "float",
+        doubles="double, double" if name == "pow" else "double",
+        vectors="EARLY" if index < 5 else "LATE",
+    )
+    for index, name in enumerate(LIBRARY)
+)
+"""The functions have names of their own, or the compiler would join sin and cos into one that has no vector form."""
+
+
+def stored_type(buffer: Buffer) -> torch.dtype:
+    """Truth values are as wide as a float, so that one vector holds as many of each."""
+    return torch.int32 if buffer.dtype == torch.bool and not (buffer.is_torchs or buffer.is_outer) else buffer.dtype
+
+
+class Source:
+    """`text` defines functions of (char **addresses, double *numbers)."""
+
+    def __init__(self, address: Callable[[Buffer], str], is_stored: Callable[[Buffer, Loop], bool]) -> None:
+        self.address, self.is_stored = address, is_stored
+        self._lines = [_PRELUDE]
+        self.numbers: list[float] = []
+
+    @property
+    def text(self) -> str:
+        return "\n".join(self._lines) + "\n"
+
+    def define(self, name: str, loops: Sequence[Loop]) -> None:
+        for loop in loops:
+            head = f"static __attribute__((noipa)) void loop{loop.place}(char **addresses, const double *numbers) {{"
+            self._lines += [head, *_Body(self, loop).lines(), "}"]
+        calls = " ".join(f"loop{loop.place}(addresses, numbers);" for loop in loops)
+        self._lines.append(f"void {name}(char **addresses, const double *numbers) {{ {calls} }}")
+
+
+class _Body:
+    """Of one loop. Its lines go before all counters, before the innermost one, within that, or after it."""
+
+    def __init__(self, source: Source, loop: Loop) -> None:
+        self.source, self.loop, self._names = source, loop, dict[object, str]()
+        self.first, self.before, self.within, self.after = (list[str]() for _ in range(4))
+        self._running: list[str] = []
+        for statement in loop.statements.values():
+            self._add(statement)
+
+    def _name(self, key: object, lines: list[str], kind: str, value: str) -> str:
+        if key not in self._names:
+            self._names[key] = f"v{len(self._names)}"
+            lines.append(f"{kind} {self._names[key]} = {value};")
+        return self._names[key]
+
+    def _pointer(self, buffer: Buffer) -> str:
+        kind = {**_TYPES, torch.int32: "int", torch.bool: "unsigned char"}[stored_type(buffer)] + " *"
+        return self._name(buffer, self.first, kind, f"({kind})({self.source.address(buffer)})")
+
+    def _entry(self, access: Access) -> str:
+        terms = [f"{stride} * i{counter}" for counter, stride in enumerate(access.strides) if stride]
+        return f"{self._pointer(access.buffer)}[{' + '.join([str(access.offset), *terms])}]"
+
+    def _operand(self, operand: Access | float, dtype: torch.dtype) -> str:
+        kind = _TYPES[dtype]
+        if isinstance(operand, Access):
+            name = self._names.get(operand)
+            if name is None:
+                lines = self.within if not operand.strides or operand.strides[-1] else self.before
+                name = self._name(operand, lines, _TYPES[operand.buffer.dtype], self._entry(operand))
+            return name if operand.buffer.dtype == dtype else _converted(name, dtype)
+        if not dtype.is_floating_point or operand in (0, 1):
+            return f"(({kind}){int(bool(operand) if dtype == torch.bool else operand)}LL)"
+        if (key := (repr(operand), dtype)) not in self._names:
+            self.source.numbers.append(operand)
+        return self._name(key, self.first, kind, f"numbers[{len(self.source.numbers) - 1}]")
+
+    def _add(self, statement: Statement) -> None:
+        target, kind = statement.target, _TYPES[statement.target.buffer.dtype]
+        value = statement.formula.format(**{name: self._operand(*pair) for name, pair in statement.operands.items()})
+        if not statement.sums:
+            name = self._name(target, self.within, kind, value)
+            if self.source.is_stored(target.buffer, self.loop):
+                self.within.append(f"{self._entry(target)} = {name};")
+            return
+        pointer = self._pointer(target.buffer)
+        self.first.append(f"__builtin_memset({pointer}, 0, {target.buffer.size} * sizeof *{pointer});")
+        if target.strides[-1]:
+            self.within.append(f"{self._entry(target)} += {value};")
+            return
+        wide = kind == "float" and self.loop.lengths[-1] > LONGEST_SINGLE
+        self._running.append(name := self._name((target, "sum"), self.before, "double" if wide else kind, "0"))
+        self.within.append(f"{name} += {value};")
+        self.after.append(f"{self._entry(target)} += {name};")
+
+    def lines(self) -> list[str]:
+        lengths, (shared, size) = self.loop.lengths, self._parts()
+        ranges = [("0", str(length)) for length in lengths]
+        opening = ["{"]
+        if shared is not None:
+            length, ranges[shared] = lengths[shared], ("start", "stop")
+            opening = ["#pragma omp parallel for", f"for (long start = 0; start < {length}; start += {size}) {{"]
+            opening.append(
+                f"long stop = start + {size}" + f" < {length} ? start + {size} : {length}" * bool(length % size) + ";"
+            )
+        *outer, inner = [f"for (long i{k} = {a}; i{k} < {b}; i{k}++)" for k, (a, b) in enumerate(ranges)] or [""]
+        if lengths and lengths[-1] >= SHORTEST_VECTOR:
+            inner = "#pragma omp simd" + "".join(f" reduction(+:{name})" for name in self._running) + f"\n{inner}"
+        return [*self.first, *opening, *outer, "{", *self.before, inner, "{", *self.within, "}", *self.after, "}}"]
+
+    def _parts(self) -> tuple[int | None, int]:
+        """A counter over which nothing is summed, and the length of a part along it."""
+        lengths, statements = self.loop.lengths, self.loop.statements
+        if math.prod(lengths) * len(self.within) >= SHARED_WORK:
+            for counter, length in enumerate(lengths):
+                grain = 64 if counter == len(lengths) - 1 else 1
+                if length >= 4 * grain and all(target.strides[counter] for target in statements):
+                    return counter, grain * math.ceil(length / MOST_PARTS / grain)
+        return None, 0
+
+
+def _converted(name: str, dtype: torch.dtype) -> str:
+    return f"({name} != 0)" if dtype == torch.bool else f"(({_TYPES[dtype]}){name})"
