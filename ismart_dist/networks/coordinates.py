@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..problem.couplings import Couplings
 from .neighbourhoods import Neighbourhoods
-from .series import Pairs, Series, Times
+from .series import Harmonics, Pairs, Series, Times
 
 RIDGE_MODES = 8
 LEVEL_PACE = 3.0
@@ -30,6 +30,7 @@ class Coordinates(nn.Module):
         times: int,
         pairs: Any,
         near: Any = None,
+        periodic: bool = False,
     ) -> None:
         """`further` counts features of time beyond the polynomials.
 
@@ -38,7 +39,7 @@ class Coordinates(nn.Module):
         super().__init__()
         self.times = Times(times, further)
         self.level = nn.Parameter(torch.zeros(self.times.outputs))
-        self.own = Series(inputs, modes, self.times.outputs, coherence)
+        self.own = (Harmonics if periodic else Series)(inputs, modes, self.times.outputs, coherence)
         self.along = Series(ridges, RIDGE_MODES, self.times.outputs, coherence) if ridges else None
         self.pairs = Pairs(inputs, -(-2 * times // 3), pairs[0], pairs[1], coherence) if pairs else None
         self.near = Neighbourhoods(inputs, near[0], near[1], coherence) if near else None

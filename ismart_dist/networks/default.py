@@ -7,6 +7,7 @@ that is linear in those features with coefficients that vary in time. A `pooled`
 that belongs to one coordinate. One that is trained on ∇u adds `Coordinates`.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,10 +15,11 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from .ansatz import CORE_GAIN, Ansatz, Inputs
-from .coordinates import Coordinates
+from .coordinates import LEVEL_PACE, Coordinates
 from .evolved import Site
-from .features import Histogram, Profiles, Quadratic, Ridges, Steps, project
+from .features import Histogram, Profiles, Quadratic, Ridges, Steps
 from .normalisation import AXES
+from .perceptron import Extension, affine, apply, hidden_layers, perceptron
 from .relevance import gain_of
 
 DENSE_QUADRATIC_UP_TO = 256
@@ -37,16 +39,6 @@ def default_sizes(dim: int, pooled: bool) -> dict[str, Any]:
         "waves": 40 if dim >= 8 else 0,
         "damping": max(0.06, min(1.0, (FULL_PACE_UP_TO / dim) ** 2)),
     }
-
-
-def _affine(inputs: int, outputs: int, gain: float = 1.0) -> Tensor:
-    """Weights with the bias as their last row, so that the optimiser preconditions both together."""
-    return torch.cat([torch.randn(inputs, outputs) * (gain / inputs**0.5), torch.randn(1, outputs) * gain / 2])
-
-
-def _apply(weight: Tensor, inputs: Tensor) -> Tensor:
-    matrix, bias = weight.split([len(weight) - 1, 1])
-    return torch.addmm(bias, inputs, matrix)
 
 
 class DefaultNetwork(Ansatz):
@@ -72,6 +64,8 @@ class DefaultNetwork(Ansatz):
         own_gains: bool = False,
         level_gain: float = 1.0,
         tempered: bool = False,
+        extensions: Sequence[int] = (),
+        level: bool = False,
     ) -> None:
         """`damping` slows the weights whose number grows with d, since each of them sees little signal.
 
@@ -80,7 +74,8 @@ class DefaultNetwork(Ansatz):
         longest axis. Weights that belong to one coordinate move together along it, so they are slowed by that factor.
         With `own_gains`, the ridges and the move of g also learn how fast their weights should go. A common
         factor lowers the rate of all weights, and `level_gain` gives that back to those which all coordinates share.
-        A `tempered` network sees z through `Normalisation.tempered`.
+        A `tempered` network sees z through `Normalisation.tempered`. `extensions` are the widths of its `Extension`s.
+        A `level` is a function of time alone, which targets for ∇u do not move; `Coordinates` have their own.
         """
         dim = problem.moving
         coupled = not coordinates or (coordinates["pairs"] or [0, 0])[1] == problem.dim
@@ -120,7 +115,7 @@ class DefaultNetwork(Ansatz):
             first = known + 2 * ridges
             self.relevance.data[first : first + self.steps.outputs] = -3 / RELEVANCE_PACE
 
-        entry = _affine(features, width, 0.1)
+        entry = affine(features, width, 0.1)
         self.aimed = min(10, ridges // 2, inputs)
         """How many ridges start along the slopes of g, and as many along those of the equation."""
         entry[:known] = torch.randn(known, width) / 2
@@ -132,9 +127,14 @@ class DefaultNetwork(Ansatz):
                 linear[end - part.outputs : end] = torch.eye(part.outputs, times)
                 end -= part.outputs
         self.entry = nn.Parameter(torch.cat([entry, linear], 1))
-        self.opening = nn.Parameter(torch.stack([_affine(width, 2 * width) for _ in range(depth)]))
-        self.closing = nn.Parameter(torch.randn(depth, width, width) * (0.3 / width**0.5))
-        self.head = nn.Parameter(torch.zeros(width + 1, 2 + self.extra_outputs))
+        outputs = 2 + self.extra_outputs
+        self.opening, self.closing, self.head = hidden_layers(width, depth, outputs)
+        self.extensions = nn.ModuleList(
+            Extension(features, inputs * (not pooled), own, depth, outputs) for own in extensions
+        )
+        self.spec |= {"extensions": list(extensions)} if extensions else {}
+        self.level = nn.Parameter(torch.zeros(times)) if level else None
+        self.spec |= {"level": True} if level else {}
 
     @torch.no_grad()
     def fit_features(
@@ -171,8 +171,11 @@ class DefaultNetwork(Ansatz):
         if self.relevance is not None:
             features = features * gain_of(self.relevance, self.pace)
 
-        hidden, linear = _apply(self.entry, features).split([self.spec["width"], clock.shape[1]], 1)
-        a, b, *extra = self._perceptron(hidden).unbind(1)
+        hidden, linear = apply(self.entry, features).split([self.spec["width"], clock.shape[1]], 1)
+        outputs = perceptron(hidden, self.opening, self.closing, self.head)
+        a, b, *extra = sum((part(features, z / self.spec["coherence"]) for part in self.extensions), outputs).unbind(1)
+        if self.level is not None:
+            own = own + size * LEVEL_PACE * (clock @ self.level)
         return CORE_GAIN * (size * (a + (linear * clock).sum(1)) + carried * b) + own, extra
 
     def _moving(self, z: Tensor) -> Tensor:
@@ -184,11 +187,3 @@ class DefaultNetwork(Ansatz):
             return [self._moving(z).sum(1, keepdim=True) * (self.normalisation.axes[0] / self.normalisation.spread)]
         axes = self.normalisation.axes if self.torus is None else z.new_zeros(z.shape[1], AXES)
         return self.ridges(z, axes, self.normalisation.spread)
-
-    def _perceptron(self, hidden: Tensor) -> Tensor:
-        # A soft cap on the size keeps the products below from growing fast outside the training data.
-        hidden = hidden * ((hidden * hidden).mean(1, keepdim=True) / 9 + 1).rsqrt()
-        for opening, closing in zip(self.opening.unbind(), self.closing.unbind()):
-            gate, value = _apply(opening, hidden).chunk(2, 1)
-            hidden = torch.addmm(hidden, gate.sigmoid() * value, closing, alpha=2)
-        return project(hidden, self.head[:-1]) + self.head[-1]

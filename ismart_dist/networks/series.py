@@ -7,6 +7,8 @@ With `first_order`, a layer computes its slope in z by a formula and gives autog
 and their derivatives in the weights are exact, at about a third of the cost; second derivatives in z are not.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -111,6 +113,33 @@ class Series(nn.Module):
         for k in range(len(waves) - 1, 0, -1):
             later, total = total, torch.addmm(later, clock, waves[k - 1], beta=-1, alpha=k).addcmul_(twice, total)
         return by_time, (clock @ linear).addcmul_(clock @ square, z).addcmul_(total, inverse**3, value=HALF_WIDTH**2)
+
+
+class Harmonics(nn.Module):
+    """`Series` on a torus: Σ_i size_i·Σ_k (a_ik(t)·sin kθ_i + b_ik(t)·cos kθ_i). z is √2·(sin θ, cos θ)."""
+
+    size: Tensor
+
+    def __init__(self, inputs: int, modes: int, times: int, coherence: float = 1.0) -> None:
+        super().__init__()
+        self.pace, self.shape = OWN_PACE / coherence, (times, max(1, modes // 2), inputs)
+        self.weight = nn.Parameter(torch.zeros(math.prod(self.shape)))
+        self.relevance = nn.Parameter(torch.zeros(times * self.shape[1]))
+        self.register_buffer("size", torch.ones(inputs))
+
+    @torch.no_grad()
+    def fit(self, z: Tensor, size: Tensor) -> None:
+        self.size.copy_(size)
+
+    def forward(self, clock: Tensor, z: Tensor, first_order: bool) -> Tensor:
+        sine, cosine = (z / 2**0.5).chunk(2, 1)
+        waves = [(sine, cosine)]
+        while len(waves) < self.shape[1]:
+            waves.append((waves[-1][0] * cosine + waves[-1][1] * sine, waves[-1][1] * cosine - waves[-1][0] * sine))
+        orders = torch.arange(1, len(waves) + 1, dtype=z.dtype, device=z.device)
+        gain = gain_of(self.relevance, self.pace).view(self.shape[:2]) / (orders * ((1 + orders) / 2) ** 1.5)
+        weight = self.weight.view(self.shape) * gain[..., None] * self.size
+        return (torch.cat([part for pair in waves for part in pair], 1) @ weight.flatten(1).T * clock).sum(1)
 
 
 def slots_of(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

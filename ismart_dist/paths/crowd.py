@@ -1,5 +1,6 @@
 """The paths of a population under a network's feedback, and the sums of its statistics along them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,10 +9,10 @@ from torch import Tensor
 from ..problem import Problem
 from ..problem.population import STEPS
 from .conditions import conditions_of
-from .field import Field, dot, slopes
+from .field import dot, slopes
 from .integrator import move
 from .jumps import take_jumps
-from .linearise import Local, linearise, stated_feedback
+from .linearise import Local, stated_feedback
 from .streams import MirroredStreams, Streams
 
 
@@ -25,28 +26,29 @@ class Census(NamedTuple):
 
 
 @torch.no_grad()
-def follow_crowd(problem: Problem, field: Field, streams: Streams, substeps: int) -> Tensor:
+def follow_crowd(problem: Problem, land: Callable[[Tensor, Tensor], Local], streams: Streams, substeps: int) -> Tensor:
     """Sums over pairs of agents with one start and opposite noise, for `census`. They add up over chunks and ranks.
 
-    The feedback is averaged over the two ends of each step, as in Heun's rule, so the order is two where it is smooth.
+    `land` gives the equation at points. The feedback is averaged over the two ends of each step, as in Heun's rule, so
+    the order is two where it is smooth.
     """
     crowd, conditions = problem.population, conditions_of(problem)
     assert crowd is not None
     starts = streams.each(crowd.region.draw, streams.blank(problem.dim))
     wide, x = streams.widened(2), starts.repeat_interleave(2, 0)
     brownian, side, h = MirroredStreams(wide, [2] * len(wide.sizes)), wide.fork(1), crowd.horizon / (STEPS * substeps)
-    here = linearise(problem, field, x.new_zeros(len(x)), x)
+    here = land(x.new_zeros(len(x)), x)
     seen = [_observed(problem, here, x)]
     for step in range(1, STEPS * substeps + 1):
         end, push = torch.full_like(here.t, step * h), stated_feedback(problem, here)
         free_x = move(problem, here.t, end, x, brownian, side, here.action, here.u, push)[0].free_x
-        before, here = here, linearise(problem, field, end, conditions.place(free_x))
+        before, here = here, land(end, conditions.place(free_x))
         held, now = (problem.mu(end, here.x, one.u, one.du, one.action) for one in (before, here))
         change = now - (held if push is None else push)
         x = conditions.place(free_x + h / 2 * change)
         if problem.jumps is not None:
             x = take_jumps(problem, problem.jumps, end, x, end - before.t, side, a=here.action)
-            here = linearise(problem, field, end, x)
+            here = land(end, x)
         if step % substeps == 0:
             seen.append(_observed(problem, here, x))
     last = torch.stack([seen[-1][0], _terminal_price(problem, x)])

@@ -33,7 +33,7 @@ class FollowedStep:
             stage("step of the paths", self._forward),
             stage("derivative of a step", self._back),
         )
-        self._land = stage("landing of jumps", partial(linearise, problem, jet))
+        self._land = stage("equation at a point", partial(linearise, problem, jet))
 
     def __call__(
         self, state: State, draws: Draws, plan: StepPlan, weights: Tensor | None

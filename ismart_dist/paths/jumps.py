@@ -17,7 +17,9 @@ MOST_EXPECTED = 10_000
 """Jumps in one step, which are drawn one after the other. A rate that asks for more is refused."""
 MOST_KEYED = 10
 """At a mean of one, more jumps are less likely than the least uniform number that keyed streams draw."""
-SAMPLES = 4
+MOST_SAMPLES, MOST_POOLED, POOLED_NUMBERS = 4, 64, 256
+"""Of the jump term at a node: the landings at which the network is asked, the draws that they are chosen from, and the
+coordinates of all those. Strata gain the less the more coordinates a jump has, and more paths are then the better buy."""
 FEWEST_JUMPS = 0.2
 """A path is made to jump at least so often within the horizon. Else no path would teach or check u where jumps land."""
 
@@ -123,15 +125,19 @@ def _sampled_mean(
     asked only for the rest, at one draw from each stratum of the pool sorted by ∇u·J.
     """
     rows, dim = x.shape
-    stratum = max(1, min(16, 512 // dim))
-    pool = SAMPLES * stratum
+    pool = max(1, min(MOST_POOLED, POOLED_NUMBERS // dim))
+    samples = max(1, min(MOST_SAMPLES, pool // MOST_SAMPLES))
+    stratum = pool // samples
+    pool = samples * stratum
 
     def block(t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
         return kind.draw(t.repeat_interleave(pool), x.repeat_interleave(pool, 0), generator)
 
     moves = streams.each(block, t, x).view(rows, pool, dim)
+    if pool == 1:
+        return value_after_jumps(problem, field, t, x, moves.transpose(0, 1))[0]
     linear, order = (moves @ du[:, :, None])[:, :, 0].sort(dim=1, stable=True)
-    picked = ((streams.uniform(SAMPLES) * stratum).long() % stratum) + torch.arange(0, pool, stratum, device=x.device)
+    picked = ((streams.uniform(samples) * stratum).long() % stratum) + torch.arange(0, pool, stratum, device=x.device)
     chosen = moves.take_along_dim(order.gather(1, picked)[:, :, None], 1).transpose(0, 1)
     rest = value_after_jumps(problem, field, t, x, chosen).T - linear.gather(1, picked)
     return linear.mean(1) + rest.mean(1)

@@ -67,7 +67,7 @@ def can_serve(problem: Problem) -> bool:
 
 
 def serves_jumps(problem: Problem) -> bool:
-    """Likewise for its jumps alone. A random kind must take some of those numbers, and not only the generator's seed."""
+    """Likewise for its jumps alone. A random kind must take some of those numbers, not only the generator's seed."""
     law = problem.jumps
     assert law is not None
     if law not in _served:

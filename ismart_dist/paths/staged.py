@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..runtime import Stager
+from .blocked import BlockedStep
 from .field import Prepared, value_and_gradient
 from .followed import FollowedStep
 from .jet import Jet, ValueAndGradient
@@ -31,8 +32,16 @@ class _StagedStep:
 class Staged:
     """A step reads nothing of `stepping` that changes in a run, but what changes the shapes of its arguments too."""
 
-    def __init__(self, problem: Problem, network: nn.Module, stepping: Callable[[], Stepping], stager: Stager) -> None:
-        self.problem, self.network, self.stepping, self.stager = problem, network, stepping, stager
+    def __init__(
+        self,
+        problem: Problem,
+        network: nn.Module,
+        stepping: Callable[[], Stepping],
+        stager: Stager,
+        rows: int | None = None,
+    ) -> None:
+        """With `rows`, a batch of any size is stepped in blocks of so many paths."""
+        self.problem, self.network, self.stepping, self.stager, self.rows = problem, network, stepping, stager, rows
 
     @property
     def _is_pure(self) -> bool:
@@ -50,22 +59,29 @@ class Staged:
         def step(*arguments: Any) -> Any:
             return Step(self.problem, self.network, self.stepping())(*arguments)
 
-        land = self.stager.stage("landing of jumps", partial(linearise, self.problem, self.network), False)
-        return _StagedStep(self._stage("step of the paths", step), land) if self._is_pure else None
+        land = self.stager.stage("equation at a point", partial(linearise, self.problem, self.network), False)
+        return self._blocked(_StagedStep(self._stage("step of the paths", step), land)) if self._is_pure else None
+
+    def _blocked(self, step: TakeStep) -> TakeStep:
+        return step if self.rows is None else BlockedStep(step, self.rows)
+
+    def _followed(self, jet: Jet) -> TakeStep | None:
+        """A step that is taken twice pays only where it is fused. A GPU captures the plain paths of a whole round."""
+        if not (self.stager.fuses(self.scale) and self._is_pure):
+            return None
+        plain = replace(jet, evaluate=partial(value_and_gradient, self.network))
+        return self._blocked(FollowedStep(self.problem, plain, self.stepping, self._stage))
 
     @cached_property
-    def followed(self) -> tuple[Jet, TakeStep | None]:
-        """The field and the step of paths that give targets for ∇u.
+    def followed(self) -> TakeStep | None:
+        """The step of paths that are differentiated for an estimate."""
+        return self._followed(Jet(self.gradient, self.scale))
 
-        A step that is taken twice pays only where it is fused. A GPU captures the plain paths of a whole round.
-        """
+    @cached_property
+    def for_gradients(self) -> tuple[Jet, TakeStep | None]:
+        """The field and the step of paths that give targets for ∇u."""
         jet = Jet.for_targets(self.problem, self.gradient, self.scale)
-        if not (self.stager.fuses(self.scale) and self._is_pure):
-            return jet, None
-        plain = replace(jet, evaluate=partial(value_and_gradient, self.network))
-        return replace(jet, evaluate=self.field.with_gradient), FollowedStep(
-            self.problem, plain, self.stepping, self._stage
-        )
+        return jet, self._followed(jet)
 
     @cached_property
     def gradient(self) -> ValueAndGradient:
@@ -73,9 +89,9 @@ class Staged:
 
     @cached_property
     def field(self) -> Prepared:
-        """For the starts of paths, and for paths whose whole step is not staged."""
+        """For paths whose whole step is not staged."""
         gradient = partial(value_and_gradient, self.network)
-        staged = self.stager.stage("gradient of the network", gradient, False, not self._is_pure)
+        staged = self.stager.stage("gradient of the network", gradient, False, self.rows is None)
         return Prepared(self.network, staged, self.scale)
 
     @property

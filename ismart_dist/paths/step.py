@@ -128,7 +128,7 @@ class Step:
         return after, (delta.view_as(weights) * weights).sum(0), discount
 
     def land(self, t: Tensor, x: Tensor, continuation: Tensor | None) -> Local:
-        """The equation where paths stand after a jump."""
+        """The equation where paths start, or stand after a jump."""
         return linearise(self.problem, self.field, t, x, continuation)
 
     def _take(self, state: State, draws: Draws, plan: StepPlan) -> tuple[State, Tensor, Tensor]:

@@ -11,7 +11,7 @@ from ..runtime.private import tree_map_only
 from .field import Field
 from .jumps import favouring_jumps, take_jumps
 from .keyed import KeyedStreams, keys_from, serves_jumps
-from .linearise import Local, linearise
+from .linearise import Local
 from .stencil import spread_over_stencil
 from .step import MOST_STIFFNESS, Draws, State, Step, StepPlan
 from .stepping import Stepping
@@ -84,7 +84,7 @@ class Walker:
             self._even = (problem.horizon or stepping.span) / stepping.graded
             longest = zero + self._even * (1 if problem.horizon is None else 2)
         self.state = State(
-            here=linearise(problem, field, t, x, self._continuation),
+            here=self._step.land(t, x, self._continuation),
             alive=torch.ones_like(t),
             longest=longest,
             stiffness=MOST_STIFFNESS / longest if stepping.stiff else zero,

@@ -168,7 +168,8 @@ def _errors(
     t, x, u = (part.repeat_interleave(copies, 0) for part in (here.t, here.x, here.u))
 
     def with_gradient(x: Tensor) -> tuple[Tensor, Tensor]:
-        return newton_gradient(problem, staged.field, stepping, t, x, streams, staged.scale, staged.step, patience)[::2]
+        walk = problem, staged.field, stepping, t, x, streams
+        return newton_gradient(*walk, staged.scale, staged.step, patience, 1, staged.followed)[::2]
 
     def plain(x: Tensor) -> Tensor:
         return newton_step(problem, staged.field, stepping, t, x, streams, step=staged.step, patience=patience)[0]

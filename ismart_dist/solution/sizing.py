@@ -24,7 +24,7 @@ def row_bytes(problem: Problem, network: nn.Module) -> int:
     numbers = (
         per_coordinate * problem.dim
         + 4 * problem.diffusion.entries
-        + 12 * spec.get("width", 256) * spec.get("depth", 4)
+        + 12 * (spec.get("width", 256) + sum(spec.get("extensions", ()))) * spec.get("depth", 4)
         + 2048
     )
     if (law := problem.control) is not None:  # the trials of the search, and the gradients that give ∇²u

@@ -119,7 +119,9 @@ class Tally:
             walk = problem, staged.field, self.stepping.refined(2 // merge), *starts
             if not differentiated:
                 return newton_step(*walk, merge, self.jitter, staged.step, self.patience)
-            error, left, slope = newton_gradient(*walk, staged.scale, staged.step, self.patience, merge)
+            error, left, slope = newton_gradient(
+                *walk, staged.scale, staged.step, self.patience, merge, staged.followed
+            )
             return error, left, folded(slope[:, : problem.moving], width)
 
         fine, coarse = follow(1, bool(width)), follow(2, bool(width) and self.slope_bias)
@@ -136,7 +138,7 @@ class Tally:
         """Add to the sums for ∇u alone, from paths that are cut off early, since their graphs grow with their steps."""
         staged, patience = self._staged, Patience(PROBE_LENGTHS, self.patience.seconds)
         walk = self.problem, staged.field, self.stepping, *self._starts(block, key)
-        slope = newton_gradient(*walk, staged.scale, staged.step, patience)[2]
+        slope = newton_gradient(*walk, staged.scale, staged.step, patience, 1, staged.followed)[2]
         self._sum_into(self.slopes[ERROR], block, folded(slope[:, : self.problem.moving], self.slopes.shape[3]))
 
     def add_probes(self, block: Block, key: Key) -> None:

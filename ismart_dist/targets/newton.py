@@ -264,15 +264,17 @@ def newton_gradient(
     step: TakeStep | None = None,
     patience: Patience | None = None,
     merge: int = 1,
+    followed: TakeStep | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`newton_step`, and samples of ∇u − ∇u_θ. `scale` is the size of each coordinate.
+    """`newton_step`, and samples of ∇u − ∇u_θ. `scale` is the size of each coordinate, and
+    `followed` a step that can be differentiated.
 
     Where differentiating a path would be biased, two paths with the same noise start a little apart, in a random
     direction. That is about √d times as noisy.
     """
     if stepping.pathwise:
         jet, leaf = Jet(partial(value_and_gradient, field), scale), x.detach().requires_grad_()
-        error, left = newton_step(problem, jet, stepping, t, leaf, streams, merge, patience=patience)
+        error, left = newton_step(problem, jet, stepping, t, leaf, streams, merge, step=followed, patience=patience)
         return error.detach(), left, torch.autograd.grad(error, leaf, torch.ones_like(error))[0].nan_to_num(0, 0, 0)
     move = streams.fork(5).normal(problem.dim).sign() * scale * (BUMP / problem.dim**0.5)
     (error, left), (up, _), (down, _) = (

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..paths.crowd import Census, census, follow_crowd
 from ..paths.staged import Staged
+from ..paths.step import Step
 from ..paths.stepping import MOST_SUBSTEPS, NODES, Stepping
 from ..paths.streams import Key, Streams
 from ..problem.population import STEPS
@@ -23,9 +24,10 @@ def take_census(staged: Staged, stepping: Stepping, chunks: Iterable[list[Block]
     assert crowd is not None
     sums = torch.zeros(7, 2, STEPS + 2, crowd.count, dtype=torch.float64)
     substeps = min(MOST_SUBSTEPS, -(-stepping.graded * stepping.substeps // (2 * NODES)))
+    step = staged.step or Step(staged.problem, staged.field, stepping)
     for blocks in filter(None, chunks):
         streams = Streams(key, [(block.index, block.rows) for block in blocks], staged.scale)
-        sums += follow_crowd(staged.problem, staged.field, streams, substeps).cpu()
+        sums += follow_crowd(staged.problem, lambda t, x: step.land(t, x, None), streams, substeps).cpu()
     if world.size > 1:
         sums = torch.tensor(world.sum(sums.flatten().tolist()), dtype=sums.dtype).view_as(sums)
     return census(sums)

@@ -88,7 +88,8 @@ class Closing:
     ) -> None:
         """Without `gradient`, as when the graph of one path does not fit the memory, ∇u is not estimated."""
         self.world, self.allowance, self._began, self._spent = world, allowance, time.perf_counter(), 0.0
-        self._average, self._mismatch = average, mismatch
+        self._average, self._mismatch, self._stager = average, mismatch, staged.stager
+        first = self._working_time()
         self._pace, self._gradient, self._next, self._is_spent = allowance.pace, gradient, 0, False
         problem, network, self.bias_share = staged.problem, staged.network, 4 / 3
         """The bias of training's steps, as a multiple of the change that the survey measures."""
@@ -100,12 +101,14 @@ class Closing:
         count = max(USUAL_POINTS, min(MOST_POINTS, hints // 4))
         chosen = chosen_points(staged, stepping, count, hints, world, key, patience)
         if hints:
-            self._charge(costs.of(hints // world.size), self._began)
+            self._charge(costs.of(hints // world.size), first)
         hurried = allowance.cost == math.inf and stepping.graded >= 8 and costs.of(1, SMALLEST_WALKS) > self._left()
         if stepping.graded >= FINE_ENOUGH or world.broadcast(hurried):  # the finer path then has the training's steps
             stepping, self.bias_share = stepping.coarsened(), 0.5
         stepping = quietest(problem, network, stepping)
-        staged, self.costs = Staged(problem, network, lambda: stepping, staged.stager), Costs(staged, stepping)
+        if stepping.stencil != staged.stepping().stencil or staged.rows is None:
+            staged = Staged(problem, network, lambda: stepping, staged.stager, staged.rows)
+        self.costs = Costs(staged, stepping)
         self.survey = Survey(staged, stepping, chosen, world, key, world.size, patience, True, gradient)
         if has_remainder(problem):
             walks = 1 + further_paths(problem) * (DIFFERENTIATED if needs_gradient(problem) else 1)
@@ -145,8 +148,12 @@ class Closing:
         tally = self.survey.tally
         tally.patience.seconds = self._seconds_left / (3 * tally.stepping.count)
 
+    def _working_time(self) -> float:
+        """A clock that stands while compiling, which says nothing of the next batch."""
+        return time.perf_counter() - self._stager.compile_seconds
+
     def _charge(self, cost: float, began: float) -> None:
-        self._spent, self._pace = self._spent + cost, max(time.perf_counter() - began, 1e-6) / cost
+        self._spent, self._pace = self._spent + cost, max(self._working_time() - began, 1e-6) / cost
 
     def _batch(self, share: float, gradient: bool, extra: float = 1.0) -> bool:
         """Spend a `share` of what is left; False if that is too little for a batch. The first is always taken."""
@@ -158,7 +165,7 @@ class Closing:
         )
         if (rows := self.world.broadcast(rows)) < least and survey.batches:
             return False
-        points, began = self._points(rows := max(rows, least), gradient), time.perf_counter()
+        points, began = self._points(rows := max(rows, least), gradient), self._working_time()
         self._share_time()
         survey.extend(points, rows // len(points), gradient)
         self._charge(self.costs.of(-(-rows // size), walks), began)

@@ -25,6 +25,7 @@ from .controllers.continuation import Continuation
 from .controllers.rate import learning_rate
 from .design import Design, gradients_help
 from .estimate import Survey
+from .growth import first_width
 from .memory import trial_paths
 from .options import Options
 from .pilot import Pilot
@@ -41,6 +42,7 @@ SLOPE_POWER = 0.75
 With an absorbing wall the two weigh alike. Targets for ∇u say little about the slope across the wall, and their noise
 would drown the values, which tell it.
 """
+LEAST_NOISE_SHARE = 0.01
 
 
 class DefaultRecipe(Recipe[Table]):
@@ -56,7 +58,8 @@ class DefaultRecipe(Recipe[Table]):
         problem: Problem, settings: Settings, template: Tensor, budget: int, ranks: int, options: Options
     ) -> tuple[nn.Module, Plan]:
         pilot = Pilot(problem, settings.seed, template, trial_paths(problem, settings, budget))
-        design = Design(pilot, settings, template, budget, options, Continuation not in options.without)
+        gradually, width = Continuation not in options.without, first_width(settings, template.device, ranks)
+        design = Design(pilot, settings, template, budget, options, gradually, width)
         starts = first_starts(problem, settings, template.device, bool(design.slope_noise), ranks)
         grid = make_grid(
             problem.dim, starts, settings.batch.paths or 1, template.device, scaling_ranks(settings, ranks)
@@ -195,6 +198,7 @@ class DefaultRecipe(Recipe[Table]):
         noises = max(plan.noise or plan.unit, 1e-6 * plan.unit) / plan.slope_noise if plan.slope_noise else 0.0
         numbers = [round.decay, round.growth_power, plan.continuation, plan.error_limit, round.release]
         preference = self.problem.dim**SLOPE_POWER if self.problem.absorbing is None else 1.0
+        preference *= min(1.0, max(LEAST_NOISE_SHARE, 1 - plan.correlation)) ** 2  # the rest is error, not noise
         numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference * noises**2]
         numbers += [plan.stepping.average]
         return Dials(*(self.template.new_full((), number) for number in numbers))
@@ -221,7 +225,8 @@ class DefaultRecipe(Recipe[Table]):
     def _draw(self, blocks: list[Block]) -> Table:
         """With keyed numbers a round is a pure function, and a GPU runs it as one graph."""
         problem, grid, device = self.problem, self.plan.grid, self.template.device
-        stepping = replace(self.plan.stepping, continuation=float(self.plan.continuation == 1), average=0.0)
+        is_whole = self.plan.continuation == 1 and problem.control is None  # so one graph serves a control's whole run
+        stepping = replace(self.plan.stepping, continuation=float(is_whole), average=0.0)
         pure, key = self._is_keyed, (self.settings.seed, self._first_step)
         rows = torch.arange(blocks[0].first_row, blocks[-1].first_row + blocks[-1].rows, device=device)
         if pure and not self.plan.seeks:

@@ -35,8 +35,9 @@ from .shooting import Shots, fit_to_shots, shoot
 from .step_choice import bends_along_slope, choose_stepping, has_rare_event, untamed_nodes
 from .units import along_shots, fit_units, fit_units_along_shots
 
-FEWEST_FOR_GRADIENTS = 8
-"""With fewer coordinates, one number a path is enough, at a third of the cost."""
+FEWEST_FOR_GRADIENTS, FEWEST_AT_WALLS = 3, 8
+"""With fewer coordinates one number a path is enough, and a stencil takes its noise away. Where paths leave or stop,
+their derivative is blind to the data there, and helps only with more."""
 SERIES_SIZES = ((200, 24, 6), (2000, 16, 6), (20_000, 12, 6), (200_000, 4, 4), (10**9, 2, 4))
 """Up to a dimension, the modes and the degrees in time of each coordinate's own function."""
 STIFF_TIMES = 4
@@ -72,14 +73,14 @@ def directions_of(region: Region, dim: int) -> int:
 def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
     """Whether one number a path tells too little of ∇u, unless the settings decide.
 
-    It does with many unlike coordinates. Of alike ones it tells enough, unless the region is a point, whose values show
-    no slope at all. Along a line all coordinates move together. Values then tell u there sooner, and a function of its
-    own for each coordinate would move u d times too fast: on qlp-2b it diverges.
+    Alike coordinates along a line, or between absorbing walls, are learned sooner from values: those are cheaper.
     """
     if settings.scheme.targets != "auto":
         return settings.scheme.targets == "gradients"
-    directions = directions_of(problem.region, problem.dim)
-    return problem.dim >= FEWEST_FOR_GRADIENTS and (directions == 0 or (directions > 1 and not pooled))
+    directions, ends = directions_of(problem.region, problem.dim), problem.absorbing is not None or problem.has_breaks
+    if pooled and (directions == 1 or (directions and ends)):
+        return False
+    return problem.dim >= (FEWEST_AT_WALLS if ends else FEWEST_FOR_GRADIENTS)
 
 
 def evident_directions(samples: Tensor) -> Tensor:
@@ -101,7 +102,14 @@ class Design:
     """Measures the problem, and builds `network`."""
 
     def __init__(
-        self, pilot: Pilot, settings: Settings, template: Tensor, budget: int, options: Options, gradually: bool
+        self,
+        pilot: Pilot,
+        settings: Settings,
+        template: Tensor,
+        budget: int,
+        options: Options,
+        gradually: bool,
+        width: int,
     ) -> None:
         """`gradually` tells whether a controller will raise `continuation` to one."""
         self.pilot, self.problem, self.settings, self.template = pilot, pilot.problem, settings, template
@@ -121,7 +129,12 @@ class Design:
         }
         spec |= {"kind": "own", "sites": sites, "breaks": [own for own, _ in breaks]}
         if options.core is None:
-            spec |= {"kind": "default", "width": settings.network.width or 64, "depth": settings.network.depth or 2}
+            spec |= {
+                "kind": "default",
+                "width": width,
+                "depth": settings.network.depth or 2,
+                "level": pooled and gradients,
+            }
             spec |= {"pooled": pooled, "relevance": True} | default_sizes(problem.dim, pooled)
             spec["tempered"] = (
                 problem.horizon is None and problem.control is not None and not isinstance(problem.domain, Torus)
@@ -130,9 +143,10 @@ class Design:
             couplings, directions = self._couplings(), self._directions()
             _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])
             times += STIFF_TIMES * (self.stepping.substeps > 1)
-            spec["coherence"] = float(self.normalisation.spread.max())
+            spec["coherence"] = 1.0 if isinstance(problem.domain, Torus) else float(self.normalisation.spread.max())
             spec["level_gain"] = spec["coherence"] ** COHERENCE_POWER
             spec["coordinates"] = {"modes": modes, "times": times if problem.horizon else 1}
+            spec["coordinates"] |= {"periodic": True} if isinstance(problem.domain, Torus) else {}
             spec["coordinates"] |= {
                 "pairs": self._pairs(couplings, times, budget),
                 "near": self._neighbourhoods(couplings),

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import nn
 
-from ..networks import MakeCore
+from ..networks import MakeCore, restore_network
 from ..paths.stepping import Stepping
 from ..problem import Problem
 from ..runtime import World
@@ -49,16 +49,16 @@ class Earlier:
 
         return self.world.lead(judge)
 
-    def solution(self, network: nn.Module) -> Solution:
-        """On every rank, with `network` taking its weights."""
+    def solution(self) -> Solution:
+        """On every rank."""
 
-        def stored() -> tuple[dict[str, Any], Stepping, dict[str, Any]]:
+        def stored() -> tuple[Any, dict[str, Any], Stepping, dict[str, Any]]:
             kept, stepping, summary = self._read()
-            return kept.state_dict(), stepping, summary
+            return kept.spec, kept.state_dict(), stepping, summary
 
-        weights, stepping, summary = self.world.lead(stored)
-        network.load_state_dict(weights)
-        return Solution(self.problem, network, stepping, summary)
+        spec, weights, stepping, summary = self.world.lead(stored)
+        network = restore_network(self.problem.solved, spec, weights, self.core).requires_grad_(False)
+        return Solution(self.problem, network.to(self.world.device), stepping, summary)
 
     def stays(self) -> str:
         return f"The finished solution of {self.steps:,} steps stays in {self.folder.path}."

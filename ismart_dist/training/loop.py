@@ -76,9 +76,9 @@ def train(problem: Problem, settings: Settings, out: Path | None = None, options
 
             start = world.lead(starting_point)
             trainer = Trainer(problem, settings, world, start, options)
-            stack.callback(trainer.release)
             run = Run(problem, trainer, folder, requests, threads, began, start.estimate)
-            del start
+            stack.callback(lambda: run.trainer.release())
+            del start, trainer
             return run.complete()
 
 
@@ -217,11 +217,11 @@ class Run:
         return position.progress(self.settings, self._reserve)
 
     def _train_cycle(self) -> None:
-        trainer, position, self.estimate, self._halfway = self.trainer, self.position, None, None
+        position, self.estimate, self._halfway = self.position, None, None
         progress, rate = self._agree(), 0.0
         while (progress < 1 or position.step == 0) and self._stop is None:
             self._threads.review()
-            rate = trainer.step(progress)
+            rate = self.trainer.step(progress)
             progress = self._after_step()
             if position.step == position.cycle_step + 1 and progress < 1:  # set-up and compiling are no progress
                 position.cycle_seconds = position.seconds
@@ -237,6 +237,8 @@ class Run:
 
     def _close_round(self, progress: float, rate: float) -> None:
         loss, position = self.trainer.end_round(), self.position
+        if self.trainer.must_grow:
+            self.trainer = self.trainer.grown()
         with self.trainer.stopwatch.timing("estimates"):
             survey = self.trainer.inspect(progress)
         if self._halfway is None and HALFWAY[0] <= progress < HALFWAY[1] and self.world.rank == 0:
@@ -340,7 +342,7 @@ class Run:
                 f"{self.estimate['relative']:.1e}. {earlier.stays()} It is the one returned, and a larger budget goes "
                 "on from it."
             )
-            return earlier.solution(trainer.frozen)
+            return earlier.solution()
         self.world.together(trainer.check_unchanged)
         trainer.engine.align()
         trainer.freeze()

@@ -12,6 +12,8 @@ from .settings import Settings
 
 VECTORS_PER_TRIAL_PATH = 125
 """The vectors of length d that a trial path takes at the peak, as measured at d = 1,000,000."""
+TRIAL_NUMBERS = 2**19
+"""The coordinates of all the points at which one step of the trial paths asks for u."""
 KEPT_SHARE = 0.6
 """Of the budget, for the paths of a round. The rest is for the work on one chunk of them."""
 ALWAYS_ALLOWED = 2**27
@@ -37,7 +39,9 @@ def trial_paths(problem: Problem, settings: Settings, budget: int) -> int:
             f"Two trial paths in d = {problem.dim:,} need about {2 * path / 2**30:.3g} GiB, and the budget is "
             f"{budget / 2**30:.3g} GiB. Raise `memory_gb` on a machine that has the memory, or lower the dimension."
         )
-    return min(fitting, max(8, min(512, 2**19 // problem.dim)))
+    # Jumps, and a control of the noise, each ask for u at several further points in every step.
+    calls = 1 + 4 * (problem.jumps is not None) + 12 * (problem.control is not None and len(problem.control.rows) > 0)
+    return min(fitting, max(8, min(512, TRIAL_NUMBERS // (calls * problem.dim))))
 
 
 @contextmanager

@@ -97,7 +97,7 @@ def tabulate(
     dials: Dials,
 ) -> Table:
     problem, metric = staged.problem, staged.scale.square()
-    field, step = staged.followed if gradients else (staged.field, staged.step)
+    field, step = staged.for_gradients if gradients else (staged.field, staged.step)
     steering = dials.decay, step, dials.growth_power, dials.continuation
     paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, dials.average)
     reaching, end = paths.discount.abs().cumprod(0), paths.walker.here

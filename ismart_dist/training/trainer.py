@@ -44,6 +44,7 @@ from .controllers.batch import scaling_ranks
 from .default import DefaultRecipe
 from .digits import needs_double
 from .estimate import Survey
+from .growth import grown
 from .memory import numbers_allowed
 from .options import Options
 from .paper import PaperRecipe
@@ -65,6 +66,8 @@ FEWEST_ROUNDS, FEWEST_ROUNDS_LEFT = 14, 40
 """Before a survey, which costs about four; and after it, for the run to gain from what it finds."""
 SURVEY_HINTS, SURVEY_LENGTHS = 768, 6
 """The points that guide a survey's choice of its own; and its `Patience`."""
+MOST_SURVEY_ROWS = 256
+"""Of a block of paths in a fused estimate."""
 ESTIMATE_WALKS = 10
 """The hints, the probes and one batch of the closing estimate cost about this many plain walks."""
 SURVEY_SHARE = 0.15
@@ -103,7 +106,8 @@ class Trainer:
     def __init__(
         self, problem: Problem, settings: Settings, world: World, start: Checkpoint, options: Options = Options()
     ) -> None:
-        problem = problem.frozen().solved.searching(start.plan.stepping.search)
+        self._stated = problem.frozen()
+        problem = self._stated.solved.searching(start.plan.stepping.search)
         self.settings, self.world = settings, world
         self.spec, self.plan, self.position = start.spec, start.plan, start.position
         self.frozen = restore_network(problem, start.spec, start.frozen or start.weights, options.core)
@@ -114,7 +118,7 @@ class Trainer:
         stages, repeatable = compiles or not (settings.compile == "never" or short), settings.steps is not None
         self.stager = Stager(stages, compiles, repeatable, self.notify)
         self.recipe = recipe_for(settings)(problem, settings, self.plan, world, self.frozen, self.stager, options)
-        self._surveyed = self._for_survey()
+        self._surveyed = self._for_survey(False)
         network = restore_network(problem, start.spec, start.weights, options.core).to(world.device)
         for copy in (network, self.frozen):
             vars(copy)["first_order"] = True
@@ -127,7 +131,7 @@ class Trainer:
         else:  # DeepSpeed follows the network's modules with hooks, so its regression is never staged
             self.engine = DeepSpeedEngine(network, world, optimizer, settings.parallel.zero_stage)
         self.stopwatch = Stopwatch(world.device, self.position.spent, lambda: self.stager.compile_seconds)
-        self._round_seconds = 0.0
+        self._round_seconds, self.must_grow = 0.0, False
         self._targets_before = self.position.spent.get("targets", 0.0)
         self._loss: Tensor | float = self.position.loss_sum * (world.rank == 0)
         if start.optimizer and start.optimizer_name == settings.optimizer_name:
@@ -157,6 +161,13 @@ class Trainer:
     def check_unchanged(self) -> None:
         """Raise if a function that could not be traced, or the user's core, reads something that has changed."""
         Snapshot(self.problem, self.frozen).check()
+
+    def grown(self) -> "Trainer":
+        """In place of this one, at the end of a round. Every rank must call this."""
+        start = grown(self.checkpoint(), self._stated, self.settings)
+        self.release()
+        with warnings.catch_warnings(action="ignore", category=IsmartWarning):  # its remarks have been made
+            return Trainer(self._stated, self.settings, self.world, start, self.recipe.options)
 
     def release(self) -> None:
         """Close the CUDA graphs, which gives their memory back."""
@@ -238,6 +249,7 @@ class Trainer:
             self.engine.start_again(self._kept)
             self.position.warm_from = self.position.step
             return
+        self.must_grow = round.grows
         if round.shift:
             self.engine.network.get_buffer("units")[:1].add_(round.shift)
         if self.problem.population is not None:
@@ -275,15 +287,25 @@ class Trainer:
         recipe.inspect(progress, survey)
         return survey
 
-    def _for_survey(self) -> Staged:
-        """It has too few calls to pay for compiling. Each survey starts afresh, and so repeats after a resume."""
-        return Staged(self.problem, self.frozen, lambda: self.plan.stepping, Stager(self.stager.enabled))
+    def _for_survey(self, fuses: bool) -> Staged:
+        """If it is not fused, each survey starts afresh, and so repeats after a resume."""
+        stager, rows = Stager(self.stager.enabled), None
+        if fuses:
+            stager = Stager(True, True, self.stager.repeatable)
+            rows = min(MOST_SURVEY_ROWS, rows_at_once(self.problem, self.frozen))
+        return Staged(self.problem, self.frozen, lambda: self.plan.stepping, stager, rows)
 
-    def _before_survey(self) -> Key:
+    def _fuses_estimate(self, seconds: float) -> bool:
+        """Whether an estimate of so many seconds wins back its compiling, which takes about as long as training's."""
+        pays = max(seconds, self.estimate_seconds()) > self.stager.compile_seconds
+        return pays and self.stager.fuses(self._surveyed.scale)
+
+    def _before_survey(self, seconds: float = math.inf) -> Key:
         self.freeze()
         self.release()
         self.recipe.forget_paths()
-        self._surveyed = self._for_survey()
+        if not (fuses := self._fuses_estimate(seconds)) or self._surveyed.rows is None:
+            self._surveyed = self._for_survey(fuses)
         return self.settings.seed, Purpose.VERIFY, self.position.step
 
     def _survey(self, batches: int, rounds_left: float) -> Survey:
@@ -310,9 +332,10 @@ class Trainer:
 
     @property
     def _pace(self) -> float:
-        """The seconds of a unit of `Costs` in an estimate, which is not compiled and seldom replayed."""
+        """The seconds of a unit of `Costs` in an estimate, which may not be compiled where training is."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
-        return (3 if self.stager.compiles else 1.5) * max(mean, self._round_seconds, 1e-6) / self._round_cost
+        slower = 4 if self.stager.compiled and self._surveyed.rows is None else 1.5
+        return slower * max(mean, self._round_seconds, 1e-6) / self._round_cost
 
     def estimate_seconds(self) -> float:
         """About how long the shortest estimate of any worth would take."""
@@ -325,7 +348,7 @@ class Trainer:
 
         It covers ∇u too, unless the graph of one path does not fit the memory.
         """
-        key, graph = self._before_survey(), graph_numbers(self.problem, self.plan.stepping.refined(2))
+        key, graph = self._before_survey(seconds), graph_numbers(self.problem, self.plan.stepping.refined(2))
         fits = graph <= numbers_allowed(self.recipe.budget, self.recipe.template.itemsize)
         began, average = time.perf_counter(), None
         if self.problem.ergodic:

@@ -1,6 +1,7 @@
 """Systems, regimes and mean fields."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ from ismart_dist import (
 )
 from ismart_dist.benchmarks.scoring import score_features
 from ismart_dist.paths.crowd import census, follow_crowd
+from ismart_dist.paths.linearise import linearise
 from ismart_dist.paths.stepping import Stepping
 from ismart_dist.problem.probing import fixed_normals
 from ismart_dist.targets.newton import newton_step
@@ -89,7 +91,8 @@ def test_a_population_under_the_exact_feedback_has_the_exact_statistics(untraine
     solution, times = untrained(case.problem), torch.linspace(0, 1, 25, dtype=torch.float64)
     exact = case.statistics(times)
     solution.network.flow.table[0] = torch.cat([exact, exact[-1:]])
-    found = census(follow_crowd(solution.problem, lambda t, x: case.reference(float(t[0]), x), streams(200), 1))
+    land = partial(linearise, solution.problem, lambda t, x: case.reference(float(t[0]), x))
+    found = census(follow_crowd(solution.problem, land, streams(200), 1))
     assert relative(found.mean[0, :-1], exact) < 2e-3
     assert torch.allclose(solution.statistics(times), exact, atol=1e-6) and solution.statistics(0.3).shape == (1,)
 

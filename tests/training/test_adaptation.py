@@ -71,7 +71,7 @@ def test_only_a_stiff_control_is_eased_in_and_it_ends_whole():
 
 
 def test_the_batch_doubles_unless_it_is_given(monkeypatch):
-    monkeypatch.setattr(batch, "DOUBLINGS", (3, 6))
+    monkeypatch.setattr(batch, "FIRST_DOUBLING", 2)
     for given_starts, starts in ((None, 4 * 192), (32, 32)):
         solution = solve(alike(), steps=10, scheme={"nodes": 3}, batch={"starts": given_starts})
         assert solution.summary["plan"]["grid"]["starts"] == starts
@@ -79,7 +79,7 @@ def test_the_batch_doubles_unless_it_is_given(monkeypatch):
 
 @pytest.mark.long
 def test_a_stencil_comes_in_for_few_noises_once_noise_dominates(monkeypatch):
-    monkeypatch.setattr(batch, "DOUBLINGS", (3, 6))
+    monkeypatch.setattr(batch, "FIRST_DOUBLING", 2)
 
     def plan(dim, **more):
         problem = Problem(dim, 1.0, lambda x: x.sin().sum(-1), diffusion=1.0, **more)

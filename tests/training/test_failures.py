@@ -164,7 +164,7 @@ def test_a_run_that_overruns_its_seconds_says_why(monkeypatch):
 
 
 def test_an_extended_run_doubles_its_batch_as_a_whole_one_does(monkeypatch, tmp_path):
-    monkeypatch.setattr(batch, "DOUBLINGS", (15, 1800))
+    monkeypatch.setattr(batch, "FIRST_DOUBLING", 15)
     keys = {"settings": {"batch.starts": None}, "out": tmp_path}
     first = quick(small_problem(), steps=15, **keys).summary["plan"]["grid"]["starts"]
     assert quick(small_problem(), steps=30, **keys).summary["plan"]["grid"]["starts"] == 2 * first

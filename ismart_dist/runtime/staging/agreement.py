@@ -8,7 +8,9 @@ from torch import Tensor
 from .recording import NotCompiled
 
 SLACK = 0.02
-"""The share by which an output may differ in any case: rounding can put a few points beyond a kink."""
+"""The share by which an output may differ in any case."""
+FLIPPED = 0.05
+"""Of its entries, for which rounding may decide a comparison the other way."""
 
 
 def jittered(tensor: Tensor) -> Tensor:
@@ -28,13 +30,16 @@ def check_agreement(found: Sequence[Tensor], expected: Sequence[Tensor], rounded
     def size(values: Tensor) -> float:
         return float(values.square().mean().sqrt())
 
+    def trimmed(values: Tensor) -> Tensor:
+        return values.abs().flatten().topk(values.numel() - int(FLIPPED * values.numel()), largest=False).values
+
     def finite(values: Tensor) -> Tensor:
         return values.double().nan_to_num(0, 0, 0)
 
     last_bit = max(size(finite(part)) * torch.finfo(part.dtype).eps for part in expected if part.is_floating_point())
     triples = (map(finite, triple) for triple in zip(found, expected, rounded, strict=True))
     if any(
-        size(ours - theirs) > SLACK * size(theirs) + 10 * size(moved - theirs) + last_bit
+        size(trimmed(ours - theirs)) > SLACK * size(theirs) + 10 * size(moved - theirs) + last_bit
         for ours, theirs, moved in triples
     ):
         raise NotCompiled("its compiled results differ from the plain ones")

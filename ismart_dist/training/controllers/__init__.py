@@ -1,6 +1,6 @@
 """The rules by which the default recipe adapts. A new one is a file in this folder, and an entry in `CONTROLLERS`."""
 
-from .batch import Doubling, Stencil
+from .batch import Doubling, Growth, Stencil
 from .clipping import Clipping
 from .continuation import Continuation
 from .controller import Controller, Round, Setting, Statistics
@@ -27,6 +27,7 @@ CONTROLLERS: tuple[type[Controller], ...] = (
     FullLookahead,
     Stencil,
     Doubling,
+    Growth,
     TimeStep,
     Seeking,
 )

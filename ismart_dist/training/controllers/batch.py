@@ -1,4 +1,4 @@
-"""The size of the batch, and the stencil that can stand in for a larger one."""
+"""The size of the batch, the stencil that can stand in for a larger one, and the size of the network."""
 
 import math
 from dataclasses import replace
@@ -8,12 +8,14 @@ import torch
 from ...paths.stepping import NODES
 from ...problem import Problem
 from ...runtime import Grid, devices
+from ..growth import next_width
 from ..settings import Settings
 from ..state import Plan
 from .controller import Controller, Round, Setting, Statistics
 
-DOUBLINGS = (500, 1800)
-"""Steps at which the batch doubles: early on more steps help most, and later less noise does."""
+FIRST_DOUBLING, SPACING = 500, 3.6
+"""The step at which the batch first doubles, and the factor to each later one: early on more steps help most, and later
+less noise does. So both grow without bound, as about the 2/3 and the 1/3 power of the budget."""
 GPU_FACTOR, GPU_NUMBERS = 16, 2**23
 """A GPU's first batch is this many times a CPU's, as far as it takes to give one kernel so many numbers."""
 FEWEST_BLOCKS = 16
@@ -21,6 +23,8 @@ MOST_STENCIL_AXES = 2
 """With more sources of noise, a stencil's 2q + 1 points gain less than a larger batch does."""
 MOSTLY_NOISE = 0.22
 """δ is mostly noise, which a stencil removes, if its correlation from step to step is below this."""
+LATEST_GROWTH = 0.4
+"""Later, new weights would not be learned before the rate has fallen."""
 LATEST_STENCIL = 0.7
 """Later, the rate is too low to gain from one, and compiling for it could overrun the budget."""
 
@@ -59,8 +63,12 @@ def _resize(setting: Setting, plan: Plan, starts: int) -> None:
     plan.grid = make_grid(setting.problem.dim, starts, plan.grid.paths, setting.world.device, ranks)
 
 
+def _doublings_by(step: int) -> int:
+    return 0 if step < FIRST_DOUBLING else 1 + int(math.log(step / FIRST_DOUBLING, SPACING) + 1e-9)
+
+
 def _doublings(round: Round) -> int:
-    return sum(mark <= round.first_step + round.steps for mark in DOUBLINGS)
+    return _doublings_by(round.first_step + round.steps)
 
 
 class Stencil(Controller):
@@ -78,6 +86,15 @@ class Stencil(Controller):
         if fits and due and not plan.stepping.stencil:
             plan.stepping = replace(plan.stepping, stencil=True)
             _resize(self.setting, plan, first_starts_of(self.setting, plan))
+
+
+class Growth(Controller):
+    """Whenever the batch is due to double again, a network whose own error still shows in δ is extended."""
+
+    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
+        due = _doublings(round) > max(1, _doublings_by(round.first_step)) and round.progress < LATEST_GROWTH
+        can_grow = next_width(self.setting.spec, self.setting.settings) is not None
+        round.grows = due and can_grow and plan.correlation >= MOSTLY_NOISE
 
 
 class Doubling(Controller):

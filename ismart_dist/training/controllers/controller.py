@@ -39,6 +39,8 @@ class Round:
     """The limit for those for ∇u, in units of their noise."""
     outcome: Literal["keep", "go on", "go back", "give up"] = "go on"
     """What its paths have shown of the network that drew them."""
+    grows: bool = False
+    """Whether the network is to be extended before the next round."""
     shift: float = 0.0
     """To be added to the level of u."""
     flow_gain: float = 0.0

@@ -47,6 +47,7 @@ OF_REALS = OF_NUMBERS | {
     **{name: f"m_{name}({{self}})" for name in LIBRARY},
     **{name: f"exact({name}, {{self}})" for name in ("sqrt", "floor", "ceil")},
     "abs": "exact(fabs, {self})",
+    "copysign": "copysign({self}, {other})",
     "isinf": "exact(fabs, {self}) == INFINITY",
     "div": "{self} / {other}",
     "reciprocal": "1 / {self}",

@@ -7,8 +7,10 @@ import platform
 import shlex
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -16,10 +18,11 @@ from ..recording import NotCompiled
 
 MOST_KEPT = 400
 """Libraries, of about 100 kB each. Those that were used longest ago go first."""
+MOST_COMPILERS = 4
 _FLAGS = "-O1 -fopenmp -fwrapv -fno-math-errno -fno-trapping-math -fno-strict-aliasing -w -shared -fPIC"
 """No flag lets the compiler assume that numbers are finite, or reorder a formula."""
-_OF_GCC = "-ftree-vectorize -fexpensive-optimizations -fno-tree-sink -fno-thread-jumps -fno-tree-dominator-opts"
-"""These fuse products with sums, and keep branches out of the loops."""
+_OF_GCC = "-fexpensive-optimizations -fno-tree-sink -fno-thread-jumps -fno-tree-dominator-opts -fno-tree-bit-ccp"
+"""These fuse products with sums, keep branches out of the loops, and skip a slow pass that finds nothing."""
 _INSTRUCTIONS = {
     "AVX2": "-mavx2 -mfma -mtune=haswell",
     "AVX512": "-mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mtune=skylake-avx512 -mprefer-vector-width=512",
@@ -31,7 +34,17 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "ismart-dist"
 
 
-def library_of(source: str) -> ctypes.CDLL:
+def functions_of(prelude: str, definitions: dict[str, str]) -> dict[str, Any]:
+    """By their names. Each of torch's threads compiles a share of them."""
+    count = max(1, min(torch.get_num_threads(), MOST_COMPILERS, len(definitions)))
+    names = sorted(definitions, key=lambda name: -len(definitions[name]))
+    shares = [names[first::count] for first in range(count)]
+    with ThreadPoolExecutor(count) as pool:
+        libraries = pool.map(_library_of, ["\n".join([prelude, *map(definitions.__getitem__, own)]) for own in shares])
+        return {name: library[name] for own, library in zip(shares, libraries) for name in own}
+
+
+def _library_of(source: str) -> ctypes.CDLL:
     instructions = _INSTRUCTIONS.get(torch.backends.cpu.get_cpu_capability(), "")
     command = shlex.split(f"{os.environ.get('CC') or 'gcc'} {_FLAGS} {_OF_GCC} {instructions}")
     digest = hashlib.sha256(repr((command, platform.machine(), platform.libc_ver(), source)).encode()).hexdigest()

@@ -13,10 +13,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-LONG_AXIS = 96
-"""The first axis of this length, and else the longest, is laid out contiguously and looped over innermost. That is
-mostly the batch, so that vector instructions serve whatever d is."""
-
 
 @dataclass(eq=False)
 class Buffer:
@@ -94,23 +90,12 @@ class Call:
     takes_out: bool = False
 
 
-def axes_of(shape: Sequence[int]) -> list[int]:
-    """Those longer than one, in the order of the loops over them."""
-    axes = [axis for axis, length in enumerate(shape) if length != 1]
-    inner = max(axes, key=lambda axis: min(shape[axis], LONG_AXIS), default=None)
-    return sorted(axes, key=lambda axis: axis == inner)
-
-
-def layout_of(shape: Sequence[int], dtype: torch.dtype, axes: Sequence[int] | None = None) -> Tensor:
-    """Dense, with `axes` in this order, the contiguous one last."""
+def dense(shape: Sequence[int], dtype: torch.dtype, axes: Sequence[int]) -> Tensor:
+    """A layout with `axes` in this order, the contiguous one last."""
     strides, stride = [1] * len(shape), 1
-    for axis in reversed(axes_of(shape) if axes is None else axes):
+    for axis in reversed(axes):
         strides[axis], stride = stride, stride * max(1, shape[axis])
     return torch.empty_strided(shape, strides, dtype=dtype, device="meta")
-
-
-def fresh(shape: Sequence[int], dtype: torch.dtype, axes: Sequence[int] | None = None) -> Array:
-    return Array(Buffer(math.prod(shape), dtype), layout_of(shape, dtype, axes))
 
 
 def constant(number: float, shape: Sequence[int], dtype: torch.dtype) -> Array:
@@ -128,10 +113,26 @@ def _access(array: Array, shape: Sequence[int], axes: Sequence[int]) -> Any:
 class Schedule:
     """Loops and calls, in the order in which they run."""
 
-    def __init__(self) -> None:
-        self.steps: list[Loop | Call] = []
+    def __init__(self, rows: int | None) -> None:
+        """`rows` is the length of the batch, if that is to be the innermost axis."""
+        self.rows, self.steps = rows, list[Loop | Call]()
         self._latest: dict[Any, Loop] = {}
         self._kinds: dict[Loop | Call, Any] = {}
+
+    def axes_of(self, shape: Sequence[int]) -> list[int]:
+        """Those longer than one, in the order of the loops over them. The innermost is laid out contiguously.
+
+        It is the batch, or else the longest. So vector instructions serve whether d is 1 or 1,000.
+        """
+        axes = [axis for axis, length in enumerate(shape) if length != 1]
+        batches = [axis for axis in axes if self.rows and shape[axis] % self.rows == 0]
+        inner = batches[0] if batches else max(reversed(axes), key=shape.__getitem__, default=None)
+        return sorted(axes, key=lambda axis: axis == inner)
+
+    def fresh(self, shape: Sequence[int], dtype: torch.dtype, axes: Sequence[int] | None = None) -> Array:
+        return Array(
+            Buffer(math.prod(shape), dtype), dense(shape, dtype, self.axes_of(shape) if axes is None else axes)
+        )
 
     def assign(
         self, target: Array, shape: Sequence[int], formula: str, operands: dict[str, tuple[Array, torch.dtype]]
@@ -139,7 +140,7 @@ class Schedule:
         """target = formula, with all arrays broadcast to `shape`. Over the axes that `target` lacks, it is summed."""
         if not math.prod(shape):
             return
-        axes = axes_of(shape)
+        axes = self.axes_of(shape)
         accesses = {name: (_access(array, shape, axes), dtype) for name, (array, dtype) in operands.items()}
         statement = Statement(_access(target, shape, axes), formula, accesses)
         # Most processors have no vector instructions for 64-bit integers, so those are kept out of the other loops.

@@ -13,11 +13,14 @@ from torch import Tensor, fx
 from ... import private
 from ..recording import NotCompiled, Recording
 from .formulas import COMPARISONS, formula
-from .loops import Array, Buffer, Call, Schedule, constant, fresh, layout_of
+from .loops import Array, Buffer, Call, Schedule, constant, dense
 
 aten = torch.ops.aten
 THIN, FEW_TERMS = 4, 6
 """A product with so few rows or columns, or so few terms in each entry, is a loop. BLAS would mostly pack."""
+FEWEST_ROWS = 64
+MOST_COPIES = 5
+"""Of a tensor that is repeated. Each is a statement."""
 _FILLS = {"zero": 0, "zeros": 0, "empty": 0, "ones": 1, "full": None, "scalar_tensor": None}
 _TYPES = (torch.float32, torch.float64, torch.int64, torch.bool)
 
@@ -51,7 +54,13 @@ def _identity(array: Array) -> tuple[Any, ...]:
 
 
 def _outer(shape: Sequence[int], dtype: torch.dtype) -> Array:
-    return Array(Buffer(math.prod(shape), dtype, is_outer=True), layout_of(shape, dtype, range(len(shape))))
+    return Array(Buffer(math.prod(shape), dtype, is_outer=True), dense(shape, dtype, range(len(shape))))
+
+
+def _batch_of(arguments: Sequence[Array]) -> int | None:
+    """The rows of the first table among them, unless they are few or its columns far more."""
+    rows, columns = next((array.shape for array in arguments if len(array.shape) == 2), (0, 0))
+    return rows if rows >= max(FEWEST_ROWS, columns / 2) else None
 
 
 def _held(tensor: Tensor) -> Array | Tensor:
@@ -67,11 +76,11 @@ class Lowering:
     """`schedule` computes `results` from `arguments`, and ends by changing the tensors that the function writes to."""
 
     def __init__(self, recording: Recording) -> None:
-        self.schedule, self._known = Schedule(), dict[Any, Array]()
         nodes = list(recording.graph.nodes)
         given = [node for node in nodes if node.op == "placeholder"]
         count = len(given) - len(recording.captured)
         self.arguments = [_outer(node.meta["shape"], node.meta["dtype"]) for node in given[:count]]
+        self.schedule, self._known = Schedule(_batch_of(self.arguments)), dict[Any, Array]()
         held = dict(zip(given[count:], map(_held, recording.captured)))
         self._values: dict[fx.Node, Any] = dict(zip(given, map(self._laid_out, self.arguments))) | held
         self._places = {node: place for place, node in enumerate(nodes)}
@@ -118,7 +127,7 @@ class Lowering:
         try:
             found = target(array.layout, *rest, **kwargs)
         except RuntimeError:  # axes that are to be joined do not lie together here
-            array = self._copy(array, fresh(array.shape, array.dtype, range(len(array.shape))))
+            array = self._copy(array, self.schedule.fresh(array.shape, array.dtype, range(len(array.shape))))
             found = target(array.layout, *rest, **kwargs)
         return Array(array.source, found) if isinstance(found, Tensor) else [Array(array.source, one) for one in found]
 
@@ -143,7 +152,7 @@ class Lowering:
     def _call(self, node: fx.Node, target: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """An operator with several results gives only those that are used."""
         parts = {0: node} if "shape" in node.meta else {user.args[1]: user for user in node.users}
-        results = {index: fresh(part.meta["shape"], part.meta["dtype"]) for index, part in parts.items()}
+        results = {index: self.schedule.fresh(part.meta["shape"], part.meta["dtype"]) for index, part in parts.items()}
         arguments = with_arrays((args, kwargs), self._inner)
 
         def call(*args: Any, **kwargs: Any) -> list[Tensor]:
@@ -158,11 +167,11 @@ class Lowering:
         return self._copy(array) if isinstance(array.source, Buffer) and array.source.is_outer else array
 
     def _laid_out(self, array: Array) -> Array:
-        own = layout_of(array.shape, array.dtype)
+        own = dense(array.shape, array.dtype, self.schedule.axes_of(array.shape))
         return array if own.is_contiguous() else self._copy(array)
 
     def _copy(self, array: Array, target: Array | None = None) -> Array:
-        target = target or fresh(array.shape, array.dtype)
+        target = target or self.schedule.fresh(array.shape, array.dtype)
         if array.dtype not in _TYPES:
             raise NotCompiled(f"it takes or gives a tensor of {array.dtype}")
         self.schedule.assign(target, target.shape, "{self}", {"self": (array, target.dtype)})
@@ -177,7 +186,9 @@ class Lowering:
             pairs[name] = part if isinstance(part, Array) else constant(part, (), own), own
         key = (tuple(shape), dtype, text, tuple(over), *((*_identity(part), own) for part, own in pairs.values()))
         if key not in self._known:
-            self._known[key] = fresh([1 if axis in over else length for axis, length in enumerate(shape)], dtype)
+            self._known[key] = self.schedule.fresh(
+                [1 if axis in over else length for axis, length in enumerate(shape)], dtype
+            )
             self.schedule.assign(self._known[key], shape, text, pairs)
         return _viewed(self._known[key], torch.detach)
 
@@ -219,7 +230,7 @@ class Lowering:
         return total and self._computed(shape, dtype, "exact(sqrt, {total})", total=total)
 
     def _rule_cat(self, shape: Sequence[int], dtype: torch.dtype, named: dict[str, Any]) -> Array:
-        whole, start, axis = fresh(shape, dtype), 0, named["dim"]
+        whole, start, axis = self.schedule.fresh(shape, dtype), 0, named["dim"]
         for part in (part for part in named["tensors"] if math.prod(part.shape)):
             self._copy(part, Array(whole.source, whole.layout.narrow(axis, start, part.shape[axis])))
             start += part.shape[axis]
@@ -228,6 +239,12 @@ class Lowering:
     def _rule_stack(self, shape: Sequence[int], dtype: torch.dtype, named: dict[str, Any]) -> Array:
         parts = [Array(part.source, part.layout.unsqueeze(named["dim"])) for part in named["tensors"]]
         return self._rule_cat(shape, dtype, named | {"tensors": parts})
+
+    def _rule_repeat(self, shape: Sequence[int], dtype: torch.dtype, named: dict[str, Any]) -> Array | None:
+        array, (copies, *others) = named["self"], named["repeats"]
+        if len(array.shape) != len(shape) or set(others) - {1} or copies > MOST_COPIES:
+            return None
+        return self._rule_cat(shape, dtype, {"tensors": [array] * copies, "dim": 0})
 
     def _rule_roll(self, shape: Sequence[int], dtype: torch.dtype, named: dict[str, Any]) -> Array | None:
         if len(named["dims"]) != 1:
@@ -254,13 +271,20 @@ class Lowering:
             Array(part.source, part.layout.unsqueeze(axis)), axis, named["index"] % shape[axis], shape[axis]
         )
 
-    def _rule_constant_pad_nd(self, shape: Sequence[int], dtype: torch.dtype, named: dict[str, Any]) -> Array | None:
-        array, (before, after, *further) = named["self"], named["pad"]
-        if further or max(before, after) > 0 > min(before, after):
-            return None
-        if min(before, after) < 0:
-            return self._copy(Array(array.source, array.layout.narrow(-1, -before, shape[-1])))
-        return self._padded(array, -1, before, shape[-1], named["value"])
+    def _rule_constant_pad_nd(self, shape: Sequence[int], dtype: torch.dtype, named: dict[str, Any]) -> Array:
+        array, widths = named["self"], named["pad"]
+        for axis, (before, after) in enumerate(zip(widths[::2], widths[1::2]), 1):
+            kept = array.shape[-axis] + min(before, 0) + min(after, 0)
+            array = Array(array.source, array.layout.narrow(-axis, max(0, -before), kept))
+            if max(before, after) > 0:
+                array = self._padded(array, -axis, max(0, before), shape[-axis], named["value"])
+        return array
+
+    def _matrices(self, shape: Sequence[int], dtype: torch.dtype) -> Array:
+        """BLAS needs each matrix of a stack in one piece."""
+        stack = len(shape) - 2
+        axes = [*range(stack), *(stack + axis for axis in self.schedule.axes_of(shape[-2:]))]
+        return self.schedule.fresh(shape, dtype, axes)
 
     def _product(self, left: Array, right: Array) -> Array:
         """Of matrices, or of stacks of them."""
@@ -276,10 +300,10 @@ class Lowering:
             a, b = Array(left.source, left.layout.unsqueeze(-1)), Array(right.source, right.layout.unsqueeze(-3))
             total = self._computed((*stack, rows, inner, columns), dtype, "{a} * {b}", [last], a=a, b=b)
             return Array(total.source, total.layout.squeeze(last))
-        result = fresh(shape, dtype)
-        if stack and 1 not in result.layout.stride()[-2:]:
-            result = fresh(shape, dtype, range(len(shape)))
-        operands = [self._inner(left), self._inner(right)]
+        result, operands = self._matrices(shape, dtype), [self._inner(left), self._inner(right)]
+        for index, part in enumerate(operands):
+            if 1 not in part.layout.stride()[-2:]:
+                operands[index] = self._copy(part, self._matrices(part.shape, dtype))
         multiply = torch.bmm if stack else torch.mm
         self.schedule.call(Call(len(self.schedule.steps), multiply, (operands, {}), operands, [result], True))
         return result

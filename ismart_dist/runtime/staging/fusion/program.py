@@ -13,10 +13,10 @@ from torch import Tensor
 from ... import private
 from ..agreement import check_agreement, jittered
 from ..recording import NotCompiled, Recording
-from .library import library_of
+from .library import functions_of
 from .loops import Array, Buffer, Call, Loop
 from .lowering import Lowering, with_arrays
-from .source import Source, stored_type
+from .source import PRELUDE, Source, stored_type
 
 ALIGNMENT = 64
 """Bytes: a line of the cache."""
@@ -119,7 +119,7 @@ class Program:
         for is_loop, run in runs:
             if is_loop:
                 source.define(f"run{run[0].place}", run)
-        library = library_of(source.text)
+        library = functions_of(PRELUDE, source.definitions)
         held = [0 if buffer.held is None else buffer.held.untyped_storage().data_ptr() for buffer in self._slots]
         self._addresses = (ctypes.c_void_p * (1 + len(held)))(self._memory.data_ptr(), *held)
         numbers = (ctypes.c_double * len(source.numbers))(*source.numbers)

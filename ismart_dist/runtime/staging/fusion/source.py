@@ -15,17 +15,19 @@ LONGEST_SINGLE = 1024
 SHARED_WORK, MOST_PARTS = 2**18, 16
 """A loop with so many operations is cut into parts for the threads. The parts do not depend on their number."""
 _TYPES = {torch.float32: "float", torch.float64: "double", torch.int64: "long long", torch.bool: "int"}
+_ARGUMENTS = "(char **addresses, const double *numbers)"
 _DECLARATION = """
 float single_{name}({floats}) __asm__(SYMBOL("{name}f")) __attribute__((const, nothrow)) {vectors};
 double double_{name}({doubles}) __asm__(SYMBOL("{name}")) __attribute__((const, nothrow)) {vectors};
 #define m_{name}(x, ...) _Generic((x), float: single_{name}, default: double_{name})(x, ##__VA_ARGS__)"""
-_PRELUDE = """
+PRELUDE = """
 #include <limits.h>
 #define TEXT(x) #x
 #define EXPANDED(x) TEXT(x)
 #define SYMBOL(name) EXPANDED(__USER_LABEL_PREFIX__) name
 #define INFINITY __builtin_inff()
 #define exact(name, x) _Generic((x), float: __builtin_##name##f(x), default: __builtin_##name(x))
+#define copysign(x, y) _Generic((x), float: __builtin_copysignf(x, y), default: __builtin_copysign(x, y))
 #if defined __x86_64__ && __GLIBC_MINOR__ >= 22  /* glibc's vector forms: the first five, and later the others */
 #define EARLY __attribute__((simd("notinbranch")))
 #else
@@ -54,23 +56,25 @@ def stored_type(buffer: Buffer) -> torch.dtype:
 
 
 class Source:
-    """`text` defines functions of (char **addresses, double *numbers)."""
+    """`definitions` are, by their names, functions of (char **addresses, double *numbers)."""
 
     def __init__(self, address: Callable[[Buffer], str], is_stored: Callable[[Buffer, Loop], bool]) -> None:
         self.address, self.is_stored = address, is_stored
-        self._lines = [_PRELUDE]
+        self.definitions: dict[str, str] = {}
         self.numbers: list[float] = []
 
-    @property
-    def text(self) -> str:
-        return "\n".join(self._lines) + "\n"
-
     def define(self, name: str, loops: Sequence[Loop]) -> None:
+        """Each loop is a function that the compiler treats on its own. That is quicker; and gcc 12 takes some loops
+        to have no effect, and would drop their calls."""
+        lines = []
         for loop in loops:
-            head = f"static __attribute__((noipa)) void loop{loop.place}(char **addresses, const double *numbers) {{"
-            self._lines += [head, *_Body(self, loop).lines(), "}"]
+            lines += [
+                f"static __attribute__((noipa)) void loop{loop.place}{_ARGUMENTS} {{",
+                *_Body(self, loop).lines(),
+                "}",
+            ]
         calls = " ".join(f"loop{loop.place}(addresses, numbers);" for loop in loops)
-        self._lines.append(f"void {name}(char **addresses, const double *numbers) {{ {calls} }}")
+        self.definitions[name] = "\n".join([*lines, f"void {name}{_ARGUMENTS} {{ {calls} }}\n"])
 
 
 class _Body:
