@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from ..errors import ProblemError
 from ..problem.freezing import traced
 from ..problem.functions import Coefficient, watch_values
+from ..problem.probing import fixed_normals
 from ..problem.tracing import ROWS, FunctionGraph, Runner
 from .clock import root_of
 from .normalisation import principal_axes
@@ -32,6 +33,8 @@ NUDGE = 0.2
 """The share of the noise by which points are moved to measure a width: small enough for a derivative."""
 MOST_TIES = 0.01
 """A comparison that ties at a larger share of the points is no step that noise would smooth."""
+APERIODIC = 1e-3
+"""A change by whole periods that moves a value by this share is more than rounding."""
 LINEAR_TIMES = 4
 """Polynomials in √τ, for the factor and the shift of a term or an argument."""
 ENTRY_GAIN = 1.0
@@ -54,11 +57,17 @@ def _is_among(site: Site, places: list[Place]) -> bool:
 @torch.no_grad()
 @watch_values(False)
 def find_sites(
-    function: Coefficient, x: Tensor, kicks: Tensor, waves: bool, others: Callable[[Tensor], Any] = lambda x: {}
+    function: Coefficient,
+    x: Tensor,
+    kicks: Tensor,
+    waves: bool,
+    others: Callable[[Tensor], Any] = lambda x: {},
+    period: Tensor | None = None,
 ) -> Found:
     """The sites that matter at the points `x`, and for each the size of its argument's noise up to T.
 
-    `kicks` are samples of σ·(B_T − B_0) at those points, and `others(x)` gives the function's further arguments.
+    `kicks` are samples of σ·(B_T − B_0) at those points, and `others(x)` gives the function's further arguments. On a
+    torus of that `period`, a factor is learned only on what is periodic itself, so that the network stays so.
     """
     function = traced(function)
     graph = function.graphs.get(x.dtype)
@@ -75,6 +84,11 @@ def find_sites(
         for place, a, moved in zip(tried, here, there)
         if (waves or place.kind != "wave") and (width := _width(place, a, moved)) is not None
     }
+    if period is not None:
+        y = x + period.to(x) * fixed_normals(0, *x.shape).round().to(x)
+        for place, a, turned in zip(tried, here, look(*_in_order(graph, function.gathered(y, others(y)), y))):
+            if place.kind in ("wave", *LINEAR_KINDS) and not (turned - a).norm() <= APERIODIC * a.norm():
+                widths.pop(place, None)
     exact = function.per_row(x, **others(x))
     noise = (function.per_row(x + kicks, **others(x + kicks)) - exact).nan_to_num(0, 0, 0).norm()
 

@@ -28,9 +28,8 @@ class BlockedStep:
                 """Under a stencil, the draws hold several copies of the batch."""
                 return part.unflatten(0, (-1, count)).index_select(1, own).flatten(0, 1) if part.ndim else part
 
-            return self.step(
-                *tree_map_only(Tensor, pick, (state, draws, plan)), None if weights is None else weights[:, own]
-            )
+            own_state, own_draws, own_plan = tree_map_only(Tensor, pick, (state, draws, plan))
+            return self.step(own_state, own_draws, own_plan, None if weights is None else weights[:, own])
 
         return self._joined(block, count)
 

@@ -60,10 +60,11 @@ class FollowedStep:
 
     def _knowing(self, known: Evaluations) -> Jet:
         """Its first evaluations are the `known` ones."""
-        supply = iter(known)
+        known = list(known)
 
         def evaluate(t: Tensor, x: Tensor) -> Any:
-            return tuple(map(Tensor.detach, next(supply, None) or self.jet.evaluate(t, x)))
+            u, du = known.pop(0) if known else self.jet.evaluate(t, x)
+            return u.detach(), du.detach()
 
         return replace(self.jet, evaluate=evaluate)
 

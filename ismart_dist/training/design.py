@@ -220,7 +220,8 @@ class Design:
             return ([], []), breaks
         if foresight is not None:  # the dates hand the noise on to coordinates that have none
             kicks = foresight(problem, 0 * pilot.t, midway + kicks) - foresight(problem, 0 * pilot.t, midway)
-        return find_sites(problem.terminal, ends.x, kicks, waves), breaks
+        period = problem.domain.period if isinstance(problem.domain, Torus) else None
+        return find_sites(problem.terminal, ends.x, kicks, waves, period=period), breaks
 
     def _couplings(self) -> Couplings:
         problem, paths = self.problem, self.paths

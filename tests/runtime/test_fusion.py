@@ -69,6 +69,10 @@ CHANGES = {
     "product": lambda x: torch.addmm(x[:, :1], x, normals_like(x, 9), alpha=0.5),
     "stacked product": lambda x: (x.expand(3, -1, -1) @ normals_like(x, 7).repeat(3, 1, 1)).sum(0),
     "vector": lambda x: x * (x @ x[0].tanh())[:, None] / (1 + x[0] @ x[0]),
+    "gather": lambda x: x.gather(1, (7 * x.abs()).long() % x.shape[1]),
+    "scatter": lambda x: x.new_zeros(len(x), 4).scatter_add(1, (7 * x.abs()).long() % 4, x),
+    "select rows": lambda x: x.index_select(0, torch.arange(len(x) + 2) * 3 % len(x)),
+    "add columns": lambda x: x.index_add(1, torch.arange(x.shape[1]) // 2, x.cos()),
     "torch's own": lambda x: x.cumsum(1).sort(0).values / x.shape[1],
     "in place": lambda x: (x + 1).mul_(x).tanh_(),
 }

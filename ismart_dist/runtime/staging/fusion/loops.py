@@ -6,7 +6,7 @@ never leaves the processor's registers.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -27,12 +27,22 @@ class Buffer:
     writers: list["Loop | Call"] = field(default_factory=list)
 
 
+class Index(NamedTuple):
+    """A further axis, along which the place of each entry is read from memory."""
+
+    places: Any
+    """An `Array` of whole numbers; or within a loop, its `Access`."""
+    stride: int
+    length: int
+
+
 class Array(NamedTuple):
     """A view of a buffer, or one number in every entry."""
 
     source: Buffer | float
     layout: Tensor
     """On the meta device: it has the shape, strides, offset and dtype."""
+    indexed: Index | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,6 +59,7 @@ class Access(NamedTuple):
     buffer: Buffer
     offset: int
     strides: tuple[int, ...]
+    indexed: Index | None = None
 
 
 class Statement(NamedTuple):
@@ -60,11 +71,12 @@ class Statement(NamedTuple):
     @property
     def sums(self) -> bool:
         """Whether the target is the sum of the formula over some counters."""
-        return 0 in self.target.strides
+        return 0 in self.target.strides or self.target.indexed is not None
 
     @property
     def reads(self) -> list[Access]:
-        return [operand for operand, _ in self.operands.values() if isinstance(operand, Access)]
+        read = [operand for operand, _ in self.operands.values() if isinstance(operand, Access)]
+        return read + [access.indexed.places for access in (*read, self.target) if access.indexed]
 
 
 @dataclass(eq=False)
@@ -103,11 +115,20 @@ def constant(number: float, shape: Sequence[int], dtype: torch.dtype) -> Array:
     return Array(rounded, torch.empty_strided(shape, [0] * len(shape), dtype=dtype, device="meta"))
 
 
+def with_arrays(nest: Any, change: Callable[[Array], Any]) -> Any:
+    if isinstance(nest, Array):
+        return change(nest)
+    if isinstance(nest, dict):
+        return {name: with_arrays(part, change) for name, part in nest.items()}
+    return [with_arrays(part, change) for part in nest] if isinstance(nest, list | tuple) else nest
+
+
 def _access(array: Array, shape: Sequence[int], axes: Sequence[int]) -> Any:
     if not isinstance(array.source, Buffer):
         return array.source
     strides = array.layout.expand(shape).stride()
-    return Access(array.source, int(array.layout.storage_offset()), tuple(strides[axis] for axis in axes))
+    indexed = array.indexed and array.indexed._replace(places=_access(array.indexed.places, shape, axes))
+    return Access(array.source, int(array.layout.storage_offset()), tuple(strides[axis] for axis in axes), indexed)
 
 
 class Schedule:
@@ -144,7 +165,7 @@ class Schedule:
         accesses = {name: (_access(array, shape, axes), dtype) for name, (array, dtype) in operands.items()}
         statement = Statement(_access(target, shape, axes), formula, accesses)
         # Most processors have no vector instructions for 64-bit integers, so those are kept out of the other loops.
-        whole = torch.int64 in (target.dtype, *(array.dtype for array, _ in operands.values()))
+        whole = any(access.buffer.dtype == torch.int64 for access in (statement.target, *statement.reads))
         loop = self._loop_for(statement, (tuple(shape[axis] for axis in axes), whole))
         loop.statements[statement.target] = statement
         statement.target.buffer.writers.append(loop)
@@ -173,5 +194,5 @@ class Schedule:
             array.source.writers.append(call)
 
     def fence(self) -> None:
-        """Later statements join no earlier loop. Their operands must not be written by one either, but be complete."""
+        """Later statements join no earlier loop."""
         self._latest, self._kinds = {}, dict.fromkeys(self._kinds)

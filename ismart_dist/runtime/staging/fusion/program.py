@@ -14,8 +14,8 @@ from ... import private
 from ..agreement import check_agreement, jittered
 from ..recording import NotCompiled, Recording
 from .library import functions_of
-from .loops import Array, Buffer, Call, Loop
-from .lowering import Lowering, with_arrays
+from .loops import Access, Array, Buffer, Call, Loop, with_arrays
+from .lowering import Lowering
 from .source import PRELUDE, Source, stored_type
 
 ALIGNMENT = 64
@@ -71,7 +71,7 @@ def _living(steps: Sequence[Loop | Call]) -> tuple[list[Loop | Call], dict[Buffe
             lives = any(buffer in last for buffer in _buffers(step.results))
             read = _buffers([*step.operands, *step.results]) * lives
         else:
-            wanted, read = set(), []
+            wanted, read = set[Access](), []
             for target, statement in reversed(list(step.statements.items())):
                 if target in wanted or target.buffer in last or not _is_own(target.buffer):
                     wanted.update(access for access in statement.reads if step.passes_on(access))
@@ -114,7 +114,9 @@ class Program:
         def is_stored(buffer: Buffer, loop: Loop) -> bool:
             return not _is_own(buffer) or (buffer in last and last[buffer].place > loop.place)
 
-        runs = [(is_loop, list(run)) for is_loop, run in itertools.groupby(steps, lambda step: isinstance(step, Loop))]
+        runs: list[tuple[bool, list[Any]]] = [
+            (is_loop, list(run)) for is_loop, run in itertools.groupby(steps, lambda step: isinstance(step, Loop))
+        ]
         source = Source(self._address, is_stored)
         for is_loop, run in runs:
             if is_loop:
@@ -134,7 +136,7 @@ class Program:
         return f"addresses[{self._slots.setdefault(buffer, 1 + len(self._slots))}]"
 
     def _tensor(self, array: Array) -> Tensor:
-        buffer, layout = array
+        buffer, layout, _ = array
         if not isinstance(buffer, Buffer):
             return torch.full(array.shape, buffer, dtype=array.dtype, device="cpu")
         if buffer.held is not None:

@@ -99,6 +99,10 @@ class _Body:
 
     def _entry(self, access: Access) -> str:
         terms = [f"{stride} * i{counter}" for counter, stride in enumerate(access.strides) if stride]
+        if access.indexed is not None:  # torch would raise an error beyond the ends, and here no memory is touched
+            places, stride, length = access.indexed
+            place = self._operand(places, torch.int64)
+            terms.append(f"{stride} * ((unsigned long long){place} < {length} ? {place} : 0)")
         return f"{self._pointer(access.buffer)}[{' + '.join([str(access.offset), *terms])}]"
 
     def _operand(self, operand: Access | float, dtype: torch.dtype) -> str:
@@ -106,7 +110,7 @@ class _Body:
         if isinstance(operand, Access):
             name = self._names.get(operand)
             if name is None:
-                lines = self.within if not operand.strides or operand.strides[-1] else self.before
+                lines = self.within if _moves(operand) else self.before
                 name = self._name(operand, lines, _TYPES[operand.buffer.dtype], self._entry(operand))
             return name if operand.buffer.dtype == dtype else _converted(name, dtype)
         if not dtype.is_floating_point or operand in (0, 1):
@@ -125,7 +129,7 @@ class _Body:
             return
         pointer = self._pointer(target.buffer)
         self.first.append(f"__builtin_memset({pointer}, 0, {target.buffer.size} * sizeof *{pointer});")
-        if target.strides[-1]:
+        if _moves(target):
             self.within.append(f"{self._entry(target)} += {value};")
             return
         wide = kind == "float" and self.loop.lengths[-1] > LONGEST_SINGLE
@@ -144,7 +148,8 @@ class _Body:
                 f"long stop = start + {size}" + f" < {length} ? start + {size} : {length}" * bool(length % size) + ";"
             )
         *outer, inner = [f"for (long i{k} = {a}; i{k} < {b}; i{k}++)" for k, (a, b) in enumerate(ranges)] or [""]
-        if lengths and lengths[-1] >= SHORTEST_VECTOR:
+        collides = any(target.indexed and _moves(target.indexed.places) for target in self.loop.statements)
+        if lengths and lengths[-1] >= SHORTEST_VECTOR and not collides:
             inner = "#pragma omp simd" + "".join(f" reduction(+:{name})" for name in self._running) + f"\n{inner}"
         return [*self.first, *opening, *outer, "{", *self.before, inner, "{", *self.within, "}", *self.after, "}}"]
 
@@ -157,6 +162,13 @@ class _Body:
                 if length >= 4 * grain and all(target.strides[counter] for target in statements):
                     return counter, grain * math.ceil(length / MOST_PARTS / grain)
         return None, 0
+
+
+def _moves(access: Access) -> bool:
+    """Whether the innermost counter changes it."""
+    return (
+        not access.strides or bool(access.strides[-1]) or (access.indexed is not None and _moves(access.indexed.places))
+    )
 
 
 def _converted(name: str, dtype: torch.dtype) -> str:
