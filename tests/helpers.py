@@ -47,22 +47,14 @@ def small_exact(t, x):
     return torch.sin(x @ like(SLOPE, x) + t)
 
 
-def cheaply(dim, keys):
-    """In few coordinates the tests of other matters train on values, at a third of the cost of targets for ∇u."""
-    is_default = (
-        keys.get("method", "auto") == "auto" and "preset" not in keys and "targets" not in keys.get("scheme", {})
-    )
-    return {"scheme.targets": "values"} if dim < 8 and is_default else {}
-
-
 def quick(problem, **settings):
-    small, keys = {"batch.starts": 64, "network.width": 24, "output.progress": False}, settings.pop("settings", {})
-    return solve(problem, settings=small | cheaply(problem.solved.dim, keys | settings) | keys, **settings)
+    small = {"batch.starts": 64, "network.width": 24, "output.progress": False}
+    return solve(problem, settings=small | settings.pop("settings", {}), **settings)
 
 
 def without_estimate(problem, steps, **settings):
     """A solution of so many steps. The estimate with which a solve ends would take far longer than they do."""
-    keys = {"batch.starts": 128, "network.width": 24, "steps": steps} | cheaply(problem.solved.dim, settings) | settings
+    keys = {"batch.starts": 128, "network.width": 24, "steps": steps} | settings
     settings, world = Settings.from_keys(keys), connect("cpu", 60.0, False)
     trainer = Trainer(problem, settings, world, first_checkpoint(problem, settings, world.device))
     for step in range(steps):
@@ -96,7 +88,7 @@ def flags(**keys):
 
 def solve_words(out, steps=20, **keys):
     small = {"device": "cpu", "batch__starts": 40, "network__width": 16, "output__progress": "false"}
-    return ["solve", WHAT, "--out", str(out), "--steps", str(steps), *flags(**small | cheaply(3, keys) | keys)]
+    return ["solve", WHAT, "--out", str(out), "--steps", str(steps), *flags(**small | keys)]
 
 
 def torchrun(ranks, *options):

@@ -31,10 +31,11 @@ class BlockedStep:
             own_state, own_draws, own_plan = tree_map_only(Tensor, pick, (state, draws, plan))
             return self.step(own_state, own_draws, own_plan, None if weights is None else weights[:, own])
 
-        return self._joined(block, count)
+        after, delta, discount = self._joined(block, count)
+        return after._replace(here=_anchored(after.here)), delta, discount
 
     def land(self, t: Tensor, x: Tensor, continuation: Tensor | None) -> Local:
-        return self._joined(lambda own: self.step.land(t[own], x[own], continuation), len(t))
+        return _anchored(self._joined(lambda own: self.step.land(t[own], x[own], continuation), len(t)))
 
     def _joined(self, block: Callable[[Tensor], Any], count: int) -> Any:
         def join(*parts: Tensor | None) -> Tensor | None:
@@ -42,3 +43,8 @@ class BlockedStep:
 
         padded = torch.arange(count + -count % self.rows, device="cpu").clamp(max=count - 1)
         return tree_map(join, *map(block, padded.split(self.rows)))
+
+
+def _anchored(here: Local) -> Local:
+    """Joining has made two tensors of the one that autograd follows."""
+    return here if here.anchor is None else here._replace(anchor=here.x)

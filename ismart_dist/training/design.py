@@ -26,18 +26,18 @@ from ..problem.functions import watch_values
 from ..problem.regions import Region
 from ..solution.sizing import graph_numbers
 from ..targets.newton import Sweep, sweep
+from .controllers.batch import MOST_STENCIL_AXES
 from .controllers.rate import COHERENCE_POWER
 from .memory import numbers_allowed
 from .options import Options
 from .pilot import Pilot
-from .settings import Settings
+from .settings import LONG_RUN, Settings
 from .shooting import Shots, fit_to_shots, shoot
 from .step_choice import bends_along_slope, choose_stepping, has_rare_event, untamed_nodes
 from .units import along_shots, fit_units, fit_units_along_shots
 
-FEWEST_FOR_GRADIENTS, FEWEST_AT_WALLS = 3, 8
-"""With fewer coordinates one number a path is enough, and a stencil takes its noise away. Where paths leave or stop,
-their derivative is blind to the data there, and helps only with more."""
+MANY_COORDINATES = 8
+"""One number a path cannot teach so many unlike ones."""
 SERIES_SIZES = ((200, 24, 6), (2000, 16, 6), (20_000, 12, 6), (200_000, 4, 4), (10**9, 2, 4))
 """Up to a dimension, the modes and the degrees in time of each coordinate's own function."""
 STIFF_TIMES = 4
@@ -71,16 +71,19 @@ def directions_of(region: Region, dim: int) -> int:
 
 
 def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
-    """Whether one number a path tells too little of ∇u, unless the settings decide.
+    """Whether paths also give targets for ∇u, unless the settings decide.
 
-    Alike coordinates along a line, or between absorbing walls, are learned sooner from values: those are cheaper.
+    Many unlike coordinates need them, and so do alike ones at a point, whose values show no slope. Elsewhere they
+    still divide the error of ∇u by two or more, in a run long enough to fuse them. But values do better in one or two
+    coordinates, where a stencil takes their noise away; where paths leave or stop, since their derivative is blind
+    to the data there; and for alike coordinates along a line.
     """
     if settings.scheme.targets != "auto":
         return settings.scheme.targets == "gradients"
     directions, ends = directions_of(problem.region, problem.dim), problem.absorbing is not None or problem.has_breaks
-    if pooled and (directions == 1 or (directions and ends)):
-        return False
-    return problem.dim >= (FEWEST_AT_WALLS if ends else FEWEST_FOR_GRADIENTS)
+    needed = problem.dim >= MANY_COORDINATES and not (pooled and directions)
+    values_do = problem.dim <= MOST_STENCIL_AXES or ends or (pooled and directions == 1)
+    return needed or (settings.lasts(*LONG_RUN) and not values_do)
 
 
 def evident_directions(samples: Tensor) -> Tensor:

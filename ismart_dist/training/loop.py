@@ -199,7 +199,9 @@ class Run:
     def _agree(self) -> float:
         """Take rank 0's clock and any rank's signal, and return the progress of the cycle."""
         position, leads = self.position, self.world.rank == 0
-        own = [(time.perf_counter() - self._origin) * leads, self.trainer.estimate_seconds() * leads]
+        is_new = position.step in (position.round_end, position.round_start + 1)  # only a draw of paths changes it
+        reserve = self.trainer.estimate_seconds() if is_new or not self._reserve else self._reserve - SAVING
+        own = [(time.perf_counter() - self._origin) * leads, reserve * leads]
         position.seconds, reserve, scheduler, user = self.world.sum([*own, self.requests.scheduler, self.requests.user])
         self._stop = "scheduler" if scheduler else "user" if user else None
         if position.step > self._agreed[0]:

@@ -11,8 +11,8 @@ from ..errors import InputError, suggestion
 from .configs import flatten, overridden, preset_settings
 from .methods import FITTED, FIXED, upgraded, why_unread
 
-CPU_COMPILES = 20, 1000
-GPU_COMPILES = 900, 40_000
+LONG_RUN = 20, 1000
+LONG_GPU_RUN = 900, 40_000
 """The seconds and the steps from which a run wins back its compiling: a few seconds on a CPU, a minute on a GPU."""
 
 
@@ -170,6 +170,10 @@ class Settings:
             return self.seconds
         return 60.0 if self.tolerance is None else 600.0
 
+    def lasts(self, seconds: float, steps: int, seconds_used: float = 0.0) -> bool:
+        """Whether no limit ends the run before so many more seconds, or so many steps in all."""
+        return (self.time_limit or math.inf) - seconds_used >= seconds and (self.steps or steps) >= steps
+
     def compiles(self, on_gpu: bool, seconds_used: float = 0.0) -> bool:
         """Whether to compile. It takes a fixed time, which only a run that is long enough wins back.
 
@@ -177,8 +181,7 @@ class Settings:
         """
         if self.compile != "auto":
             return self.compile == "always"
-        seconds, steps = GPU_COMPILES if on_gpu else CPU_COMPILES
-        long = (self.time_limit or math.inf) - seconds_used >= seconds and (self.steps or steps) >= steps
+        long = self.lasts(*LONG_GPU_RUN if on_gpu else LONG_RUN, seconds_used)
         return long and self.method == "auto" and not (on_gpu and self.tolerance is not None)
 
     @property

@@ -68,6 +68,8 @@ SURVEY_HINTS, SURVEY_LENGTHS = 768, 6
 """The points that guide a survey's choice of its own; and its `Patience`."""
 MOST_SURVEY_ROWS = 256
 """Of a block of paths in a fused estimate."""
+FUSING_STEPS = 500
+"""Compiling the derivative of a step takes as long as so many steps, so a shorter estimate does without."""
 ESTIMATE_WALKS = 10
 """The hints, the probes and one batch of the closing estimate cost about this many plain walks."""
 SURVEY_SHARE = 0.15
@@ -118,7 +120,7 @@ class Trainer:
         stages, repeatable = compiles or not (settings.compile == "never" or short), settings.steps is not None
         self.stager = Stager(stages, compiles, repeatable, self.notify)
         self.recipe = recipe_for(settings)(problem, settings, self.plan, world, self.frozen, self.stager, options)
-        self._surveyed = self._for_survey(False)
+        self._surveyed = self._for_survey()
         network = restore_network(problem, start.spec, start.weights, options.core).to(world.device)
         for copy in (network, self.frozen):
             vars(copy)["first_order"] = True
@@ -287,25 +289,20 @@ class Trainer:
         recipe.inspect(progress, survey)
         return survey
 
-    def _for_survey(self, fuses: bool) -> Staged:
-        """If it is not fused, each survey starts afresh, and so repeats after a resume."""
+    def _for_survey(self) -> Staged:
+        """A CPU that fuses training's steps fuses these too, for blocks of one size."""
         stager, rows = Stager(self.stager.enabled), None
-        if fuses:
+        if self.stager.fuses(self.frozen.get_buffer("normalisation.scale")):
             stager = Stager(True, True, self.stager.repeatable)
             rows = min(MOST_SURVEY_ROWS, rows_at_once(self.problem, self.frozen))
         return Staged(self.problem, self.frozen, lambda: self.plan.stepping, stager, rows)
 
-    def _fuses_estimate(self, seconds: float) -> bool:
-        """Whether an estimate of so many seconds wins back its compiling, which takes about as long as training's."""
-        pays = max(seconds, self.estimate_seconds()) > self.stager.compile_seconds
-        return pays and self.stager.fuses(self._surveyed.scale)
-
-    def _before_survey(self, seconds: float = math.inf) -> Key:
+    def _before_survey(self) -> Key:
         self.freeze()
         self.release()
         self.recipe.forget_paths()
-        if not (fuses := self._fuses_estimate(seconds)) or self._surveyed.rows is None:
-            self._surveyed = self._for_survey(fuses)
+        if self._surveyed.rows is None:  # what is replayed starts afresh, and so repeats after a resume
+            self._surveyed = self._for_survey()
         return self.settings.seed, Purpose.VERIFY, self.position.step
 
     def _survey(self, batches: int, rounds_left: float) -> Survey:
@@ -332,9 +329,9 @@ class Trainer:
 
     @property
     def _pace(self) -> float:
-        """The seconds of a unit of `Costs` in an estimate, which may not be compiled where training is."""
+        """The seconds of a unit of `Costs` in an estimate, which is not all compiled where training is."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
-        slower = 4 if self.stager.compiled and self._surveyed.rows is None else 1.5
+        slower = 3 if self.stager.compiled else 1.5
         return slower * max(mean, self._round_seconds, 1e-6) / self._round_cost
 
     def estimate_seconds(self) -> float:
@@ -348,9 +345,10 @@ class Trainer:
 
         It covers ∇u too, unless the graph of one path does not fit the memory.
         """
-        key, graph = self._before_survey(seconds), graph_numbers(self.problem, self.plan.stepping.refined(2))
+        key, graph = self._before_survey(), graph_numbers(self.problem, self.plan.stepping.refined(2))
         fits = graph <= numbers_allowed(self.recipe.budget, self.recipe.template.itemsize)
-        began, average = time.perf_counter(), None
+        began, average, step = time.perf_counter(), None, self._round_seconds / self.plan.stepping.window
+        self._surveyed.follows = max(seconds, self.estimate_seconds()) > FUSING_STEPS * step
         if self.problem.ergodic:
             average = self.world.lead(lambda: measure_average(self._surveyed, self.plan.stepping, key, seconds / 4))
             self.plan.stepping = replace(self.plan.stepping, mixing=average.mixing or self.plan.stepping.mixing)

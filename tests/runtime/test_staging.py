@@ -91,12 +91,12 @@ def test_a_function_that_no_graph_can_hold_is_never_frozen_and_its_line_is_named
     assert len(said) == 1 and cause in said[0] and f"{__file__}:{function.__code__.co_firstlineno}" in said[0]
 
 
-def test_a_run_says_once_what_it_has_lost_and_is_the_plain_one():
+def test_a_run_says_once_what_it_has_lost_and_is_the_plain_one_to_rounding():
     problem = Problem(3, 1.0, lambda x: x[:, 0] if x.abs().max() >= 0 else x[:, 1], diffusion=1.0)
     with pytest.warns(IsmartWarning) as said:
         tried = quick(problem, steps=5, compile="always")
     assert [f"branches on a tensor's values, at {__file__}" in str(one.message) for one in said].count(True) == 1
-    assert torch.equal(weights_of(tried), weights_of(quick(problem, steps=5, compile="never")))
+    torch.testing.assert_close(weights_of(tried), weights_of(quick(problem, steps=5, compile="never")))
 
 
 def test_a_captured_tensor_stays_live_and_a_changed_number_is_noticed():

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from helpers import ROOT, long, quick, relative, run, small_exact, small_problem
+from helpers import ROOT, long, quick, relative, run, small_exact, small_problem, without_estimate
 
 from ismart_dist import DivergenceError, IsmartWarning, Jumps, Problem, benchmarks, domains, regions, solve
 from ismart_dist.benchmarks.scoring import score
@@ -108,10 +108,10 @@ def test_a_discounted_problem_on_all_of_space():
 
 
 def test_periodicity_and_boundary_data_are_built_in():
-    periodic = quick(
-        Problem(3, 1.0, lambda x: x.sin().sum(-1), diffusion=1.0, domain=domains.Torus(2 * math.pi)), steps=10
-    )
-    torch.testing.assert_close(periodic(0.0, X), periodic(0.0, X + 2 * math.pi), rtol=0, atol=1e-4)
+    waves = Problem(3, 1.0, lambda x: x.sin().sum(-1), diffusion=1.0, domain=domains.Torus(2 * math.pi))
+    for targets in ("values", "gradients"):
+        periodic = without_estimate(waves, 10, **{"scheme.targets": targets})
+        torch.testing.assert_close(periodic(0.0, X), periodic(0.0, X + 2 * math.pi), rtol=0, atol=1e-4)
     ball = quick(Problem(3, None, diffusion=1.0, domain=domains.Ball(2.0), boundary=lambda x: x[:, 0].exp()), steps=10)
     edge = 2 * torch.nn.functional.normalize(X)
     torch.testing.assert_close(ball(edge), edge[:, 0].exp())
