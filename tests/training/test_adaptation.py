@@ -79,7 +79,7 @@ def test_the_batch_doubles_unless_it_is_given(monkeypatch):
 
 @pytest.mark.long
 def test_a_stencil_comes_in_for_few_noises_once_noise_dominates(monkeypatch):
-    monkeypatch.setattr(batch, "FIRST_DOUBLING", 2)
+    monkeypatch.setattr(batch, "FIRST_STENCIL", 3)
 
     def plan(dim, **more):
         problem = Problem(dim, 1.0, lambda x: x.sin().sum(-1), diffusion=1.0, **more)

@@ -46,7 +46,7 @@ def test_growing_changes_no_value():
 
 
 def test_a_run_grows_while_its_own_error_shows_and_resumes_and_loads_exactly(tmp_path, monkeypatch):
-    monkeypatch.setattr(batch, "FIRST_DOUBLING", 1)
+    monkeypatch.setattr(batch, "FIRST_DOUBLING", 3)
     whole = solve(small_problem(), steps=16, out=tmp_path / "whole", settings=SMALL)
     assert whole.summary["network"]["extensions"] == [64] and whole.network.extensions[0].head.any()
     assert torch.equal(load(tmp_path / "whole", small_problem())(0.1, X), whole(0.1, X))
@@ -61,7 +61,7 @@ def test_a_run_grows_while_its_own_error_shows_and_resumes_and_loads_exactly(tmp
 
 @pytest.mark.long
 def test_it_does_not_grow_under_noise_or_with_a_given_width(monkeypatch):
-    monkeypatch.setattr(batch, "FIRST_DOUBLING", 1)
+    monkeypatch.setattr(batch, "FIRST_DOUBLING", 3)
     martingale = Problem(3, 1.0, lambda x: x[:, 0] * x[:, 1], diffusion=1.0)
     for problem, more in ((martingale, {"batch.starts": 256}), (small_problem(), {"network.width": 32})):
         assert "extensions" not in solve(problem, steps=16, settings=SMALL | more).summary["network"]

@@ -13,7 +13,7 @@ from ..settings import Settings
 from ..state import Plan
 from .controller import Controller, Round, Setting, Statistics
 
-FIRST_DOUBLING, SPACING = 500, 3.6
+FIRST_DOUBLING, SPACING = 1800, 3.6
 """The step at which the batch first doubles, and the factor to each later one: early on more steps help most, and later
 less noise does. So both grow without bound, as about the 2/3 and the 1/3 power of the budget."""
 GPU_FACTOR, GPU_NUMBERS = 16, 2**23
@@ -25,8 +25,8 @@ MOSTLY_NOISE = 0.22
 """δ is mostly noise, which a stencil removes, if its correlation from step to step is below this."""
 LATEST_GROWTH = 0.4
 """Later, new weights would not be learned before the rate has fallen."""
-LATEST_STENCIL = 0.7
-"""Later, the rate is too low to gain from one, and compiling for it could overrun the budget."""
+FIRST_STENCIL, LATEST_STENCIL = 500, 0.7
+"""A step, and a share of the run. Later, the rate is too low to gain from one."""
 
 
 def make_grid(dim: int, starts: int, paths: int, device: torch.device, ranks: int = 1) -> Grid:
@@ -82,17 +82,17 @@ class Stencil(Controller):
             and not (plan.slope_noise or plan.stepping.tilted)
             and problem.diffusion.noise_dim <= MOST_STENCIL_AXES
         )
-        due = _doublings(round) and plan.correlation < MOSTLY_NOISE and round.progress < LATEST_STENCIL
-        if fits and due and not plan.stepping.stencil:
+        due = round.first_step + round.steps >= FIRST_STENCIL and round.progress < LATEST_STENCIL
+        if fits and due and plan.correlation < MOSTLY_NOISE and not plan.stepping.stencil:
             plan.stepping = replace(plan.stepping, stencil=True)
             _resize(self.setting, plan, first_starts_of(self.setting, plan))
 
 
 class Growth(Controller):
-    """Whenever the batch is due to double again, a network whose own error still shows in δ is extended."""
+    """Whenever the batch is due to double, a network whose own error still shows in δ is extended."""
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
-        due = _doublings(round) > max(1, _doublings_by(round.first_step)) and round.progress < LATEST_GROWTH
+        due = _doublings(round) > _doublings_by(round.first_step) and round.progress < LATEST_GROWTH
         can_grow = next_width(self.setting.spec, self.setting.settings) is not None
         round.grows = due and can_grow and plan.correlation >= MOSTLY_NOISE
 
