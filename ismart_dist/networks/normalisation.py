@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 AXES = 4
 TEMPERED_BEYOND = 1.5
+"""In units of the furthest measured path: from where `tempered` departs from z."""
 TAIL = 16
 """The fewest paths whose spacing tells how far a law goes on beyond them."""
 

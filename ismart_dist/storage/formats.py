@@ -32,7 +32,8 @@ STEPPING = _keys(
 )
 GRID = _keys("starts paths block_rows")
 PLAN = _keys(
-    "unit error_limit noise kept_residual retreats survey_steps correlation slope_noise seeks lookahead",
+    "unit error_limit noise kept_residual retreats survey_steps correlation slope_noise lookahead",
+    seeks="starts_by_residual",
     brake="back_off",
     easing="continuation",
 )

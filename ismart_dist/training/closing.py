@@ -68,7 +68,7 @@ class Allowance(NamedTuple):
     """Infinite if the run has no limit of time."""
     cost: float
     """In the units of `Costs`; infinite if time alone counts. Where it decides, the estimate repeats exactly."""
-    pace: float
+    unit_seconds: float
     """The seconds that a unit of cost is expected to take."""
 
 
@@ -90,7 +90,7 @@ class Closing:
         self.world, self.allowance, self._began, self._spent = world, allowance, time.perf_counter(), 0.0
         self._average, self._mismatch, self._stager = average, mismatch, staged.stager
         first = self._working_time()
-        self._pace, self._gradient, self._next, self._is_spent = allowance.pace, gradient, 0, False
+        self._unit_seconds, self._gradient, self._next, self._is_spent = allowance.unit_seconds, gradient, 0, False
         problem, network, self.bias_share = staged.problem, staged.network, 4 / 3
         """The bias of training's steps, as a multiple of the change that the survey measures."""
         costs, patience = Costs(staged, stepping), Patience(HINT_LENGTHS, allowance.seconds / 12 / stepping.count)
@@ -142,7 +142,7 @@ class Closing:
 
     def _left(self, extra: float = 1.0) -> float:
         """The cost that remains affordable."""
-        return min(extra * self.allowance.cost - self._spent, self._seconds_left / self._pace)
+        return min(extra * self.allowance.cost - self._spent, self._seconds_left / self._unit_seconds)
 
     def _share_time(self) -> None:
         """Let the two walks of the next batch, which have three times the planned steps, take all that is left."""
@@ -154,7 +154,7 @@ class Closing:
         return time.perf_counter() - self._stager.compile_seconds
 
     def _charge(self, cost: float, began: float) -> None:
-        self._spent, self._pace = self._spent + cost, max(self._working_time() - began, 1e-6) / cost
+        self._spent, self._unit_seconds = self._spent + cost, max(self._working_time() - began, 1e-6) / cost
 
     def _batch(self, share: float, gradient: bool, extra: float = 1.0) -> bool:
         """Spend a `share` of what is left; False if that is too little for a batch. The first is always taken."""

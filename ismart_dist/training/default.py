@@ -18,7 +18,7 @@ from ..runtime import Block, Samples, devices
 from ..solution.sizing import graph_numbers
 from ..targets.newton import draw_starts
 from .carried import Carried
-from .controllers import CONTROLLERS, Controller, Round, Setting, Statistics
+from .controllers import CONTROLLERS, Context, Controller, Round, Statistics
 from .controllers.batch import Doubling, first_starts, first_starts_of, make_grid, scaling_ranks
 from .controllers.clipping import MOST_UNITS
 from .controllers.continuation import Continuation
@@ -33,7 +33,7 @@ from .recipe import Recipe
 from .screening import where_residual_is_large
 from .settings import Settings
 from .state import Plan
-from .table import Dials, Sums, Table, rows_of_step, tabulate
+from .table import RoundConstants, Sums, Table, rows_of_step, tabulate
 from .warm_start import BACK_OFF
 
 SLOPE_POWER = 0.75
@@ -76,12 +76,12 @@ class DefaultRecipe(Recipe[Table]):
         )
 
     @cached_property
-    def setting(self) -> Setting:
-        return Setting(self.problem, self.settings, self.world, self.frozen.spec)  # type: ignore[arg-type]
+    def context(self) -> Context:
+        return Context(self.problem, self.settings, self.world, self.frozen.spec)  # type: ignore[arg-type]
 
     @cached_property
     def controllers(self) -> list[Controller]:
-        return [kind(self.setting) for kind in CONTROLLERS if kind not in self.options.without]
+        return [kind(self.context) for kind in CONTROLLERS if kind not in self.options.without]
 
     def remarks(self) -> list[str]:
         settings, remarks = self.settings, []
@@ -106,7 +106,7 @@ class DefaultRecipe(Recipe[Table]):
 
     def _why_values_only(self) -> str | None:
         """If targets for ∇u would be wanted here, the reason why there are none."""
-        pooled = bool(self.setting.spec.get("pooled"))
+        pooled = bool(self.context.spec.get("pooled"))
         if self.learns_gradient or not gradients_help(self.problem, self.settings, pooled):
             return None
         if self.settings.parallel.zero_stage == 3:
@@ -125,7 +125,7 @@ class DefaultRecipe(Recipe[Table]):
         ) * self.template.itemsize, kept
 
     def rate(self, progress: float, warm_steps: int) -> float:
-        return learning_rate(self.setting, self.plan, self.round, self.learns_gradient, progress, warm_steps)
+        return learning_rate(self.context, self.plan, self.round, self.learns_gradient, progress, warm_steps)
 
     def begin(self, first_step: int, progress: float) -> None:
         super().begin(first_step, progress)
@@ -172,13 +172,13 @@ class DefaultRecipe(Recipe[Table]):
             controller.after_survey(self.plan, progress, survey)
 
     def anticipate(self, steps: int) -> None:
-        Doubling(self.setting).after_round(self.plan, Round(steps, 0, 0.0), None)
+        Doubling(self.context).after_round(self.plan, Round(steps, 0, 0.0), None)
 
     def _chunk_rows(self, most: int) -> int:
         """Kernels are compiled for one shape, so on a CPU a batch that has doubled goes in chunks of the first size."""
         if not self.stager.compiles or devices.is_gpu(self.world.device):
             return most
-        starts = first_starts_of(self.setting, self.plan)
+        starts = first_starts_of(self.context, self.plan)
         rows = math.ceil(starts * self.plan.grid.paths / self.world.size)
         while rows > most:
             rows = math.ceil(rows / 2)
@@ -192,7 +192,7 @@ class DefaultRecipe(Recipe[Table]):
     def _metric(self) -> Tensor:
         return self.staged.scale.square()
 
-    def _dials(self) -> Dials:
+    def _round_constants(self) -> RoundConstants:
         plan, round = self.plan, self.round
         weight = 1 / (plan.grid.starts * plan.grid.paths * plan.unit**2)
         noises = max(plan.noise or plan.unit, 1e-6 * plan.unit) / plan.slope_noise if plan.slope_noise else 0.0
@@ -201,7 +201,7 @@ class DefaultRecipe(Recipe[Table]):
         preference *= min(1.0, max(LEAST_NOISE_SHARE, 1 - plan.correlation)) ** 2  # the rest is error, not noise
         numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference * noises**2]
         numbers += [plan.stepping.average]
-        return Dials(*(self.template.new_full((), number) for number in numbers))
+        return RoundConstants(*(self.template.new_full((), number) for number in numbers))
 
     @cached_property
     def _keyed_starts(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
@@ -212,9 +212,11 @@ class DefaultRecipe(Recipe[Table]):
 
     @cached_property
     def _keyed_table(self) -> Callable[..., Table]:
-        def table(t: Tensor, x: Tensor, fresh: Tensor, keys: Tensor, dials: Dials, stepping: Stepping) -> Table:
+        def table(
+            t: Tensor, x: Tensor, fresh: Tensor, keys: Tensor, constants: RoundConstants, stepping: Stepping
+        ) -> Table:
             streams = keyed.KeyedStreams(keys, self.template)
-            return tabulate(self.staged, stepping, self.learns_gradient, t, x, fresh, streams, dials)
+            return tabulate(self.staged, stepping, self.learns_gradient, t, x, fresh, streams, constants)
 
         return self.stager.stage("paths of a round", table, compiles=False)
 
@@ -229,18 +231,27 @@ class DefaultRecipe(Recipe[Table]):
         stepping = replace(self.plan.stepping, continuation=float(is_whole), average=0.0)
         pure, key = self._is_keyed, (self.settings.seed, self._first_step)
         rows = torch.arange(blocks[0].first_row, blocks[-1].first_row + blocks[-1].rows, device=device)
-        if pure and not self.plan.seeks:
+        if pure and not self.plan.starts_by_residual:
             t, x = self._keyed_starts(keyed.row_keys((*key, Purpose.STARTS), rows // grid.paths))
         else:
             draw = partial(draw_starts, problem)
             seek = partial(where_residual_is_large, self.staged, self.plan.stepping, draw)
-            t, x = self._starts(blocks, seek if self.plan.seeks else draw)
+            t, x = self._starts(blocks, seek if self.plan.starts_by_residual else draw)
         t, x, fresh = self.carried.starts(blocks[0].first_row, t, x)
         if pure:
-            table = self._keyed_table(t, x, fresh, keyed.row_keys((*key, Purpose.PATHS), rows), self._dials(), stepping)
+            table = self._keyed_table(
+                t, x, fresh, keyed.row_keys((*key, Purpose.PATHS), rows), self._round_constants(), stepping
+            )
         else:
             table = tabulate(
-                self.staged, stepping, self.learns_gradient, t, x, fresh, self._path_streams(blocks), self._dials()
+                self.staged,
+                stepping,
+                self.learns_gradient,
+                t,
+                x,
+                fresh,
+                self._path_streams(blocks),
+                self._round_constants(),
             )
         self._sums[blocks[0].first_row], self._ends[blocks[0].first_row] = table.sums, table.ends
         return table

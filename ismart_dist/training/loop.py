@@ -121,7 +121,7 @@ class Run:
         self._halfway: dict[str, torch.Tensor] | None = None
         """The weights at about the middle of the cycle, on rank 0, unless the run was resumed well after it."""
         self._saved_at = self.position.seconds
-        self._agreed, self._pace, self._reserve = (self.position.step, self.position.seconds), 0.0, 0.0
+        self._agreed, self._step_seconds, self._reserve = (self.position.step, self.position.seconds), 0.0, 0.0
         earlier = folder and Earlier(folder, problem, trainer.recipe.options.core, self.world)
         self._earlier = earlier if earlier and earlier.steps is not None else None
         self._monitor = self.world.together(lambda: None if self.world.rank else Monitor(self.settings.output, folder))
@@ -205,14 +205,14 @@ class Run:
         position.seconds, reserve, scheduler, user = self.world.sum([*own, self.requests.scheduler, self.requests.user])
         self._stop = "scheduler" if scheduler else "user" if user else None
         if position.step > self._agreed[0]:
-            self._pace = (position.seconds - self._agreed[1]) / (position.step - self._agreed[0])
+            self._step_seconds = (position.seconds - self._agreed[1]) / (position.step - self._agreed[0])
         self._agreed, self._reserve = (position.step, position.seconds), reserve + SAVING
         return position.progress(self.settings, self._reserve)
 
     def _after_step(self) -> float:
         """`_agree`, but within a round ranks count on the last agreed pace, and so need not talk."""
         position, (step, seconds) = self.position, self._agreed
-        ahead = (position.step - step) * self._pace
+        ahead = (position.step - step) * self._step_seconds
         if self.world.size == 1 or position.step == position.round_end or not 0 < ahead < MOST_UNHEARD:
             return self._agree()
         position.seconds = seconds + ahead

@@ -38,7 +38,7 @@ class Plan:
     """Of δ from one step to the next. Noise has none, and the network's error has much."""
     slope_noise: float = 0.0
     """The recent size of the errors of the targets for ∇u, normalised; zero if there are no such targets."""
-    seeks: bool = False
+    starts_by_residual: bool = False
     """Whether starts are drawn where the residual is large."""
     lookahead: float = 0.0
     """For the paper's methods, a time over which the integrands of the targets are smooth; zero if not measured."""

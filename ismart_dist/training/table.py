@@ -23,7 +23,7 @@ CARRIED_SHARE = 0.8
 """Of the weight that a round leaves on its way. The other rows start again in the region, so that it is never empty."""
 
 
-class Dials(NamedTuple):
+class RoundConstants(NamedTuple):
     """The numbers that change from round to round. They are tensors, so that a graph does not keep their old values."""
 
     decay: Tensor
@@ -94,36 +94,36 @@ def tabulate(
     x: Tensor,
     fresh: Tensor,
     streams: Streams,
-    dials: Dials,
+    constants: RoundConstants,
 ) -> Table:
     problem, metric = staged.problem, staged.scale.square()
     field, step = staged.for_gradients if gradients else (staged.field, staged.step)
-    steering = dials.decay, step, dials.growth_power, dials.continuation
-    paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, dials.average)
+    steering = constants.decay, step, constants.growth_power, constants.continuation
+    paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, constants.average)
     reaching, end = paths.discount.abs().cumprod(0), paths.walker.here
     unfinished = (paths.walker.running > 0) * reaching[-1].clamp(max=1)
     if problem.ergodic:  # forgetting takes the part of a discount, and ends a path that a poor feedback lets run away
         unfinished = unfinished * FORGOTTEN ** ((end.t - t) / stepping.span)
     goes_on = streams.fork(7).uniform(1)[:, 0] < CARRIED_SHARE * unfinished
     ends = torch.cat([end.t.where(goes_on, ENDED)[:, None], end.x], 1)
-    likelihood = torch.ones_like(dials.release) if paths.likelihood is None else paths.likelihood
-    limit = dials.error_limit * dials.release / likelihood.clamp(1e-6, 1)
+    likelihood = torch.ones_like(constants.release) if paths.likelihood is None else paths.likelihood
+    limit = constants.error_limit * constants.release / likelihood.clamp(1e-6, 1)
     error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)  # a NaN must show
     weight = paths.alive * likelihood * (1 - START_WEIGHT)
     if not stepping.tilted:  # an error counts by how much it has grown when it reaches the start
         weight[1:] *= reaching[:-1].nan_to_num(1.0).clamp(1, MOST_GROWTH)
     weight[0] *= 2 * START_WEIGHT / (1 - START_WEIGHT)
-    numbers = torch.stack([paths.t, paths.u + error, weight * dials.weight, weight * dials.slope_weight])
+    numbers = torch.stack([paths.t, paths.u + error, weight * constants.weight, weight * constants.slope_weight])
     points, slope, slope_squares = paths.x, None, t[:0]
     if paths.du is not None and paths.du_error is not None:
-        sizes, most = (paths.du_error.square() @ metric).sqrt(), dials.slope_limit
+        sizes, most = (paths.du_error.square() @ metric).sqrt(), constants.slope_limit
         slope = paths.du.addcmul_(paths.du_error, (most / sizes).clamp(max=1)[..., None])
         slope_squares = sizes.minimum(most).square()
-    sums = _sums(paths, likelihood, fresh, dials.error_limit, slope_squares)
+    sums = _sums(paths, likelihood, fresh, constants.error_limit, slope_squares)
     if (exits := paths.walker.state.last_exit) is not None and not problem.exact_faces(x[:1]):
         t, x, chance = exits
         data = torch.stack(
-            [t, exit_value(problem, t, x).where(chance > 0, 0.0), chance * dials.weight, torch.zeros_like(t)]
+            [t, exit_value(problem, t, x).where(chance > 0, 0.0), chance * constants.weight, torch.zeros_like(t)]
         )
         numbers, points = torch.cat([numbers, data[:, None]], 1), torch.cat([points, x[None]])
         slope = None if slope is None else torch.cat([slope, torch.zeros_like(x)[None]])

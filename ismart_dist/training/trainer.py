@@ -328,7 +328,7 @@ class Trainer:
         return costs.of(-(-grid.starts * grid.paths // self.world.size), DIFFERENTIATED if self.plan.slope_noise else 1)
 
     @property
-    def _pace(self) -> float:
+    def _unit_seconds(self) -> float:
         """The seconds of a unit of `Costs` in an estimate, which is not all compiled where training is."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
         slower = 3 if self.stager.compiled else 1.5
@@ -338,7 +338,7 @@ class Trainer:
         """About how long the shortest estimate of any worth would take."""
         costs = Costs(self._surveyed, self.plan.stepping)
         rows = max(costs.at_once // 2 // costs.copies, 2 * FEWEST_POINTS // self.world.size)
-        return self._pace * costs.of(rows, ESTIMATE_WALKS)
+        return self._unit_seconds * costs.of(rows, ESTIMATE_WALKS)
 
     def closing(self, seconds: float, rounds: float) -> Closing:
         """The estimate that ends a cycle, within so many `seconds` and the cost of so many `rounds`' targets.
@@ -356,7 +356,7 @@ class Trainer:
             None if self.problem.population is None else mismatch(self._surveyed, self.plan.stepping, self.world, key)
         )
         allowance = Allowance(
-            max(seconds - (time.perf_counter() - began), seconds / 2), rounds * self._round_cost, self._pace
+            max(seconds - (time.perf_counter() - began), seconds / 2), rounds * self._round_cost, self._unit_seconds
         )
         return Closing(self._surveyed, self.plan.stepping, self.world, key, allowance, fits, average, unsettled)
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import relative, small_problem
+from helpers import ROOT, relative, run, small_problem, torchrun
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -90,3 +90,25 @@ def test_harmonics_hold_any_wave_of_one_angle():
     basis = torch.func.jacrev(lambda weight: torch.func.functional_call(layer, {"weight": weight}, (clock, z, False)))
     columns, wave = basis(layer.weight.detach()), (math.tau * (angles * torch.tensor([2, 4])) + 0.3).sin().sum(1)
     assert relative(columns @ torch.linalg.lstsq(columns, wave).solution, wave) < 1e-5
+
+
+@pytest.mark.long
+def test_two_ranks_grow_as_one_process_does_under_each_engine(tmp_path):
+    (script := tmp_path / "script.py").write_text(f"""
+import sys
+sys.path.insert(0, {str(ROOT / "tests")!r})
+from helpers import small_problem, solve
+from ismart_dist.training.controllers import batch
+batch.FIRST_DOUBLING = 3
+for stage in (None, 2, 3):
+    engine = {{}} if stage is None else {{"parallel.engine": "deepspeed", "parallel.zero_stage": stage}}
+    keys = {SMALL | {"optimizer.name": "adam"}} | engine
+    solve(small_problem(), steps=16, out=f"{tmp_path}/{{stage}}", settings=keys)
+""")
+    run([*torchrun(2), script])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(batch, "FIRST_DOUBLING", 3)
+        alone = solve(small_problem(), steps=16, settings=SMALL | {"optimizer.name": "adam"})
+    assert alone.summary["network"]["extensions"] == [64]
+    for stage in (None, 2, 3):
+        assert relative(load(tmp_path / str(stage), small_problem())(0.1, X), alone(0.1, X)) < 1e-3

@@ -10,7 +10,7 @@ from ismart_dist import InputError, IsmartWarning, Problem, benchmarks, load, so
 from ismart_dist.paths.stepping import Stepping
 from ismart_dist.runtime import Grid
 from ismart_dist.training import Settings
-from ismart_dist.training.controllers import Round, Setting, Statistics, batch
+from ismart_dist.training.controllers import Context, Round, Statistics, batch
 from ismart_dist.training.controllers.clipping import Clipping
 from ismart_dist.training.controllers.continuation import Continuation
 from ismart_dist.training.controllers.lookahead import FullLookahead, Lookahead
@@ -62,7 +62,7 @@ def test_the_batch_grows_with_the_ranks_unless_the_budget_is_steps():
     assert starts(8, seconds=60) == starts(8, tolerance=1e-3) == 8 * starts(1) == 8 * starts(8, steps=100)
 
 
-SETTING = Setting(small_problem(), Settings(), None, {"pooled": True})
+SETTING = Context(small_problem(), Settings(), None, {"pooled": True})
 
 
 def planned(**fields):

@@ -3,17 +3,17 @@
 from .batch import Doubling, Growth, Stencil
 from .clipping import Clipping
 from .continuation import Continuation
-from .controller import Controller, Round, Setting, Statistics
+from .controller import Context, Controller, Round, Statistics
 from .damping import Damping
 from .level import Level
 from .lookahead import FullLookahead, Lookahead
 from .noise import Noise
 from .population import Population
 from .rate import Boost
-from .seeking import Seeking
+from .starts import StartsByResidual
 from .time_step import TimeStep
 
-__all__ = ["CONTROLLERS", "Controller", "Round", "Setting", "Statistics"]
+__all__ = ["CONTROLLERS", "Controller", "Round", "Context", "Statistics"]
 
 CONTROLLERS: tuple[type[Controller], ...] = (
     Damping,
@@ -29,6 +29,6 @@ CONTROLLERS: tuple[type[Controller], ...] = (
     Doubling,
     Growth,
     TimeStep,
-    Seeking,
+    StartsByResidual,
 )
 """In the order in which they act. Once a round has been given up, the later ones do not see it."""

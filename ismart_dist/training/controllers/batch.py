@@ -11,7 +11,7 @@ from ...runtime import Grid, devices
 from ..growth import next_width
 from ..settings import Settings
 from ..state import Plan
-from .controller import Controller, Round, Setting, Statistics
+from .controller import Context, Controller, Round, Statistics
 
 FIRST_DOUBLING, SPACING = 1800, 3.6
 """The step at which the batch first doubles, and the factor to each later one: early on more steps help most, and later
@@ -53,14 +53,14 @@ def first_starts(problem: Problem, settings: Settings, device: torch.device, gra
     return settings.batch.starts or starts * scaling_ranks(settings, ranks)
 
 
-def first_starts_of(setting: Setting, plan: Plan) -> int:
-    world = setting.world
-    return first_starts(setting.problem, setting.settings, world.device, bool(plan.slope_noise), world.size)
+def first_starts_of(context: Context, plan: Plan) -> int:
+    world = context.world
+    return first_starts(context.problem, context.settings, world.device, bool(plan.slope_noise), world.size)
 
 
-def _resize(setting: Setting, plan: Plan, starts: int) -> None:
-    ranks = scaling_ranks(setting.settings, setting.world.size)
-    plan.grid = make_grid(setting.problem.dim, starts, plan.grid.paths, setting.world.device, ranks)
+def _resize(context: Context, plan: Plan, starts: int) -> None:
+    ranks = scaling_ranks(context.settings, context.world.size)
+    plan.grid = make_grid(context.problem.dim, starts, plan.grid.paths, context.world.device, ranks)
 
 
 def _doublings_by(step: int) -> int:
@@ -75,7 +75,7 @@ class Stencil(Controller):
     """With few sources of noise and smooth paths, a stencil does far more than a larger batch for the same work."""
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
-        problem = self.setting.problem
+        problem = self.context.problem
         smooth = problem.walls is None and problem.jumps is None and problem.obstacle is None
         fits = (
             smooth
@@ -85,7 +85,7 @@ class Stencil(Controller):
         due = round.first_step + round.steps >= FIRST_STENCIL and round.progress < LATEST_STENCIL
         if fits and due and plan.correlation < MOSTLY_NOISE and not plan.stepping.stencil:
             plan.stepping = replace(plan.stepping, stencil=True)
-            _resize(self.setting, plan, first_starts_of(self.setting, plan))
+            _resize(self.context, plan, first_starts_of(self.context, plan))
 
 
 class Growth(Controller):
@@ -93,14 +93,14 @@ class Growth(Controller):
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         due = _doublings(round) > _doublings_by(round.first_step) and round.progress < LATEST_GROWTH
-        can_grow = next_width(self.setting.spec, self.setting.settings) is not None
+        can_grow = next_width(self.context.spec, self.context.settings) is not None
         round.grows = due and can_grow and plan.correlation >= MOSTLY_NOISE
 
 
 class Doubling(Controller):
     def after_round(self, plan: Plan, round: Round, statistics: Statistics | None) -> None:
-        if _doublings(round) and not plan.stepping.stencil and self.setting.settings.batch.starts is None:
+        if _doublings(round) and not plan.stepping.stencil and self.context.settings.batch.starts is None:
             # Shorter steps have lowered the noise already, at the same cost.
             done = max(0, int(math.log2(plan.stepping.graded / (2 * NODES))))
-            starts = first_starts_of(self.setting, plan) * 2 ** max(0, _doublings(round) - done)
-            _resize(self.setting, plan, max(plan.grid.starts, starts))
+            starts = first_starts_of(self.context, plan) * 2 ** max(0, _doublings(round) - done)
+            _resize(self.context, plan, max(plan.grid.starts, starts))

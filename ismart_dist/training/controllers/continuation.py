@@ -11,5 +11,5 @@ CONTROL_SHARE = 0.25
 
 class Continuation(Controller):
     def before_round(self, plan: Plan, round: Round) -> None:
-        share = STIFF_SHARE if self.setting.problem.control is None else CONTROL_SHARE
+        share = STIFF_SHARE if self.context.problem.control is None else CONTROL_SHARE
         plan.continuation = min(1.0, max(plan.continuation, round.progress / share))

@@ -13,7 +13,7 @@ LEAST_DECAY = 0.7
 """Of the weight that a target gives to each further step: it then looks about three steps ahead."""
 
 
-class Setting(NamedTuple):
+class Context(NamedTuple):
     """What stays fixed throughout a run."""
 
     problem: Problem
@@ -72,7 +72,7 @@ class Statistics(NamedTuple):
 class Controller:
     """Its state is its own fields of the `Plan`, which checkpoints keep. It must act alike on every rank."""
 
-    setting: Setting
+    context: Context
 
     def before_round(self, plan: Plan, round: Round) -> None: ...
 

@@ -17,7 +17,7 @@ class Level(Controller):
     """
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
-        problem, gain = self.setting.problem, GAIN * plan.back_off * (1 - round.progress)
+        problem, gain = self.context.problem, GAIN * plan.back_off * (1 - round.progress)
         if problem.horizon is None and problem.absorbing is None and problem.obstacle is None:
             round.shift = gain * statistics.lacking_level
         if problem.ergodic:

@@ -1,7 +1,7 @@
 """The learning rate: a peak, a warm-up, a decay over the cycle, and a rule that adapts it."""
 
 from ..state import Plan
-from .controller import Controller, Round, Setting
+from .controller import Context, Controller, Round
 from .noise import error_share
 
 VALUE_RATE = 4e-3
@@ -17,12 +17,12 @@ BOOST = 3.0
 
 
 def learning_rate(
-    setting: Setting, plan: Plan, round: Round, gradients: bool, progress: float, warm_steps: int
+    context: Context, plan: Plan, round: Round, gradients: bool, progress: float, warm_steps: int
 ) -> float:
-    settings = setting.settings
+    settings = context.settings
     peak = VALUE_RATE * round.boost
     if gradients:
-        peak = GRADIENT_RATE / setting.spec.get("coherence", 1.0) ** COHERENCE_POWER
+        peak = GRADIENT_RATE / context.spec.get("coherence", 1.0) ** COHERENCE_POWER
     peak = settings.optimizer.rate or (peak if settings.optimizer_name == "soap" else min(peak, ADAM_RATE))
     return peak * plan.back_off * ((1 - progress) ** DECAY_POWER + LAST_SHARE) * min(1.0, (warm_steps + 1) / WARM_UP)
 
@@ -35,5 +35,5 @@ class Boost(Controller):
     """
 
     def before_round(self, plan: Plan, round: Round) -> None:
-        if self.setting.spec.get("pooled") and not plan.stepping.stiff and self.setting.problem.obstacle is None:
+        if self.context.spec.get("pooled") and not plan.stepping.stiff and self.context.problem.obstacle is None:
             round.boost = 1 + BOOST * error_share(plan)

@@ -26,15 +26,15 @@ class TimeStep(Controller):
     def after_survey(self, plan: Plan, progress: float, survey: Survey) -> None:
         stepping, bias, error = plan.stepping, survey.bias, survey.error.best
         excess = bias.lower / max(BIAS_SHARE * error * (1 - progress), LEAST_BIAS)
-        few = self.setting.problem.diffusion.noise_dim <= MOST_STENCIL_AXES
+        few = self.context.problem.diffusion.noise_dim <= MOST_STENCIL_AXES
         noisy = few and survey.step_noise > STEP_NOISE and survey.rounds_left > ROUNDS_A_NODE * stepping.count
         if not (excess > 1 or noisy):
             return
-        if self.setting.problem.walls is None and not stepping.knots:
+        if self.context.problem.walls is None and not stepping.knots:
             self._use(plan, replace(stepping, nodes=2 * stepping.nodes))
         else:  # more nodes alone would shorten no step near a wall, or between two knots
             self._use(plan, stepping.refined(2))
 
     def _use(self, plan: Plan, stepping: Stepping) -> None:
-        if self.setting.settings.scheme.nodes is None and stepping.graded <= MOST_NODES:
+        if self.context.settings.scheme.nodes is None and stepping.graded <= MOST_NODES:
             plan.stepping = stepping

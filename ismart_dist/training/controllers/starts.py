@@ -8,6 +8,8 @@ CONCENTRATED = 0.75
 """The share of the squared error in the worst fiftieth of the region above which the trial steps pay."""
 
 
-class Seeking(Controller):
+class StartsByResidual(Controller):
     def after_survey(self, plan: Plan, progress: float, survey: Survey) -> None:
-        plan.seeks = plan.seeks or (survey.concentration > CONCENTRATED and not plan.stepping.tilted)
+        plan.starts_by_residual = plan.starts_by_residual or (
+            survey.concentration > CONCENTRATED and not plan.stepping.tilted
+        )
