@@ -203,6 +203,8 @@ class Run:
         reserve = self.trainer.estimate_seconds() if is_new or not self._reserve else self._reserve - SAVING
         own = [(time.perf_counter() - self._origin) * leads, reserve * leads]
         position.seconds, reserve, scheduler, user = self.world.sum([*own, self.requests.scheduler, self.requests.user])
+        if self.settings.compile == "auto":
+            self.trainer.stager.seconds_left = (self.settings.time_limit or math.inf) - position.seconds
         self._stop = "scheduler" if scheduler else "user" if user else None
         if position.step > self._agreed[0]:
             self._step_seconds = (position.seconds - self._agreed[1]) / (position.step - self._agreed[0])

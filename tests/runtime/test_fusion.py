@@ -162,3 +162,11 @@ def test_other_numbers_need_no_compiler_and_old_libraries_go(tmp_path, monkeypat
     assert torch.equal(fuse(lambda x: [x * 0.7], x)(x)[0], x * 0.7)
     with pytest.raises(NotCompiled, match="no C compiler"):
         fuse(lambda x: [x.cos()], x)
+
+
+@pytest.mark.parametrize(("seconds_left", "fusions"), [(0.0, 0), (math.inf, 1)])
+def test_a_function_is_only_replayed_if_no_time_is_left_to_win_back_its_fusing(seconds_left, fusions):
+    stager, x = Stager(compiles=True), normals(9)
+    stager.seconds_left, staged = seconds_left, stager.stage("double", lambda x: 2 * x)
+    assert all(torch.equal(staged(x), 2 * x) for _ in range(40))
+    assert (stager.recorded["double"], stager.compiled["double"]) == (1, fusions)

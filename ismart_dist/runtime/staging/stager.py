@@ -1,5 +1,6 @@
 """Staged functions: each is recorded once for each shape of its arguments, and then runs without its Python."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +19,9 @@ from .replay import replayed
 
 PATIENCE = 32
 """Plain calls before a function is recorded on a CPU. About as many replays win back what recording costs."""
+PAYBACK_CALLS = 500
+"""Fusing a function takes as long as a hundred plain calls, and a run has some four such. With less time left than
+so many calls take, it is only replayed."""
 MOST_NUMBERS = 2**21
 """On a CPU, operators on larger inputs take far longer than their dispatch, and replay gains nothing."""
 FEW_ROWS = 4
@@ -53,6 +57,8 @@ class Stager:
         self.refused: dict[str, str] = {}
         """For each function that runs as it is, or without a graph, the reason."""
         self.compile_seconds = 0.0
+        self.seconds_left = math.inf
+        """Of the run, if it has a limit of time."""
         self.nested = False
         """Whether a staged function is running as it is, to be recorded or checked. Those it calls are part of it."""
         self.epoch = 0
@@ -144,6 +150,8 @@ class _Staged:
         self.stager, self.name, self.function = stager, name, function
         self._compiles, self._fuses, self._is_plain = compiles and stager.compiles, fuses and stager.compiles, False
         self._calls: Counter[Any] = Counter()
+        self._plain_seconds = 0.0
+        """Of its last plain call. A repeatable run makes none."""
         self._variants: dict[Any, _Variant] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -157,9 +165,12 @@ class _Staged:
             on_gpu = devices.is_gpu(inputs[0].device)
             self._compiles, self._fuses = self._compiles and on_gpu, self._fuses and not on_gpu
             self._calls[key] += 1
-            if not self._is_due(self._calls[key], inputs):
-                return self.function(*arguments)
-            return self._record(key, arguments, inputs)
+            if self._is_due(self._calls[key], inputs):
+                self._fuses = self._fuses and PAYBACK_CALLS * self._plain_seconds <= max(0.0, stager.seconds_left)
+                return self._record(key, arguments, inputs)
+            began, results = time.perf_counter(), self.function(*arguments)
+            self._plain_seconds = time.perf_counter() - began
+            return results
         if stager.nested:
             return (
                 self.function(*arguments) if variant.kernels is None else variant.nest(variant.compiled_call(*inputs))
