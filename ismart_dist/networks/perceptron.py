@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from .features import project
 
 MOST_DIRECTION_WEIGHTS = 2**21
-"""Of one extension. So it has fewer directions than units only above d = 30,000."""
+"""Of one extension. In very high dimension this limits its directions, of which it else has half its width."""
 
 
 def affine(inputs: int, outputs: int, gain: float = 1.0) -> Tensor:

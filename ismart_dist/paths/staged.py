@@ -48,8 +48,7 @@ class Staged:
     @property
     def _is_pure(self) -> bool:
         """Whether a step is given all its random numbers. Some laws of jumps can only draw their own."""
-        jumps = self.problem.jumps
-        return jumps is None or not any(kind.is_random for kind in jumps.kinds) or serves_jumps(self.problem)
+        return self.problem.jumps is None or serves_jumps(self.problem)
 
     def _stage(self, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
         """Many substeps would take long to compile."""

@@ -15,8 +15,8 @@ from .state import Checkpoint, Plan
 LEAST_WIDTH, MOST_WIDTH = 32, 512
 USUAL_SECONDS, USUAL_STEPS = 150, 10_000
 """A budget on one CPU for which the least width is enough."""
-GPU_WORTH = 16
-"""In CPUs: the factor by which its batch is larger."""
+GPU_FACTOR = 16
+"""A GPU counts as so many CPUs, for the width and for the first batch."""
 
 
 def first_width(settings: Settings, device: torch.device, ranks: int) -> int:
@@ -25,7 +25,7 @@ def first_width(settings: Settings, device: torch.device, ranks: int) -> int:
         return settings.network.width
     work = (settings.steps or 0) / USUAL_STEPS
     if settings.steps is None:
-        work = (settings.seconds or 0) / USUAL_SECONDS * ranks * (GPU_WORTH if devices.is_gpu(device) else 1)
+        work = (settings.seconds or 0) / USUAL_SECONDS * ranks * (GPU_FACTOR if devices.is_gpu(device) else 1)
     return min(MOST_WIDTH, LEAST_WIDTH * 2 ** int(math.log(max(work, 1.0), 8) + 0.25))
 
 

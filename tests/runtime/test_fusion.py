@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn import functional
 
+from ismart_dist.problem.modes import default_dtype
 from ismart_dist.runtime import Stager
 from ismart_dist.runtime.staging.fusion import formulas, fused, library
 from ismart_dist.runtime.staging.recording import NotCompiled, record
@@ -96,11 +97,8 @@ def test_a_chain_of_views_sums_and_products_and_its_gradient_are_torchs(names, r
         return [y.detach(), *torch.autograd.grad(y.sin().sum(), leaf)]
 
     first, second = (normals(rows, columns, seed=seed, dtype=torch.float64) for seed in (0, 1))
-    torch.set_default_dtype(torch.float64)
-    try:
+    with default_dtype(torch.float64):
         assert_same(fuse(chain, first), chain, second, tolerance=1e-8)
-    finally:
-        torch.set_default_dtype(torch.float32)
 
 
 def test_threads_change_no_bit_and_a_long_sum_keeps_its_digits():

@@ -21,6 +21,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from .. import private
+from .nests import leaves, mapped
 
 Flat = Callable[..., Sequence[Tensor]]
 """A function from tensors to tensors."""
@@ -106,21 +107,6 @@ def located(fault: str, line: str | None) -> str:
     return fault if line is None else f"{fault}, at {line}"
 
 
-def _mapped(value: Any, change: Callable[[Tensor], Any]) -> Any:
-    """Several times as fast as torch's general `tree_map`."""
-    if isinstance(value, Tensor):
-        return change(value)
-    if isinstance(value, dict):
-        return {name: _mapped(part, change) for name, part in value.items()}
-    return [_mapped(part, change) for part in value] if isinstance(value, list | tuple) else value
-
-
-def _tensors_in(value: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    _mapped(value, found.append)
-    return found
-
-
 class _LeavingTorch(TorchFunctionMode):
     """Notices values that leave torch, which no operator shows; and tells a call to `detach` from autograd's own."""
 
@@ -197,14 +183,14 @@ class Recorder(private.DispatchMode):
         if self._undoable and private.is_mutating(func) and isinstance(changed := args[0], Tensor):
             is_captured = changed not in self._nodes or self._nodes[changed].op == "placeholder"
             self._earlier += [(changed, changed.clone())] if is_captured else []
-        result, given = func(*args, **kwargs), _tensors_in((args, kwargs))
+        result, given = func(*args, **kwargs), leaves(Tensor, (args, kwargs))
         if func is private.CHECK_OF_LINALG:  # a singular matrix then shows as a result that is not finite
             return result
         self._judge(func, args, given)
         if func in (aten.detach.default, aten.alias.default) and not self.detaching and not self._on_host(result):
             self._nodes[result] = self._node_of(args[0])
             return result
-        if not (results := _tensors_in(result) or given[:1]) or any(map(self._on_host, results)):
+        if not (results := leaves(Tensor, result) or given[:1]) or any(map(self._on_host, results)):
             if not all(map(self._on_host, given)):
                 self.refuse("it copies a tensor to the host")
             return result
@@ -215,7 +201,9 @@ class Recorder(private.DispatchMode):
             func, args, kwargs, result = aten.clone.default, (result,), {}, result.clone()  # it may be written to
         elif any(map(self._on_host, given)):  # a number serves as it is, but in a copy
             copies = func is aten.copy_.default
-            args, kwargs = _mapped((args, kwargs), lambda part: part.to(self._device) if copies or part.ndim else part)
+            args, kwargs = mapped(
+                Tensor, (args, kwargs), lambda part: part.to(self._device) if copies or part.ndim else part
+            )
         if isinstance(result, Tensor | list | tuple | None):
             self._add_node(func, args, kwargs, result)
         if self._constants and any(map(self.varies, given)):
@@ -246,7 +234,7 @@ class Recorder(private.DispatchMode):
         return self._nodes[tensor]
 
     def _add_node(self, func: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
-        args, kwargs = _mapped((args, kwargs), self._node_of)
+        args, kwargs = mapped(Tensor, (args, kwargs), self._node_of)
         node = self._graph.create_node("call_function", func, tuple(args), kwargs, "value")
         node.meta["line"] = _users_line()
         for index, part in enumerate([result] if isinstance(result, Tensor) else result or ()):

@@ -8,7 +8,7 @@ import torch
 from ...paths.stepping import NODES
 from ...problem import Problem
 from ...runtime import Grid, devices
-from ..growth import next_width
+from ..growth import GPU_FACTOR, next_width
 from ..settings import Settings
 from ..state import Plan
 from .controller import Context, Controller, Round, Statistics
@@ -16,8 +16,8 @@ from .controller import Context, Controller, Round, Statistics
 FIRST_DOUBLING, SPACING = 1800, 3.6
 """The step at which the batch first doubles, and the factor to each later one: early on more steps help most, and later
 less noise does. So both grow without bound, as about the 2/3 and the 1/3 power of the budget."""
-GPU_FACTOR, GPU_NUMBERS = 16, 2**23
-"""A GPU's first batch is this many times a CPU's, as far as it takes to give one kernel so many numbers."""
+GPU_NUMBERS = 2**23
+"""A GPU's first batch is up to GPU_FACTOR times a CPU's, as far as it takes to give one kernel so many numbers."""
 FEWEST_BLOCKS = 16
 MOST_STENCIL_AXES = 2
 """With more sources of noise, a stencil's 2q + 1 points gain less than a larger batch does."""

@@ -6,7 +6,7 @@ never leaves the processor's registers.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -113,14 +113,6 @@ def dense(shape: Sequence[int], dtype: torch.dtype, axes: Sequence[int]) -> Tens
 def constant(number: float, shape: Sequence[int], dtype: torch.dtype) -> Array:
     rounded = torch.tensor(number, dtype=dtype, device="cpu").item()
     return Array(rounded, torch.empty_strided(shape, [0] * len(shape), dtype=dtype, device="meta"))
-
-
-def with_arrays(nest: Any, change: Callable[[Array], Any]) -> Any:
-    if isinstance(nest, Array):
-        return change(nest)
-    if isinstance(nest, dict):
-        return {name: with_arrays(part, change) for name, part in nest.items()}
-    return [with_arrays(part, change) for part in nest] if isinstance(nest, list | tuple) else nest
 
 
 def _access(array: Array, shape: Sequence[int], axes: Sequence[int]) -> Any:

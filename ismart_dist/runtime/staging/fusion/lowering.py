@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, fx
 
 from ... import private
+from ..nests import leaves, mapped
 from ..recording import NotCompiled, Recording
-from .loops import Array, Buffer, Call, Schedule, constant, dense, with_arrays
+from .loops import Array, Buffer, Call, Schedule, constant, dense
 from .rules import TYPES, Rules
 
 aten = torch.ops.aten
@@ -18,13 +19,6 @@ FEWEST_ROWS = 64
 """Of a batch that is to be the innermost axis."""
 _FILLS = {"zero": 0, "zeros": 0, "empty": 0, "ones": 1, "full": math.nan, "scalar_tensor": math.nan}
 """The last two are given their number."""
-
-
-def _arrays_in(nest: Any) -> list[Array]:
-    if isinstance(nest, Array):
-        return [nest]
-    parts = nest.values() if isinstance(nest, dict) else nest if isinstance(nest, list | tuple) else ()
-    return [array for part in parts for array in _arrays_in(part)]
 
 
 def _outer(shape: Sequence[int], dtype: torch.dtype) -> Array:
@@ -114,7 +108,7 @@ class Lowering:
         kind = name.removeprefix("new_").removesuffix("_like")
         if kind in _FILLS:
             return constant(named.get("fill_value", named.get("s", _FILLS[kind])), shape, dtype)
-        arrays = _arrays_in(named)
+        arrays = leaves(Array, named)
         if not arrays and kind in ("arange", "eye", "linspace"):
             return _held(target(*args, **kwargs))
         is_dense = not any(isinstance(part, Tensor) for part in named.values())
@@ -129,13 +123,15 @@ class Lowering:
         """An operator with several results gives only those that are used."""
         parts = {0: node} if "shape" in node.meta else {user.args[1]: user for user in node.users}
         results = {index: self.schedule.fresh(part.meta["shape"], part.meta["dtype"]) for index, part in parts.items()}
-        arguments = with_arrays((args, kwargs), self._rules.inner)
+        arguments = mapped(Array, (args, kwargs), self._rules.inner)
 
         def call(*args: Any, **kwargs: Any) -> list[Tensor]:
             found = target(*args, **kwargs)
             return [found] if isinstance(found, Tensor) else [found[index] for index in results]
 
-        self.schedule.call(Call(len(self.schedule.steps), call, arguments, _arrays_in(arguments), [*results.values()]))
+        self.schedule.call(
+            Call(len(self.schedule.steps), call, arguments, leaves(Array, arguments), [*results.values()])
+        )
         return results[0] if "shape" in node.meta else results
 
     def _laid_out(self, array: Array) -> Array:

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ... import private
 from ..agreement import check_agreement, jittered
+from ..nests import mapped
 from ..recording import NotCompiled, Recording
 from .library import functions_of
-from .loops import Access, Array, Buffer, Call, Loop, with_arrays
+from .loops import Access, Array, Buffer, Call, Loop
 from .lowering import Lowering
 from .source import PRELUDE, Source, stored_type
 
@@ -145,7 +146,7 @@ class Program:
         return self._memory.view(array.dtype).as_strided(layout.shape, layout.stride(), start)
 
     def _prepared(self, call: Call) -> Callable[[], Any]:
-        (args, kwargs), results = with_arrays(call.arguments, self._tensor), list(map(self._tensor, call.results))
+        (args, kwargs), results = mapped(Array, call.arguments, self._tensor), list(map(self._tensor, call.results))
         if call.takes_out:
             return partial(call.operator, *args, out=results[0])
         return lambda: [result.copy_(found) for result, found in zip(results, call.operator(*args, **kwargs))]

@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..nests import mapped
 from ..recording import NotCompiled
 from .formulas import COMPARISONS, formula
-from .loops import Array, Buffer, Call, Index, Schedule, constant, with_arrays
+from .loops import Array, Buffer, Call, Index, Schedule, constant
 
 Shape = Sequence[int]
 Named = dict[str, Any]
@@ -93,7 +94,7 @@ class Rules:
     def _entrywise(self, name: str, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
         working = named["self"].dtype if name in ("isnan", "isinf") else dtype
         if name in COMPARISONS:
-            working = torch.result_type(*with_arrays([named["self"], named["other"]], lambda array: array.layout))
+            working = torch.result_type(*mapped(Array, [named["self"], named["other"]], lambda array: array.layout))
         if (text := formula(name, named, working)) is None:
             return None
         types = {"condition": torch.bool, "mask": torch.bool}
