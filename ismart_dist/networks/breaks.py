@@ -26,6 +26,8 @@ from .foresight import Foresight
 from .normalisation import Normalisation
 from .transport import FiniteGradient, Transport
 
+MOST_RULES = 32
+"""Every Φ is evaluated at every point. With more of them, each acts on a small part of u, and the network goes without."""
 MOST_MARKED = 32
 """Up to this many periods, each has a feature of its own."""
 CHOICE_WIDTH = 0.5
@@ -46,6 +48,8 @@ def rules_of(problem: Problem) -> list[Coefficient]:
 
 def find_break_sites(problem: Problem, x: Tensor, kicks: Tensor) -> list[Found]:
     """`find_sites` for each Φ. A flattened g, or payoff, stands in for u, so that it crosses the payoff."""
+    if not 0 < len(rules_of(problem)) <= MOST_RULES:
+        return []
     rules = [] if problem.calendar is None else problem.calendar.rules
     times = [float(rule.times[len(rule.times) // 2]) for rule in rules for _ in rule.actions]
     known = problem.g if problem.horizon else lambda x: problem.obstacle.payoff(x[:, 0], x)  # type: ignore[union-attr]

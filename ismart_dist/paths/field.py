@@ -29,6 +29,12 @@ def scale_of(field: Field, x: Tensor) -> Tensor:
     return field.scale if hasattr(field, "scale") else x.new_full(x.shape[1:], 0.1)
 
 
+def evened(field: Field, move: Tensor) -> Tensor:
+    """`move` with all coordinates in like units, those of their mean square. So its length favours none of them."""
+    scale = scale_of(field, move)
+    return move * (scale.square().mean().sqrt() / scale)
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1)
 

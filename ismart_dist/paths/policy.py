@@ -9,7 +9,7 @@ from torch import Tensor
 from ..problem import Problem
 from ..problem.constants import like
 from ..problem.control import ControlLaw, Stakes
-from .field import Field, scale_of, value_and_gradient
+from .field import Field, evened, scale_of, value_and_gradient
 from .jumps import value_after_jumps
 from .stencil import orthonormal
 
@@ -31,8 +31,9 @@ class Choice(NamedTuple):
     """Both as in `Stakes`."""
     pull: Tensor
     """What the action adds to the drift, (B, d)."""
+    speed: Tensor
     spread: Tensor
-    """About the norm of what it adds to σ, (B,)."""
+    """The `evened` norm of that, and about that of what it adds to σ, (B,)."""
     reach: Tensor
     """The share of the longest move that it is trusted with, (B,)."""
 
@@ -40,7 +41,7 @@ class Choice(NamedTuple):
 def choose(problem: Problem, field: Field, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Choice:
     assert problem.control is not None
     stakes = stakes_at(problem, field, t, x, u, du)
-    return choice_of(problem, t, x, problem.control.best(t, x, stakes), stakes)
+    return choice_of(problem, field, t, x, problem.control.best(t, x, stakes), stakes)
 
 
 def stakes_at(problem: Problem, field: Field, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Stakes:
@@ -51,23 +52,22 @@ def stakes_at(problem: Problem, field: Field, t: Tensor, x: Tensor, u: Tensor, d
     return Stakes(du, hessian, u, torch.stack(gains, 1) if gains else None)
 
 
-def choice_of(problem: Problem, t: Tensor, x: Tensor, action: Tensor, stakes: Stakes) -> Choice:
+def choice_of(problem: Problem, field: Field, t: Tensor, x: Tensor, action: Tensor, stakes: Stakes) -> Choice:
     assert problem.control is not None
     spread = torch.zeros_like(t)
     with torch.no_grad():
         pull = problem.mu(t, x, a=action) - problem.mu(t, x)
         if stakes.hessian is not None:
             noise = x.new_ones(len(x), problem.diffusion.noise_dim)
-            spread = (problem.diffusion.at(t, x, None, action)(noise) - problem.diffusion.at(t, x, None)(noise)).norm(
-                dim=1
-            )
+            steered, free = (problem.diffusion.at(t, x, None, a)(noise) for a in (action, None))
+            spread = evened(field, steered - free).norm(dim=1)
         reach = torch.where(problem.control.ran_away(action), RUNAWAY_REACH, 1.0).to(t)
-    return Choice(action, stakes.hessian, stakes.gains, pull, spread, reach)
+    return Choice(action, stakes.hessian, stakes.gains, pull, evened(field, pull).norm(dim=1), spread, reach)
 
 
 def trusted_share(choice: Choice, h: Tensor, longest_move: float) -> Tensor:
     """The share of the action, counted from the centre of its bounds, that moves a path by `longest_move` at most."""
-    move = choice.pull.norm(dim=1) * h + choice.spread * h.sqrt()
+    move = choice.speed * h + choice.spread * h.sqrt()
     return (longest_move * choice.reach / (move + torch.finfo(h.dtype).tiny ** 0.5)).clamp(max=1.0).nan_to_num(0.0)
 
 

@@ -42,8 +42,6 @@ class Staged:
     ) -> None:
         """With `rows`, a batch of any size is stepped in blocks of so many paths."""
         self.problem, self.network, self.stepping, self.stager, self.rows = problem, network, stepping, stager, rows
-        self.follows = True
-        """Whether an estimate is long enough to win back the fusing of `followed`."""
 
     @property
     def _is_pure(self) -> bool:
@@ -73,13 +71,9 @@ class Staged:
         plain = replace(jet, evaluate=partial(value_and_gradient, self.network))
         return self._blocked(FollowedStep(self.problem, plain, self.stepping, self._stage))
 
-    @property
+    @cached_property
     def followed(self) -> TakeStep | None:
         """The step of paths that are differentiated for an estimate."""
-        return self._for_estimates if self.follows else None
-
-    @cached_property
-    def _for_estimates(self) -> TakeStep | None:
         return self._followed(Jet(self.gradient, self.scale))
 
     @cached_property

@@ -26,7 +26,7 @@ from .conditions.absorbing import clearance
 from .conditions.condition import Pick
 from .conditions.dates import exploring, greedy
 from .conditions.exercise import waiting_cost
-from .field import Field, dot, scale_of, value_and_gradient
+from .field import Field, dot, evened, scale_of, value_and_gradient
 from .jumps import jump_term
 from .keyed import KeyedStreams
 from .linearise import Local, hamiltonian, has_free_drift, linearise
@@ -39,6 +39,8 @@ MOST_STIFFNESS = 30
 """A stiff feedback shortens a step by this factor at most."""
 WALL_SHARE = 0.7
 """A step typically covers this share of the distance to a wall, so that it rarely overshoots by much."""
+ABSORBING_GAP = 1 / 8
+"""Of `wall_gap`. A step that crosses such a wall asks the network beyond it, where nothing trains it, so it is short."""
 LEAST_SHARE = 1e-3
 """Of a step that is cut short at a state constraint."""
 RETRY = 4
@@ -265,7 +267,7 @@ class Step:
         if not absorbs:
             reach = WALL_SHARE * depth.clamp(min=least)
         else:
-            reach, divisor = WALL_SHARE * depth.maximum(least / refinement), refinement.sqrt()
+            reach, divisor = WALL_SHARE * depth.maximum(ABSORBING_GAP * least / refinement), refinement.sqrt()
         root = 2 * reach / (variance.sqrt() + (variance + 4 * self.stepping.wall_speed * reach).sqrt() + _tiny(depth))
         return root.square() / divisor
 
@@ -273,7 +275,7 @@ class Step:
         """The linearised drift, shortened where a wild ∇u would throw the path. The pseudo-source makes up for it."""
         if drift is None:
             return None
-        move = drift.detach().norm(dim=-1) * h + _tiny(h)
+        move = evened(self.field, drift.detach()).norm(dim=-1) * h + _tiny(h)
         return drift * (self.stepping.longest_move / move).clamp(max=1.0)[:, None]
 
     def _held(self, start: Local, h: Tensor) -> Tensor | None:
@@ -396,8 +398,8 @@ class Step:
         before, after = state.here.feedback, end.feedback
         if before is None or after is None:
             return state.stiffness
-        move = end.x - state.here.x
-        stiffness = (dot(after - before, move) / (dot(move, move) + _tiny(move))).abs()
+        move, change = evened(self.field, end.x - state.here.x), evened(self.field, after - before)
+        stiffness = (dot(change, move) / (dot(move, move) + _tiny(move))).abs()
         return stiffness.nan_to_num(0, 0, 0).minimum(MOST_STIFFNESS / state.longest)
 
 

@@ -33,7 +33,7 @@ class Stepping:
     wall_speed: float = 0.0
     """How fast drift and curvature carry a path towards the boundary."""
     wall_gap: float = 0.0
-    """Steps stop shrinking this close to the boundary."""
+    """Steps stop shrinking this close to a wall that reflects, and at a share of this from one that absorbs."""
     value_scale: float = 1.0
     refinement: int = 1
     """Divides every step, the adaptive limits included."""

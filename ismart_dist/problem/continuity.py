@@ -56,19 +56,26 @@ def unproved(problem: Problem) -> list[str]:
     return list(dict.fromkeys(part.name for part in problem.coefficients if not _is_proved(part)))
 
 
-def has_pathwise_gradient(problem: Problem, t: Tensor, starts: Tensor, ends: Tensor) -> bool:
-    """If it is not proved, it is measured along the segments between the `starts` and the `ends` of some paths."""
+def has_pathwise_gradient(
+    problem: Problem, t: Tensor, starts: Tensor, ends: Tensor, terminal: Callable[[Tensor], Tensor] | None = None
+) -> bool:
+    """If it is not proved, it is measured along the segments between the `starts` and the `ends` of some paths.
+
+    A given `terminal` takes the place of g.
+    """
     if problem.constraint is not None:  # the controls that are allowed change at once at the wall
         return False
     if not unproved(problem):
         return True
     ends = torch.cat([ends[:, : problem.moving], starts[:, problem.moving :]], 1)  # a regime is no point on a segment
     further = [] if problem.walls is not None else [starts.lerp(ends, STRETCH)]
-    return all(_is_continuous_along(problem, t, starts, end) for end in [ends, *further])
+    return all(_is_continuous_along(problem, t, starts, end, terminal) for end in [ends, *further])
 
 
 @torch.enable_grad()
-def _is_continuous_along(problem: Problem, t: Tensor, starts: Tensor, ends: Tensor) -> bool:
+def _is_continuous_along(
+    problem: Problem, t: Tensor, starts: Tensor, ends: Tensor, terminal: Callable[[Tensor], Tensor] | None
+) -> bool:
     rows = max(2, min(SEGMENTS, NUMBERS // problem.dim))
     t, starts, ends = (part[:rows].detach().cpu().double() for part in (t, starts, ends))
     with torch.no_grad():
@@ -76,6 +83,8 @@ def _is_continuous_along(problem: Problem, t: Tensor, starts: Tensor, ends: Tens
     size = (u[1] - u[0]).abs().mean() / (ends - starts).norm(dim=1).mean().clamp(min=1e-30) + 1e-3
     du = [size * fixed_normals(seed, *starts.shape) for seed in (0, 1)]
     parts = {name: part for name, part in problem.parts().items() if name != "domain"}
+    if terminal is not None:
+        parts["terminal"] = lambda t, x, u, du: terminal(x)
     if problem.drift.uses("u", "du"):  # only the Hamiltonian need be continuous, as under a bang-bang control
         parts["drift"] = lambda t, x, u, du: (problem.mu(t, x, u, du) * du).sum(-1)
     if problem.walls is not None:  # the nearest point of the wall jumps from face to face, and the data with it

@@ -24,6 +24,8 @@ RAISED_IN = "It was raised in the problem's"
 """Begins the note that an exception from a user's function gets."""
 _NEEDS = {"a": "a `control`", "m": "a `population`", "regime": "`regimes`"}
 FLOWING = ("m", "price")
+MOVES, SMALL_MOVE, ALIKE = 9, 1e-4, 0.02
+"""Over so many moves of this relative size, the changes of a smooth function differ by less than this share."""
 _USE_TORCH = (
     "Write it with torch operations (torch.sin for np.sin, torch.where for `if`), "
     "without .numpy(), .item() or .detach()."
@@ -294,12 +296,15 @@ class Coefficient:
             raw = self._try(leaves, x)
         if isinstance(raw, int | float) or getattr(raw, "requires_grad", False):
             return
-        # A step function has no graph either, but it does not follow a small move of its input.
-        centre, *moved = (
-            torch.as_tensor(self._try({k: v + e * (1 + v.abs()) * (k in wanted) for k, v in given.items()}, x))
-            for e in (1e-3, 2e-3, 3e-3)
+        # A function of steps has no graph either. But like moves of its input do not change it by like amounts.
+        given = {name: value.double() if value.is_floating_point() else value for name, value in given.items()}
+        moves = (
+            {k: given[k] + n * SMALL_MOVE * (1 + given[k].abs()) for k in wanted if k in given} for n in range(MOVES)
         )
-        if ((centre != moved[0]) & (moved[0] != moved[1])).any():
+        changes = (
+            torch.stack([torch.as_tensor(self._try(given | move, x.double())) for move in moves]).double().diff(dim=0)
+        )
+        if (changes.std(0) < ALIKE * changes.mean(0).abs()).any():
             raise ProblemError(f"`{self.name}` hides its derivative from autograd. {_USE_TORCH}")
 
     def _try(self, arguments: Mapping[str, Any], x: Tensor) -> Any:

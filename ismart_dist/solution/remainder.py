@@ -217,7 +217,7 @@ def _over_time(staged: Staged, stepping: Stepping, here: Local, error: Error, no
         hessian = None if choice.hessian is None else choice.hessian + error.hessian
         gains = None if choice.gains is None else choice.gains + error.elsewhere[:, : len(law.jumps)] - error.u[:, None]
         stakes, h = Stakes(du, hessian, u, gains), t - nodes.before
-        best = choice_of(problem, t, x, law.best(t, x, stakes), stakes)
+        best = choice_of(problem, staged.field, t, x, law.best(t, x, stakes), stakes)
         # As paths take them; a noisy ∇²u may ask for any control at all.
         tamed = [law.tamed(t, x, one.action, trusted_share(one, h, stepping.longest_move)) for one in (best, choice)]
         better, held = law.objective(t, x, stakes)(torch.cat(tamed)).chunk(2)

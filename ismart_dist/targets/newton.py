@@ -74,11 +74,13 @@ def sweep(
     continuation: Tensor | None = None,
     steps: int | None = None,
     average: Tensor | None = None,
+    trusted: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> Sweep:
     """e_k = δ_k + decay·discount_k·e_{k+1} along fresh paths, or their first `steps`. The target at k is u_θ + e_k.
 
     Where errors grow, `decay` is raised towards one by this `power` of the discount. If `field` is a `Jet`, the
-    recursion is also differentiated in the node's position, which gives targets for ∇u.
+    recursion is also differentiated in the node's position, which gives targets for ∇u. A path counts only up to its
+    last node (t, x) that is `trusted`.
     """
     nodes, rows, likelihoods, followed = [], [], [], isinstance(field, Jet)
     with torch.set_grad_enabled(followed):
@@ -105,7 +107,12 @@ def sweep(
         times, values, alive, deltas, discounts = (torch.stack(column) for column in zip(*rows))
         running = alive > 0
         last = running & ~torch.cat([running[1:], torch.zeros_like(running[:1])])
-        deltas = deltas + last * discounts * walker.terminal_mismatch()
+        if trusted is not None:
+            stays = trusted(times[1:].flatten(), points[1:].flatten(0, 1)).view_as(times[1:])
+            stays = torch.cat([torch.ones_like(stays[:1]), stays]).to(alive.dtype).cumprod(0) > 0
+            alive, values, deltas, discounts = (part.where(stays, 0.0) for part in (alive, values, deltas, discounts))
+            points = points.where(stays[..., None], points[0])
+        deltas = deltas + (discounts * walker.terminal_mismatch()).where(last & (alive > 0), 0.0)
         # A round carries a correction back by one lookahead, so neither knots nor finer steps shorten it in time.
         # But a choice to stop before T turns the noise of a long lookahead into value.
         stops = problem.obstacle is not None and problem.horizon is not None
@@ -118,13 +125,18 @@ def sweep(
         paths = Sweep(times, points, values, errors, alive, discounts, deltas, walker)
         paths.likelihood = torch.stack(likelihoods) if stepping.tilted else None  # type: ignore[arg-type]
         if followed:
-            paths.du = torch.stack([node.du for node in nodes])
-            paths.du_error = _error_gradients(paths, [node.anchor for node in nodes], [row[3:] for row in rows], decays)
+            paths.du = torch.stack([node.du for node in nodes]).where(alive[..., None] > 0, 0.0)
+            counted = alive > 0
+            if stepping.pathwise is False:  # g jumps, which the derivative of the step to T would miss
+                counted &= torch.cat([times[1:], walker.here.t[None]]) < (problem.horizon or math.inf)
+            paths.du_error = _error_gradients(
+                paths, [node.anchor for node in nodes], [row[3:] for row in rows], decays, counted
+            )
             walker.state = tree_map_only(Tensor, Tensor.detach, walker.state)  # frees the graph
     return paths
 
 
-def _error_gradients(paths: Sweep, anchors: list[Any], steps: list[Any], decays: Tensor) -> Tensor:
+def _error_gradients(paths: Sweep, anchors: list[Any], steps: list[Any], decays: Tensor, counted: Tensor) -> Tensor:
     """∇e_k = ∇δ_k + decay·(e_{k+1}·∇discount_k + discount_k·(∂X_{k+1}/∂X_k)ᵀ∇e_{k+1}), from the last node back."""
     gradients = torch.zeros_like(paths.x)
     for k in reversed(range(len(anchors))):
@@ -136,7 +148,7 @@ def _error_gradients(paths: Sweep, anchors: list[Any], steps: list[Any], decays:
         outputs, weights = zip(*(pair for pair in pairs if pair[0].requires_grad))
         (gradient,) = torch.autograd.grad(outputs, anchors[k], weights, retain_graph=True)
         # A function may have no slope at a kink, or at the edge of its range.
-        torch.mul(gradient.nan_to_num(0, 0, 0), paths.alive[k, :, None] > 0, out=gradients[k])
+        torch.mul(gradient.nan_to_num(0, 0, 0), counted[k, :, None], out=gradients[k])
     return gradients
 
 

@@ -107,8 +107,7 @@ class Closing:
             stepping, self.bias_share = stepping.coarsened(), 0.5
         stepping = quietest(problem, network, stepping)
         if stepping.stencil != staged.stepping().stencil or staged.rows is None:
-            follows, staged = staged.follows, Staged(problem, network, lambda: stepping, staged.stager, staged.rows)
-            staged.follows = follows
+            staged = Staged(problem, network, lambda: stepping, staged.stager, staged.rows)
         self.costs = Costs(staged, stepping)
         self.survey = Survey(staged, stepping, chosen, world, key, world.size, patience, True, gradient)
         if has_remainder(problem):

@@ -12,7 +12,7 @@ from ..networks import build_network
 from ..networks.breaks import find_break_sites
 from ..networks.clock import Integrals
 from ..networks.default import DENSE_QUADRATIC_UP_TO, default_sizes
-from ..networks.evolved import Found, find_sites
+from ..networks.evolved import Evolved, Found, find_sites
 from ..networks.foresight import Foresight
 from ..networks.geometry import on_circles
 from ..networks.normalisation import Normalisation
@@ -20,6 +20,7 @@ from ..paths.field import value_and_gradient
 from ..paths.jet import Jet
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
+from ..problem.continuity import has_pathwise_gradient
 from ..problem.couplings import MOST_DIRECT, UNCOUPLED, Couplings, find_couplings
 from ..problem.domains import Torus
 from ..problem.functions import watch_values
@@ -33,7 +34,7 @@ from .options import Options
 from .pilot import Pilot
 from .settings import LONG_RUN, Settings
 from .shooting import Shots, fit_to_shots, shoot
-from .step_choice import bends_along_slope, choose_stepping, has_rare_event, untamed_nodes
+from .step_choice import bends_along_slope, choose_stepping, has_rare_event, is_tame, untamed_nodes
 from .units import along_shots, fit_units, fit_units_along_shots
 
 MANY_COORDINATES = 8
@@ -196,8 +197,19 @@ class Design:
     def _wants_gradients(self, pooled: bool, budget: int) -> bool:
         settings, itemsize = self.settings, self.template.itemsize
         fits = 2 * graph_numbers(self.problem, self.stepping) <= numbers_allowed(budget, itemsize)
-        possible = bool(self.stepping.pathwise) and fits and settings.parallel.zero_stage < 3
-        return possible and gradients_help(self.problem, settings, pooled)
+        wanted = fits and settings.parallel.zero_stage < 3 and gradients_help(self.problem, settings, pooled)
+        return wanted and (bool(self.stepping.pathwise) or self._is_smooth_before_the_end())
+
+    def _is_smooth_before_the_end(self) -> bool:
+        """Whether only g has jumps, and the network rounds them all. Paths are then differentiated up to their last step."""
+        problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here.x
+        if problem.horizon is None or not is_tame(pilot, self.stepping, self.paths, self.normalisation.scale):
+            return False
+        (sites, widths), _ = self._sites(False, None)
+        (rounded := Evolved(sites, 1.0).double()).fit(widths)
+        return bool(sites) and has_pathwise_gradient(
+            problem, pilot.t, pilot.x, ends, lambda x: rounded(problem.terminal, x.new_ones(len(x)), None, False, x)
+        )
 
     def _foresight(self) -> Foresight | None:
         problem, paths = self.problem, self.paths
@@ -218,7 +230,7 @@ class Design:
         span = problem.horizon or self.stepping.span / 3
         kicks = problem.diffusion.at(pilot.t, ends.x, ends.u)(noise) * span**0.5
         midway = self.paths.x[len(self.paths.x) // 2 if problem.horizon else 0]
-        breaks = find_break_sites(problem, midway, kicks) if problem.has_breaks else []
+        breaks = find_break_sites(problem, midway, kicks)
         if problem.terminal.function is None or problem.horizon is None:
             return ([], []), breaks
         if foresight is not None:  # the dates hand the noise on to coordinates that have none
@@ -267,7 +279,7 @@ class Design:
         jet = Jet.for_targets(problem, partial(value_and_gradient, network), normalisation.scale)
         streams = Streams((self.settings.seed, Purpose.PILOT, 6), [(0, rows)], self.template)
         stepping = replace(self.stepping, continuation=self.continuation)
-        return sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, TRIAL_DECAY)
+        return sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, TRIAL_DECAY, steps=pilot.steps)
 
     @torch.no_grad()
     def _slope_sizes(self, trial: Sweep, couplings: Couplings | None) -> float:

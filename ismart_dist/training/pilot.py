@@ -18,6 +18,8 @@ from ..problem.timeline import scan_time
 from ..targets.newton import Sweep, draw_starts, sweep
 
 FEWEST_POOLED = 8
+RUNAWAY, FEWEST_STEPS = 2.0, 3
+"""A factor on the width that the region and the noise alone give the cloud; and the steps that the measurements need."""
 
 
 def typical(values: Tensor, share: float = 0.8) -> float:
@@ -33,6 +35,8 @@ class Pilot:
         self.streams = Streams((seed, Purpose.PILOT), [(0, rows)], template)
         self.t, self.x = draw_starts(problem, self.streams)
         self.level = torch.zeros_like(self.t[0])
+        self.steps: int | None = None
+        """Of a trial path, if it is not followed to its end; see `stop_before_runaway`."""
         if problem.horizon is None and problem.absorbing is not None:
             self.level = problem.b(self.t, problem.absorbing.project(self.x)).mean()
 
@@ -44,7 +48,22 @@ class Pilot:
         return known
 
     def run(self, stepping: Stepping, field: Field | None = None) -> Sweep:
-        return sweep(self.problem, field or self.guess, stepping, self.t, self.x, self.streams)
+        return sweep(self.problem, field or self.guess, stepping, self.t, self.x, self.streams, steps=self.steps)
+
+    def stop_before_runaway(self, paths: Sweep) -> bool:
+        """Follow trial paths only until the drift has widened their cloud RUNAWAY times, if a feedback will hold it.
+
+        Else the units would be those of the unsteered system, and leave the network no digits for the steered one.
+        """
+        problem = self.problem
+        if problem.control is None and not problem.uses_gradient:
+            return False
+        sigma = problem.diffusion.at(self.t, self.x, paths.u[0])
+        noise = sigma(self.streams.fork(11).normal(problem.diffusion.noise_dim)).square().mean()
+        widths = paths.x.var(1).mean(1)
+        is_wide = ~(widths <= RUNAWAY**2 * (widths[0] + noise * (paths.t - paths.t[0]).mean(1)))
+        self.steps = max(FEWEST_STEPS, int(is_wide.byte().argmax())) if is_wide.any() else None
+        return self.steps is not None
 
     def few(self, rows: int) -> "Pilot":
         """With its first so many paths at most."""

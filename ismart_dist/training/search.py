@@ -26,7 +26,7 @@ def needed_level(problem: Problem, network: nn.Module, stepping: Stepping, key: 
     t, x = t[rows], x[rows]
     stakes = stakes_at(problem, network, t, x, *value_and_gradient(network, t, x))
     # A control that a path would tame need not be found well. While ∇u is poor, the best one may even be infinite.
-    best = choice_of(problem, t, x, law.search(None).best(t, x, stakes), stakes)
+    best = choice_of(problem, network, t, x, law.search(None).best(t, x, stakes), stakes)
     step = torch.full_like(t, (problem.horizon or stepping.span) / stepping.graded)
     if not (kept := trusted_share(best, step, stepping.longest_move) == 1).any():
         return law.level

@@ -17,6 +17,7 @@ from ..paths.stepping import MOST_SUBSTEPS, NODES, Stepping
 from ..paths.walker import Walker
 from ..problem.continuity import has_pathwise_gradient
 from ..problem.domains import Bounded
+from ..problem import Problem
 from ..problem.functions import watch_values
 from ..targets.newton import Sweep, sweep
 from .controllers.batch import MOST_STENCIL_AXES
@@ -38,6 +39,8 @@ TILT_GAIN, FEWEST_FOR_TILT = 6.0, 64
 """Paths are tilted if that divides the variance by this much, as this many trial paths or more can tell."""
 UNTAMED_MARGIN, MOST_FIRST_NODES = 4.0, 48
 """Middle steps are longer than the mean, and the control varies along a path."""
+HEUN_STEP = 0.5
+"""In units of the drift's time scale. Heun's rule is stable at twice this, but loses a third of the variance there."""
 MOST_STIFF_NODES = 128
 DRIFT_STEP = 0.5
 """In units of the drift's time scale: the longest step of a stationary problem over which the trapezoid rule holds."""
@@ -67,16 +70,18 @@ def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | Non
     if (substeps := _diffusion_substeps(pilot, paths)) > 1:
         stepping = replace(stepping, substeps=substeps)
         paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
+    if pilot.stop_before_runaway(paths):
+        paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
     lipschitz = max(lipschitz, _lipschitz(pilot, paths.walker.here.t, paths.walker.here.x))
     normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
     scale = typical(paths.u if problem.horizon else paths.u + paths.error) or typical(paths.error) or 1.0
     stepping = replace(stepping, longest_move=float(normalisation.scale.norm()), value_scale=scale)
     stepping = _resolving(pilot, stepping, lipschitz, nodes)
     pathwise = has_pathwise_gradient(problem, pilot.t, pilot.x, paths.walker.here.x)
-    return replace(stepping, pathwise=pathwise and _is_tame(pilot, stepping, paths, normalisation.scale)), paths
+    return replace(stepping, pathwise=pathwise and is_tame(pilot, stepping, paths, normalisation.scale)), paths
 
 
-def _is_tame(pilot: Pilot, stepping: Stepping, paths: Sweep, scale: Tensor) -> bool:
+def is_tame(pilot: Pilot, stepping: Stepping, paths: Sweep, scale: Tensor) -> bool:
     """Whether the derivative of a path is about as large as its difference quotient over a good distance.
 
     It is not if paths linger at the root of a volatility. It then has no finite variance, though it has no bias.
@@ -109,13 +114,23 @@ def _lipschitz(pilot: Pilot, t: Tensor, x: Tensor) -> float:
     return typical((growth[-1] * growth[-2]).sqrt(), 0.9)
 
 
+def _is_seen_at_nodes(problem: Problem) -> bool:
+    """Whether a source or a feedback follows the state. Substeps look at neither."""
+    return problem.control is not None or problem.uses_gradient or problem.source.uses("x")
+
+
 def _resolving(pilot: Pilot, stepping: Stepping, lipschitz: float, nodes: int | None) -> Stepping:
-    """Enough Heun steps, and if need be nodes, that none is longer than the drift's time scale."""
+    """Enough nodes and Heun steps for the drift's time scale.
+
+    A feedback that is held while the drift turns the state makes a stable system unstable.
+    """
     if pilot.problem.horizon is not None:
         stepping = stepping.through_layer(lipschitz * pilot.problem.horizon)
     needed = stepping.longest_share * lipschitz * (pilot.problem.horizon or stepping.span)
-    count = nodes or min(MOST_STIFF_NODES, max(stepping.nodes, math.ceil(needed / MOST_SUBSTEPS)))
-    return replace(stepping, nodes=count, substeps=min(1024, max(stepping.substeps, math.ceil(needed / count))))
+    between = 1 if _is_seen_at_nodes(pilot.problem) else MOST_SUBSTEPS
+    count = nodes or min(MOST_STIFF_NODES, max(stepping.nodes, math.ceil(needed / between)))
+    stable, accurate = math.ceil(needed / count), min(MOST_SUBSTEPS, math.ceil(needed / count / HEUN_STEP))
+    return replace(stepping, nodes=count, substeps=min(1024, max(stepping.substeps, stable, accurate)))
 
 
 def _diffusion_substeps(pilot: Pilot, paths: Sweep) -> int:
@@ -140,6 +155,11 @@ def _near_walls(pilot: Pilot, walls: Bounded, stepping: Stepping, may_absorb: bo
     reach = typical(depth, 0.9)
     if not absorbs:  # a mirror needs no short steps near it, only ones that the domain can hold
         reach = max(reach, float(-walls.distance(x.mean(0, keepdim=True))))
+        if (sides := walls.sides(problem.dim)) is not None:  # each coordinate is mirrored by itself
+            reach = max(
+                reach,
+                float(torch.minimum(x - sides[0].to(x), sides[1].to(x) - x).nan_to_num(posinf=torch.nan).nanmean()),
+            )
     edge = torch.lerp(x, walls.project(x), 0.7)
     sigma_db = sigma(pilot.streams.normal(problem.diffusion.noise_dim))
     h = (0.1 * reach / max(typical(sigma_db.norm(dim=-1)), 1e-12)) ** 2

@@ -15,6 +15,9 @@ from ..runtime import Samples
 from ..targets.newton import Sweep, sweep
 from .carried import ENDED
 
+TRUST, TRUST_POWER = 1.5, 0.25
+"""A path ends so many times further out than any trial path went. Under a poor feedback it would else run away, and its
+nodes be all that the regression sees. That bound widens as this power of the limit on the targets, to leave no bias."""
 START_WEIGHT = 0.35
 """Of the loss, on the paths' starts. They lie in the region, where the answer is wanted."""
 MOST_GROWTH = 100.0
@@ -99,7 +102,13 @@ def tabulate(
     problem, metric = staged.problem, staged.scale.square()
     field, step = staged.for_gradients if gradients else (staged.field, staged.step)
     steering = constants.decay, step, constants.growth_power, constants.continuation
-    paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, constants.average)
+    normalisation = staged.network.get_submodule("normalisation")
+
+    def trusted(t: Tensor, x: Tensor) -> Tensor:
+        furthest = TRUST * normalisation.get_buffer("limits")[0] * constants.release**TRUST_POWER
+        return ~(normalisation(problem.time_left(t), x).abs().amax(1) > furthest)  # a NaN must show
+
+    paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, constants.average, trusted)
     reaching, end = paths.discount.abs().cumprod(0), paths.walker.here
     unfinished = (paths.walker.running > 0) * reaching[-1].clamp(max=1)
     if problem.ergodic:  # forgetting takes the part of a discount, and ends a path that a poor feedback lets run away
@@ -143,7 +152,7 @@ def _sums(paths: Sweep, likelihood: Tensor, fresh: Tensor, limit: Tensor, slope_
         "delta_size": delta.abs() * fresh,
         "delta_square": delta.square(),
         "lagged": delta[1:] * delta[:-1],
-        "lost": (1 - paths.discount).abs(),
+        "lost": (1 - paths.discount).abs() * (paths.alive > 0),
         "time": paths.walker.here.t - paths.t[0],
     }
     return torch.stack([parts[name].sum() for name in Sums._fields])

@@ -68,8 +68,6 @@ SURVEY_HINTS, SURVEY_LENGTHS = 768, 6
 """The points that guide a survey's choice of its own; and its `Patience`."""
 MOST_SURVEY_ROWS = 256
 """Of a block of paths in a fused estimate."""
-FUSING_STEPS = 500
-"""Compiling the derivative of a step takes as long as so many steps, so a shorter estimate does without."""
 ESTIMATE_WALKS = 10
 """The hints, the probes and one batch of the closing estimate cost about this many plain walks."""
 SURVEY_SHARE = 0.15
@@ -303,6 +301,7 @@ class Trainer:
         self.recipe.forget_paths()
         if self._surveyed.rows is None:  # what is replayed starts afresh, and so repeats after a resume
             self._surveyed = self._for_survey()
+        self._surveyed.stager.seconds_left = self.stager.seconds_left
         return self.settings.seed, Purpose.VERIFY, self.position.step
 
     def _survey(self, batches: int, rounds_left: float) -> Survey:
@@ -347,8 +346,7 @@ class Trainer:
         """
         key, graph = self._before_survey(), graph_numbers(self.problem, self.plan.stepping.refined(2))
         fits = graph <= numbers_allowed(self.recipe.budget, self.recipe.template.itemsize)
-        began, average, step = time.perf_counter(), None, self._round_seconds / self.plan.stepping.window
-        self._surveyed.follows = max(seconds, self.estimate_seconds()) > FUSING_STEPS * step
+        began, average = time.perf_counter(), None
         if self.problem.ergodic:
             average = self.world.lead(lambda: measure_average(self._surveyed, self.plan.stepping, key, seconds / 4))
             self.plan.stepping = replace(self.plan.stepping, mixing=average.mixing or self.plan.stepping.mixing)

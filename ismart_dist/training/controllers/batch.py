@@ -76,7 +76,7 @@ class Stencil(Controller):
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         problem = self.context.problem
-        smooth = problem.walls is None and problem.jumps is None and problem.obstacle is None
+        smooth = problem.jumps is None
         fits = (
             smooth
             and not (plan.slope_noise or plan.stepping.tilted)

@@ -1,8 +1,5 @@
 """The number of steps in a path."""
 
-from dataclasses import replace
-
-from ...paths.stepping import Stepping
 from ..estimate import Survey
 from ..state import Plan
 from .batch import MOST_STENCIL_AXES
@@ -28,13 +25,5 @@ class TimeStep(Controller):
         excess = bias.lower / max(BIAS_SHARE * error * (1 - progress), LEAST_BIAS)
         few = self.context.problem.diffusion.noise_dim <= MOST_STENCIL_AXES
         noisy = few and survey.step_noise > STEP_NOISE and survey.rounds_left > ROUNDS_A_NODE * stepping.count
-        if not (excess > 1 or noisy):
-            return
-        if self.context.problem.walls is None and not stepping.knots:
-            self._use(plan, replace(stepping, nodes=2 * stepping.nodes))
-        else:  # more nodes alone would shorten no step near a wall, or between two knots
-            self._use(plan, stepping.refined(2))
-
-    def _use(self, plan: Plan, stepping: Stepping) -> None:
-        if self.context.settings.scheme.nodes is None and stepping.graded <= MOST_NODES:
-            plan.stepping = stepping
+        if (excess > 1 or noisy) and self.context.settings.scheme.nodes is None and 2 * stepping.graded <= MOST_NODES:
+            plan.stepping = stepping.refined(2)
