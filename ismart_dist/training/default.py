@@ -39,8 +39,8 @@ from .warm_start import BACK_OFF
 SLOPE_POWER = 0.75
 """In units of their noises, the loss on ∇u outweighs that on u by this power of d: it holds up to d numbers.
 
-With an absorbing wall the two weigh alike. Targets for ∇u say little about the slope across the wall, and their noise
-would drown the values, which tell it.
+With an absorbing wall it never outweighs it. Targets for ∇u are blind to the data there: where those are all that
+drives u, as in a committor, they have no noise at all, and would hold the network flat.
 """
 LEAST_NOISE_SHARE = 0.01
 
@@ -197,9 +197,9 @@ class DefaultRecipe(Recipe[Table]):
         weight = 1 / (plan.grid.starts * plan.grid.paths * plan.unit**2)
         noises = max(plan.noise or plan.unit, 1e-6 * plan.unit) / plan.slope_noise if plan.slope_noise else 0.0
         numbers = [round.decay, round.growth_power, plan.continuation, plan.error_limit, round.release]
-        preference = self.problem.dim**SLOPE_POWER if self.problem.absorbing is None else 1.0
+        preference = noises**2 * self.problem.dim**SLOPE_POWER if self.problem.absorbing is None else min(1.0, noises**2)
         preference *= min(1.0, max(LEAST_NOISE_SHARE, 1 - plan.correlation)) ** 2  # the rest is error, not noise
-        numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference * noises**2]
+        numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference]
         numbers += [plan.stepping.average]
         return RoundConstants(*(self.template.new_full((), number) for number in numbers))
 

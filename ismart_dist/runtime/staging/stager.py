@@ -19,9 +19,9 @@ from .replay import replayed
 
 PATIENCE = 32
 """Plain calls before a function is recorded on a CPU. About as many replays win back what recording costs."""
-PAYBACK_CALLS = 500
-"""Fusing a function takes as long as a hundred plain calls, and a run has some four such. With less time left than
-so many calls take, it is only replayed."""
+PAYBACK_SECONDS = 4e-3
+"""For each operator of a graph. Fusing takes about a millisecond for each, and a run has some four such graphs. With
+less time left, a function is only replayed."""
 MOST_NUMBERS = 2**21
 """On a CPU, operators on larger inputs take far longer than their dispatch, and replay gains nothing."""
 FEW_ROWS = 4
@@ -150,8 +150,6 @@ class _Staged:
         self.stager, self.name, self.function = stager, name, function
         self._compiles, self._fuses, self._is_plain = compiles and stager.compiles, fuses and stager.compiles, False
         self._calls: Counter[Any] = Counter()
-        self._plain_seconds = 0.0
-        """Of its last plain call. A repeatable run makes none."""
         self._variants: dict[Any, _Variant] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -166,11 +164,8 @@ class _Staged:
             self._compiles, self._fuses = self._compiles and on_gpu, self._fuses and not on_gpu
             self._calls[key] += 1
             if self._is_due(self._calls[key], inputs):
-                self._fuses = self._fuses and PAYBACK_CALLS * self._plain_seconds <= max(0.0, stager.seconds_left)
                 return self._record(key, arguments, inputs)
-            began, results = time.perf_counter(), self.function(*arguments)
-            self._plain_seconds = time.perf_counter() - began
-            return results
+            return self.function(*arguments)
         if stager.nested:
             return (
                 self.function(*arguments) if variant.kernels is None else variant.nest(variant.compiled_call(*inputs))
@@ -211,7 +206,7 @@ class _Staged:
             return results[0]
         self._variants[key] = variant = _Variant(recording, _filled(results[0]))
         stager.recorded[self.name] += 1
-        if self._fuses:
+        if self._fuses and (stager.repeatable or PAYBACK_SECONDS * len(recording.graph.nodes) <= stager.seconds_left):
             variant.loops = self._compiled(fused, recording, inputs)
             self._fuses = variant.loops is not None
         elif self._compiles and not recording.written:

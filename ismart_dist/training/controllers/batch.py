@@ -76,7 +76,7 @@ class Stencil(Controller):
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         problem = self.context.problem
-        smooth = problem.jumps is None
+        smooth = problem.jumps is None and not problem.diffusion.coefficient.is_zero
         fits = (
             smooth
             and not (plan.slope_noise or plan.stepping.tilted)
