@@ -27,7 +27,7 @@ from .normalisation import Normalisation
 from .transport import FiniteGradient, Transport
 
 MOST_RULES = 32
-"""Every Φ is evaluated at every point. With more of them, each acts on a small part of u, and the network goes without."""
+"""Every Φ is evaluated at every point. With more of them, each holds little of u, and the network goes without."""
 MOST_MARKED = 32
 """Up to this many periods, each has a feature of its own."""
 CHOICE_WIDTH = 0.5

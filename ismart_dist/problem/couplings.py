@@ -24,6 +24,8 @@ NEGLIGIBLE = 1e-3
 """Of the largest singular value."""
 COLOURS, ROUNDS = 48, 3
 """In each round the coordinates are dealt into colours. A link is read when no other of its row has its colour."""
+MOST_READ = COLOURS // 3
+"""Rows with more links belong to a dense block. Many of their links share a colour, and are not read."""
 
 
 class Couplings(NamedTuple):
@@ -33,7 +35,7 @@ class Couplings(NamedTuple):
     links: np.ndarray
     """Likewise, those that are coupled themselves."""
     is_dense: bool = False
-    """Whether some part couples all coordinates."""
+    """Whether some part couples all coordinates, or a large block of them."""
     is_full: bool = False
     """Whether it does so through more than a few means or factors, which a few ridges could hold."""
 
@@ -138,6 +140,7 @@ def find_couplings(problem: Problem, t: Tensor, x: Tensor, u: Tensor, most: int)
                 dense, full = True, full or _has_high_rank(product, problem.dim)
             elif links.nnz:
                 graph = graph + (links + links.T) / links.data.mean()
+                dense = dense or bool(np.quantile((links != 0).sum(1), 0.9) > MOST_READ)
     if not graph.nnz:
         return UNCOUPLED._replace(is_dense=dense, is_full=full)
     direct, graph = _pairs_of(_strongest(graph, MOST_DIRECT)), _strongest(graph, most)

@@ -223,12 +223,14 @@ class Closing:
         """Whether ∇u is wrong by its own size, and by that of u over the cloud of paths, in an equation that it steers.
 
         A front may then stand in the wrong place. No linearisation shows that: its paths lead away from the front.
+        Where u is its own drift, fronts are shocks, and it is enough that ∇u may be useless.
         """
         survey, slope = self.survey, self.survey.gradient
         if slope is None or not needs_gradient(survey.tally.problem):
             return False
         length = float(survey.tally.network.get_buffer("normalisation.scale").mean())
-        return max(slope.square, 0.0) ** 0.5 * min(1.0, survey.chosen.sizes.slope * length / survey.scale) > 1
+        error = slope.upper / USELESS if survey.tally.problem.drift.uses("u") else max(slope.square, 0.0) ** 0.5
+        return error * min(1.0, survey.chosen.sizes.slope * length / survey.scale) > 1
 
     def summary(self) -> dict[str, Any]:
         survey, figures = self.survey, self.bounds()

@@ -197,7 +197,9 @@ class DefaultRecipe(Recipe[Table]):
         weight = 1 / (plan.grid.starts * plan.grid.paths * plan.unit**2)
         noises = max(plan.noise or plan.unit, 1e-6 * plan.unit) / plan.slope_noise if plan.slope_noise else 0.0
         numbers = [round.decay, round.growth_power, plan.continuation, plan.error_limit, round.release]
-        preference = noises**2 * self.problem.dim**SLOPE_POWER if self.problem.absorbing is None else min(1.0, noises**2)
+        preference = (
+            noises**2 * self.problem.dim**SLOPE_POWER if self.problem.absorbing is None else min(1.0, noises**2)
+        )
         preference *= min(1.0, max(LEAST_NOISE_SHARE, 1 - plan.correlation)) ** 2  # the rest is error, not noise
         numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference]
         numbers += [plan.stepping.average]

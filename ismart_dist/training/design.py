@@ -201,7 +201,7 @@ class Design:
         return wanted and (bool(self.stepping.pathwise) or self._is_smooth_before_the_end())
 
     def _is_smooth_before_the_end(self) -> bool:
-        """Whether only g has jumps, and the network rounds them all. Paths are then differentiated up to their last step."""
+        """Whether only g jumps, and the network rounds that. All but a path's last step can then be differentiated."""
         problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here.x
         if problem.horizon is None or not is_tame(pilot, self.stepping, self.paths, self.normalisation.scale):
             return False

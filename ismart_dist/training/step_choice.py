@@ -15,9 +15,9 @@ from ..paths.linearise import has_free_drift, linearise
 from ..paths.mixing import residual_rate, walk_until_mixed
 from ..paths.stepping import MOST_SUBSTEPS, NODES, Stepping
 from ..paths.walker import Walker
+from ..problem import Problem
 from ..problem.continuity import has_pathwise_gradient
 from ..problem.domains import Bounded
-from ..problem import Problem
 from ..problem.functions import watch_values
 from ..targets.newton import Sweep, sweep
 from .controllers.batch import MOST_STENCIL_AXES
@@ -155,11 +155,9 @@ def _near_walls(pilot: Pilot, walls: Bounded, stepping: Stepping, may_absorb: bo
     reach = typical(depth, 0.9)
     if not absorbs:  # a mirror needs no short steps near it, only ones that the domain can hold
         reach = max(reach, float(-walls.distance(x.mean(0, keepdim=True))))
-        if (sides := walls.sides(problem.dim)) is not None:  # each coordinate is mirrored by itself
-            reach = max(
-                reach,
-                float(torch.minimum(x - sides[0].to(x), sides[1].to(x) - x).nan_to_num(posinf=torch.nan).nanmean()),
-            )
+        if (sides := walls.sides(problem.dim)) is not None:  # among many coordinates, one is always near its wall
+            depths = torch.minimum(x - sides[0].to(x), sides[1].to(x) - x)
+            reach = max(reach, float(depths[depths.isfinite()].mean()))
     edge = torch.lerp(x, walls.project(x), 0.7)
     sigma_db = sigma(pilot.streams.normal(problem.diffusion.noise_dim))
     h = (0.1 * reach / max(typical(sigma_db.norm(dim=-1)), 1e-12)) ** 2

@@ -173,6 +173,6 @@ def test_at_a_floor_the_income_is_consumed_however_much_is_wanted():
 
 def test_a_control_that_runs_away_moves_a_path_less_than_one_that_is_only_large():
     t, x, du = torch.zeros(2), torch.full((2, 1), 3.0), torch.tensor([[-0.1], [0.01]])
-    choice = choice_of(SAVER, t, x, best(SAVER, x, du, u=t), Stakes(du))
+    choice = choice_of(SAVER, SAVER.g, t, x, best(SAVER, x, du, u=t), Stakes(du))
     away, large = (choice.pull[:, 0].abs() * trusted_share(choice, t + 1, 2.0)).tolist()
     assert large == pytest.approx(2.0) and 0 < away < large / 4

@@ -17,10 +17,10 @@ from ismart_dist.training.state import Checkpoint, Plan
 from ismart_dist.training.trainer import Trainer, first_checkpoint
 
 
-def outcomes(residuals):
+def outcomes(residuals, progress=0.1):
     plan = Plan(Grid(100, 1, 10), Stepping(12))
     for residual in residuals:
-        Damping(None).after_round(plan, round := Round(0, 11, 0.1), Statistics(1.0, None, 0.0, residual))
+        Damping(None).after_round(plan, round := Round(0, 11, progress), Statistics(1.0, None, 0.0, residual))
         yield round.outcome, plan.back_off
 
 
@@ -33,6 +33,11 @@ def test_only_a_clear_rise_of_the_residual_is_undone():
 def test_a_residual_that_the_kept_network_has_too_is_accepted_but_not_an_infinite_one():
     assert [outcome for outcome, _ in outcomes([0.0, 30.0, 30.0])] == ["keep", "go back", "keep"]
     assert list(outcomes([1.0] + [math.inf] * 8))[-1][0] == "give up"
+
+
+def test_the_residual_may_creep_up_early_in_a_run_but_not_late():
+    early, late = ({outcome for outcome, _ in outcomes([1.03**k for k in range(60)], at)} for at in (0.1, 0.7))
+    assert early == {"keep"} and "go back" in late
 
 
 def trainer_of(start=None, **keys):
