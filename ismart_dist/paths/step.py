@@ -40,7 +40,7 @@ MOST_STIFFNESS = 30
 WALL_SHARE = 0.7
 """A step typically covers this share of the distance to a wall, so that it rarely overshoots by much."""
 ABSORBING_GAP = 1 / 8
-"""Of `wall_gap`. A step that crosses such a wall asks the network beyond it, where nothing trains it, so it is short."""
+"""Of `wall_gap`. A step that crosses such a wall asks the network where nothing trains it, so it must be short."""
 LEAST_SHARE = 1e-3
 """Of a step that is cut short at a state constraint."""
 RETRY = 4

@@ -19,7 +19,7 @@ from ..targets.newton import Sweep, draw_starts, sweep
 
 FEWEST_POOLED = 8
 RUNAWAY, FEWEST_STEPS = 2.0, 3
-"""A factor on the width that the region and the noise alone give the cloud; and the steps that the measurements need."""
+"""A factor on the width that the region and the noise alone give the cloud; and the steps that measuring needs."""
 
 
 def typical(values: Tensor, share: float = 0.8) -> float:
