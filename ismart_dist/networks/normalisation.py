@@ -10,11 +10,12 @@ TAIL = 16
 """The fewest paths whose spacing tells how far a law goes on beyond them."""
 
 
-def pool_if_alike(first: Tensor, second: Tensor, size: Tensor) -> Tensor:
+def pool_if_alike(halves: list[Tensor], size: Tensor) -> Tensor:
     """The mean of two independent (d,) estimates, or one value for all if the coordinates differ by noise alone.
 
     Each is judged in units of its own `size`, or else those of large units would speak for all.
     """
+    first, second = halves
     mean, noise, size = (first + second) / 2, (first - second) / 2, size.clamp(min=torch.finfo(size.dtype).tiny)
     weights = (size.min() / size).square()
     common = (weights * mean).sum() / weights.sum()
@@ -75,11 +76,11 @@ class Normalisation(nn.Module):
         """Measure from path nodes `x` (K, B, d), their times left (K, B), and the paths' ends (B, d)."""
         halves = [(left[:, i::2], x[:, i::2], ends[i::2]) for i in range(2)]
         shifts = [(end - x[0]).sum(0) / left[0].sum().clamp(min=1e-9) * left.any() for left, x, end in halves]
-        self.shift.copy_(pool_if_alike(*shifts, size := ends.std(0) + x[0].std(0)))
+        self.shift.copy_(pool_if_alike(shifts, size := ends.std(0) + x[0].std(0)))
         moved = [torch.addcmul(x, left[..., None], self.shift).flatten(0, 1) for left, x, _ in halves]
-        self.center.copy_(pool_if_alike(moved[0].mean(0), moved[1].mean(0), size))
+        self.center.copy_(pool_if_alike([part.mean(0) for part in moved], size))
         squares = [(part - self.center).square().mean(0) for part in moved]
-        scale = pool_if_alike(*squares, torch.ones_like(size)).sqrt()
+        scale = pool_if_alike(squares, torch.ones_like(size)).sqrt()
         del moved
         fixed = scale <= 100 * torch.finfo(x.dtype).eps * self.center.abs()  # a coordinate that never moves
         self.scale.copy_(scale.where(~fixed, self.center.abs().where(self.center != 0, 1.0)))

@@ -301,9 +301,8 @@ class Coefficient:
         moves = (
             {k: given[k] + n * SMALL_MOVE * (1 + given[k].abs()) for k in wanted if k in given} for n in range(MOVES)
         )
-        changes = (
-            torch.stack([torch.as_tensor(self._try(given | move, x.double())) for move in moves]).double().diff(dim=0)
-        )
+        values = [torch.as_tensor(self._try(given | move, x.double()), dtype=torch.float64) for move in moves]
+        changes = torch.stack(values).diff(dim=0)
         if (changes.std(0) < ALIKE * changes.mean(0).abs()).any():
             raise ProblemError(f"`{self.name}` hides its derivative from autograd. {_USE_TORCH}")
 

@@ -387,6 +387,11 @@ class Problem(HoldsFunctions):
             ranges["a"] = self.control.minimiser.low, self.control.minimiser.high
         return Places(cache(partial(self.region.sample, dim=self.dim, dtype=torch.float64)), ranges)
 
+    @property
+    def has_feedback(self) -> bool:
+        """Whether ∇u steers the paths."""
+        return self.control is not None or self.uses_gradient
+
     def nonlinear_part(self) -> str | None:
         """The first of the source and the events that no graph proves linear in u, with the reason."""
         problem = self.frozen().solved

@@ -36,6 +36,8 @@ class Size:
     """The standard deviation of `square` that comes from the paths."""
     scatter: float = 0.0
     """And that which comes from the choice of points."""
+    growth: float = 0.0
+    """What the variance from the paths gains for each unit by which the true square is larger."""
 
     @classmethod
     def of(cls, mean: Tensor, stderr: Tensor, scale: float, weights: Tensor | None = None) -> "Size":
@@ -45,7 +47,8 @@ class Size:
         weights = torch.full_like(mean[:, 0], 1 / len(mean)) if weights is None else weights
         squares = (mean.square() - variance).sum(1)
         spread = 2 * variance.square().sum(1) + 4 * squares.clamp(min=0) * variance.mean(1)
-        return cls(float(weights @ squares), float(weights.square() @ spread) ** 0.5)
+        growth = 4 * float(weights.square() @ variance.mean(1))
+        return cls(float(weights @ squares), float(weights.square() @ spread) ** 0.5, growth=growth)
 
     @property
     def best(self) -> float:
@@ -58,7 +61,10 @@ class Size:
 
     @property
     def upper(self) -> float:
-        return (max(self.square, 0.0) + math.hypot(NOISE_MARGIN * self.noise, SCATTER_MARGIN * self.scatter)) ** 0.5
+        """With the noise that the estimate would have if the bound were the truth, as in Wilson's interval."""
+        margin = math.hypot(NOISE_MARGIN * self.noise, SCATTER_MARGIN * self.scatter)
+        half = NOISE_MARGIN**2 * self.growth / 2
+        return (max(self.square, 0.0) + half + math.hypot(half, margin)) ** 0.5
 
 
 class Comparison(NamedTuple):
@@ -153,7 +159,8 @@ class Survey:
         total = float((merged[used] * squares - draws / draws.sum() * size.square).square().sum()) * count / (count - 1)
         # One wild path makes a point's variance large, but not its products of two paths. Many points show that.
         noise = min(size.noise, total**0.5) if count >= MANY_POINTS else size.noise
-        return Size(size.square, noise, max(0.0, total - noise**2) ** 0.5)
+        growth = size.growth * (noise / size.noise if size.noise else 0.0)
+        return Size(size.square, noise, max(0.0, total - noise**2) ** 0.5, growth)
 
     @property
     def _everywhere(self) -> Tensor:

@@ -56,7 +56,7 @@ class Pilot:
         Else the units would be those of the unsteered system, and leave the network no digits for the steered one.
         """
         problem = self.problem
-        if problem.control is None and not problem.uses_gradient:
+        if not problem.has_feedback:
             return False
         sigma = problem.diffusion.at(self.t, self.x, paths.u[0])
         noise = sigma(self.streams.fork(11).normal(problem.diffusion.noise_dim)).square().mean()

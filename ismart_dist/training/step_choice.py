@@ -116,7 +116,7 @@ def _lipschitz(pilot: Pilot, t: Tensor, x: Tensor) -> float:
 
 def _is_seen_at_nodes(problem: Problem) -> bool:
     """Whether a source or a feedback follows the state. Substeps look at neither."""
-    return problem.control is not None or problem.uses_gradient or problem.source.uses("x")
+    return problem.has_feedback or problem.source.uses("x")
 
 
 def _resolving(pilot: Pilot, stepping: Stepping, lipschitz: float, nodes: int | None) -> Stepping:
@@ -192,7 +192,7 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
         if trial * lipschitz > 3000 or covered < trial / 16:
             break
         trial *= 4
-    steered = problem.absorbing is not None and (problem.control is not None or problem.uses_gradient)
+    steered = problem.absorbing is not None and problem.has_feedback
     if steered:  # the feedback may find a wall that these paths never reach
         return _spanning(pilot, stepping, stepping.span, 0.0, lipschitz)
     if (paths.walker.here.growth < 0).any() or (problem.absorbing is None and left < 1):
@@ -221,7 +221,7 @@ def _ergodic_span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Steppin
         trial = _resolving(pilot, _spanning(pilot, stepping, span, 0.0, lipschitz), lipschitz, None)
         return Walker(problem, pilot.guess, trial, few.t, few.x, few.streams)
 
-    if problem.control is None and not problem.uses_gradient:
+    if not problem.has_feedback:
         with watch_values(False):  # paths may run off to infinity
             mixed = walk_until_mixed(walker(span)) or walk_until_mixed(walker(LONGER_LOOK * span))
         if mixed is None:

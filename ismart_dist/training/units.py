@@ -77,7 +77,7 @@ def fit_units_along_shots(pilot: Pilot, network: Ansatz, paths: Sweep) -> None:
 def _control_stiffness(pilot: Pilot, paths: Sweep) -> float:
     """How fast the feedback of ∇g changes along `paths`, in units of the horizon."""
     problem = pilot.problem
-    if problem.horizon is None or not (problem.uses_gradient or problem.control):
+    if problem.horizon is None or not problem.has_feedback:
         return 0.0
     ends = [linearise(problem, pilot.guess, paths.t[k], paths.x[k]).feedback for k in (0, 1)]
     assert ends[0] is not None and ends[1] is not None

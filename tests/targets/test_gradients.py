@@ -139,7 +139,7 @@ def test_jumps_and_hidden_slopes_are_told_from_kinks(changes, pathwise):
 
 def test_a_run_says_when_it_falls_back_to_values():
     with pytest.warns(IsmartWarning, match="values of u alone.*`terminal` is not continuous"):
-        solution = quick(Problem(9, 1.0, lambda x: (x[:, 0] > 0).float(), diffusion=1.0), steps=2)
+        solution = quick(Problem(9, 1.0, lambda x: x[:, 0].floor(), diffusion=1.0), steps=2)
     assert solution.summary["network"]["coordinates"] is None
 
 

@@ -108,4 +108,4 @@ def test_the_time_step_halves_if_its_bias_matters_or_that_is_free(bias, noise, r
     sizes = {"bias": SimpleNamespace(lower=bias), "error": SimpleNamespace(best=1e-2)}
     plan, survey = planned(), SimpleNamespace(**sizes, step_noise=noise, rounds_left=rounds)
     TimeStep(SETTING._replace(problem=Problem(1, 1.0, 0.0, diffusion=1.0))).after_survey(plan, 0.5, survey)
-    assert plan.stepping.nodes == nodes
+    assert plan.stepping.graded == nodes

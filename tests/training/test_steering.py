@@ -9,7 +9,7 @@ from ismart_dist import Control, Problem, regions
 from ismart_dist.paths.stepping import Stepping
 from ismart_dist.runtime import Grid
 from ismart_dist.training import Settings
-from ismart_dist.training.controllers import Round
+from ismart_dist.training.controllers import Context, Round
 from ismart_dist.training.controllers.lookahead import Lookahead
 from ismart_dist.training.state import Plan
 from ismart_dist.training.trainer import first_checkpoint
@@ -60,7 +60,7 @@ def test_nodes_follow_a_turning_drift_if_a_feedback_is_held_between_them():
 def test_the_lookahead_stays_short_until_newtons_step_is_small():
     def decay(noise):
         plan = Plan(Grid(100, 1, 10), Stepping(12), noise=noise, correlation=0.9)
-        Lookahead(None).before_round(plan, round := Round(0, 11, 0.0))
+        Lookahead(Context(unstable_regulator(False), None, None, {})).before_round(plan, round := Round(0, 11, 0.0))
         return round.decay
 
     assert decay(0.0) < 0.75 and decay(1.0) < 0.75 and decay(0.01) > 0.95

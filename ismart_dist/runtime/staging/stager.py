@@ -19,9 +19,9 @@ from .replay import replayed
 
 PATIENCE = 32
 """Plain calls before a function is recorded on a CPU. About as many replays win back what recording costs."""
-PAYBACK_SECONDS = 4e-3
-"""For each operator of a graph. Fusing takes about a millisecond for each, and a run has some four such graphs. With
-less time left, a function is only replayed."""
+PAYBACK_SECONDS = 2e-3
+"""For each operator of a graph. Fusing takes about a millisecond for each, and at least halves the time of a call. So
+with less time left, a function is only replayed."""
 MOST_NUMBERS = 2**21
 """On a CPU, operators on larger inputs take far longer than their dispatch, and replay gains nothing."""
 FEW_ROWS = 4

@@ -21,7 +21,8 @@ class Lookahead(Controller):
     """
 
     def before_round(self, plan: Plan, round: Round) -> None:
-        nearness = 1 / (1 + ((plan.noise or plan.unit) / (NEAR * plan.unit)) ** 2)
+        problem, step = self.context.problem, (plan.noise or plan.unit) / plan.unit
+        nearness = 1 / (1 + (step / NEAR) ** 2) if problem.has_feedback else 1.0
         round.decay = LEAST_DECAY + (1 - LEAST_DECAY) * nearness * error_share(plan) * (1 - round.progress**2)
 
 
