@@ -34,7 +34,7 @@ from .options import Options
 from .pilot import Pilot
 from .settings import LONG_RUN, Settings
 from .shooting import Shots, fit_to_shots, shoot
-from .step_choice import bends_along_slope, choose_stepping, has_rare_event, is_tame, untamed_nodes
+from .step_choice import bends_along_slope, choose_stepping, following_drift, has_rare_event, is_tame, untamed_nodes
 from .units import along_shots, fit_units, fit_units_along_shots
 
 MANY_COORDINATES = 8
@@ -188,6 +188,7 @@ class Design:
         self.slope_noise = 0.0
         if gradients:
             self.slope_noise = self._slope_sizes(self._trial(), couplings if grows and shots is None else None)
+        self.stepping = following_drift(pilot, self.stepping, settings.scheme.nodes)
 
     @torch.no_grad()
     def _shots(self) -> Shots | None:
@@ -196,7 +197,8 @@ class Design:
 
     def _wants_gradients(self, pooled: bool, budget: int) -> bool:
         settings, itemsize = self.settings, self.template.itemsize
-        fits = 2 * graph_numbers(self.problem, self.stepping) <= numbers_allowed(budget, itemsize)
+        stepping = following_drift(self.pilot, self.stepping, settings.scheme.nodes)
+        fits = 2 * graph_numbers(self.problem, stepping) <= numbers_allowed(budget, itemsize)
         wanted = fits and settings.parallel.zero_stage < 3 and gradients_help(self.problem, settings, pooled)
         return wanted and (bool(self.stepping.pathwise) or self._is_smooth_before_the_end())
 

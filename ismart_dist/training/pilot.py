@@ -35,6 +35,8 @@ class Pilot:
         self.streams = Streams((seed, Purpose.PILOT), [(0, rows)], template)
         self.t, self.x = draw_starts(problem, self.streams)
         self.level = torch.zeros_like(self.t[0])
+        self.lipschitz = 0.0
+        """Of the drift along the trial paths, once that is measured."""
         self.steps: int | None = None
         """Of a trial path, if it is not followed to its end; see `stop_before_runaway`."""
         if problem.horizon is None and problem.absorbing is not None:

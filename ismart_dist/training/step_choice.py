@@ -72,7 +72,7 @@ def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | Non
         paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
     if pilot.stop_before_runaway(paths):
         paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
-    lipschitz = max(lipschitz, _lipschitz(pilot, paths.walker.here.t, paths.walker.here.x))
+    pilot.lipschitz = lipschitz = max(lipschitz, _lipschitz(pilot, paths.walker.here.t, paths.walker.here.x))
     normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
     scale = typical(paths.u if problem.horizon else paths.u + paths.error) or typical(paths.error) or 1.0
     stepping = replace(stepping, longest_move=float(normalisation.scale.norm()), value_scale=scale)
@@ -114,23 +114,35 @@ def _lipschitz(pilot: Pilot, t: Tensor, x: Tensor) -> float:
     return typical((growth[-1] * growth[-2]).sqrt(), 0.9)
 
 
-def _is_seen_at_nodes(problem: Problem) -> bool:
-    """Whether a source or a feedback follows the state. Substeps look at neither."""
-    return problem.has_feedback or problem.source.uses("x")
+def _time_scales(problem: Problem, stepping: Stepping, lipschitz: float) -> float:
+    """The steps with which none is longer than the drift's time scale."""
+    return stepping.longest_share * lipschitz * (problem.horizon or stepping.span)
 
 
 def _resolving(pilot: Pilot, stepping: Stepping, lipschitz: float, nodes: int | None) -> Stepping:
-    """Enough nodes and Heun steps for the drift's time scale.
+    """Enough Heun steps, and if need be nodes, for the drift's time scale."""
+    if pilot.problem.horizon is not None:
+        stepping = stepping.through_layer(lipschitz * pilot.problem.horizon)
+    needed = _time_scales(pilot.problem, stepping, lipschitz)
+    count = nodes or min(MOST_STIFF_NODES, max(stepping.nodes, math.ceil(needed / MOST_SUBSTEPS)))
+    stable, accurate = math.ceil(needed / count), min(MOST_SUBSTEPS, math.ceil(needed / count / HEUN_STEP))
+    return replace(stepping, nodes=count, substeps=min(1024, max(stepping.substeps, stable, accurate)))
+
+
+def following_drift(pilot: Pilot, stepping: Stepping, nodes: int | None) -> Stepping:
+    """For training: with nodes in place of substeps if those would miss a source or a feedback, and if few enough do.
 
     A feedback that is held while the drift turns the state makes a stable system unstable.
     """
-    if pilot.problem.horizon is not None:
-        stepping = stepping.through_layer(lipschitz * pilot.problem.horizon)
-    needed = stepping.longest_share * lipschitz * (pilot.problem.horizon or stepping.span)
-    between = 1 if _is_seen_at_nodes(pilot.problem) else MOST_SUBSTEPS
-    count = nodes or min(MOST_STIFF_NODES, max(stepping.nodes, math.ceil(needed / between)))
-    stable, accurate = math.ceil(needed / count), min(MOST_SUBSTEPS, math.ceil(needed / count / HEUN_STEP))
-    return replace(stepping, nodes=count, substeps=min(1024, max(stepping.substeps, stable, accurate)))
+    problem = pilot.problem
+    needed = math.ceil(_time_scales(problem, stepping, pilot.lipschitz))
+    if (
+        nodes
+        or not (problem.has_feedback or problem.source.uses("x"))
+        or not stepping.nodes < needed <= MOST_STIFF_NODES
+    ):
+        return stepping
+    return replace(stepping, nodes=needed, substeps=math.ceil(stepping.substeps * stepping.nodes / needed))
 
 
 def _diffusion_substeps(pilot: Pilot, paths: Sweep) -> int:

@@ -105,7 +105,7 @@ def tabulate(
     normalisation = staged.network.get_submodule("normalisation")
 
     def trusted(t: Tensor, x: Tensor) -> Tensor:
-        furthest = TRUST * normalisation.get_buffer("limits")[0] * constants.release**TRUST_POWER
+        furthest = TRUST * normalisation.get_buffer("limits")[0].clamp(min=1) * constants.release**TRUST_POWER
         return ~(normalisation(problem.time_left(t), x).abs().amax(1) > furthest)  # a NaN must show
 
     paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, constants.average, trusted)
