@@ -40,7 +40,9 @@ MOST_STIFFNESS = 30
 WALL_SHARE = 0.7
 """A step typically covers this share of the distance to a wall, so that it rarely overshoots by much."""
 ABSORBING_GAP = 1 / 8
-"""Of `wall_gap`. A step that crosses such a wall asks the network where nothing trains it, so it must be short."""
+"""Of `wall_gap`. A step that crosses such a wall asks the network where nothing trains it, so it must be short.
+
+With no noise across the wall, u has no layer there, and the network goes on smoothly."""
 LEAST_SHARE = 1e-3
 """Of a step that is cut short at a state constraint."""
 RETRY = 4
@@ -267,7 +269,8 @@ class Step:
         if not absorbs:
             reach = WALL_SHARE * depth.clamp(min=least)
         else:
-            reach, divisor = WALL_SHARE * depth.maximum(ABSORBING_GAP * least / refinement), refinement.sqrt()
+            gap = torch.where(variance > 0, ABSORBING_GAP, 1.0).to(depth) * least / refinement
+            reach, divisor = WALL_SHARE * depth.maximum(gap), refinement.sqrt()
         root = 2 * reach / (variance.sqrt() + (variance + 4 * self.stepping.wall_speed * reach).sqrt() + _tiny(depth))
         return root.square() / divisor
 
