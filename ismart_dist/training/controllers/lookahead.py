@@ -22,8 +22,8 @@ class Lookahead(Controller):
 
     def before_round(self, plan: Plan, round: Round) -> None:
         problem, step = self.context.problem, (plan.noise or plan.unit) / plan.unit
-        is_linear = not problem.has_feedback and problem.source.degree("u", "peers") <= 1
-        nearness = 1.0 if is_linear else 1 / (1 + (step / NEAR) ** 2)
+        may_overshoot = problem.has_feedback or problem.source.degree("u", "peers") > 1
+        nearness = 1 / (1 + (step / NEAR) ** 2) if may_overshoot else 1.0
         round.decay = LEAST_DECAY + (1 - LEAST_DECAY) * nearness * error_share(plan) * (1 - round.progress**2)
 
 
