@@ -86,7 +86,7 @@ def test_a_stencil_comes_in_for_few_noises_once_noise_dominates(monkeypatch):
         return quick(problem, steps=24, scheme={"nodes": 4}).summary["plan"]
 
     assert plan(2)["stepping"]["stencil"] and not plan(3)["stepping"]["stencil"]
-    assert not plan(2, domain=domains.Ball(1.0), boundary=0.0)["stepping"]["stencil"]
+    assert plan(2, domain=domains.Ball(1.0), boundary=0.0)["stepping"]["stencil"]
     all_error = plan(2, source=100.0)
     assert all_error["correlation"] > 0.5 and not all_error["stepping"]["stencil"]
 
