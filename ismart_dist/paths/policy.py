@@ -9,6 +9,7 @@ from torch import Tensor
 from ..problem import Problem
 from ..problem.constants import like
 from ..problem.control import ControlLaw, Stakes
+from ..problem.domains import Bounded
 from .field import Field, evened, scale_of, value_and_gradient
 from .jumps import value_after_jumps
 from .stencil import orthonormal
@@ -47,7 +48,7 @@ def choose(problem: Problem, field: Field, t: Tensor, x: Tensor, u: Tensor, du: 
 def stakes_at(problem: Problem, field: Field, t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Stakes:
     law = problem.control
     assert law is not None
-    hessian = controlled_hessian(law, field, t, x.detach()) if len(law.rows) else None
+    hessian = controlled_hessian(law, field, t, x.detach(), problem.walls) if len(law.rows) else None
     gains = [value_after_jumps(problem, field, t, x, kind.representatives(t, x)).mean(0) - u for kind in law.jumps]
     return Stakes(du, hessian, u, torch.stack(gains, 1) if gains else None)
 
@@ -72,8 +73,8 @@ def trusted_share(choice: Choice, h: Tensor, longest_move: float) -> Tensor:
 
 
 @torch.no_grad()
-def controlled_hessian(law: ControlLaw, field: Field, t: Tensor, x: Tensor) -> Tensor:
-    """What the best control needs of ∇²u, from central differences of ∇u."""
+def controlled_hessian(law: ControlLaw, field: Field, t: Tensor, x: Tensor, walls: Bounded | None = None) -> Tensor:
+    """What the best control needs of ∇²u, from differences of ∇u. Nothing trains u beyond the `walls`."""
     scale = scale_of(field, x)
 
     def times(directions: Tensor) -> Tensor:
@@ -82,6 +83,10 @@ def controlled_hessian(law: ControlLaw, field: Field, t: Tensor, x: Tensor) -> T
         step = torch.minimum(step, 5 * REACH / directions.norm(dim=2, keepdim=True).clamp(min=1e-12))
         move = directions * step * scale
         points = torch.cat([x[:, None] + move, x[:, None] - move], 1)
+        if walls is not None:  # both ends move in by as much as either lies outside
+            flat = points.flatten(0, 1)
+            inward = ((walls.project(flat) - flat) * (walls.distance(flat) > 0)[:, None]).view_as(points)
+            points = points + inward + inward.roll(move.shape[1], 1)
         slopes = value_and_gradient(field, t.repeat_interleave(points.shape[1]), points.flatten(0, 1))[1].detach()
         up, down = slopes.view_as(points).chunk(2, 1)
         return (up - down) * scale / (2 * step)

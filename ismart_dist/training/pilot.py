@@ -1,6 +1,7 @@
 """A few trial paths, and what they show of the problem's structure."""
 
 import copy
+import math
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ from ..problem.timeline import scan_time
 from ..targets.newton import Sweep, draw_starts, sweep
 
 FEWEST_POOLED = 8
+MOST_STEPS = 96
+STEERED_TIMES = 6.0
 RUNAWAY, FEWEST_STEPS = 2.0, 3
 """A factor on the width that the region and the noise alone give the cloud; and the steps that measuring needs."""
 
@@ -52,7 +55,16 @@ class Pilot:
     def run(self, stepping: Stepping, field: Field | None = None) -> Sweep:
         return sweep(self.problem, field or self.guess, stepping, self.t, self.x, self.streams, steps=self.steps)
 
-    def stop_before_runaway(self, paths: Sweep) -> bool:
+    def run_through(self, stepping: Stepping) -> Sweep:
+        """`run`, with more steps from now on if jumps, walls or growth shorten them so that most paths miss T."""
+        paths, horizon = self.run(stepping), self.problem.horizon
+        if horizon is None or not (paths.walker.running > 0.5).float().mean() > 0.5:
+            return paths
+        needed = typical((horizon - self.t) / (paths.walker.here.t - self.t))
+        self.steps = min(MOST_STEPS, math.ceil(len(paths.t) * needed))
+        return self.run(stepping)
+
+    def stop_before_runaway(self, paths: Sweep, steered: float) -> bool:
         """Follow trial paths only until the drift has widened their cloud RUNAWAY times, if a feedback will hold it.
 
         Else the units would be those of the unsteered system, and leave the network no digits for the steered one.
@@ -64,8 +76,10 @@ class Pilot:
         noise = sigma(self.streams.fork(11).normal(problem.diffusion.noise_dim)).square().mean()
         widths = paths.x.var(1).mean(1)
         is_wide = ~(widths <= RUNAWAY**2 * (widths[0] + noise * (paths.t - paths.t[0]).mean(1)))
-        self.steps = max(FEWEST_STEPS, int(is_wide.byte().argmax())) if is_wide.any() else None
-        return self.steps is not None
+        is_wide |= steered * (paths.t - paths.t[0]).mean(1) > STEERED_TIMES
+        if is_wide.any():
+            self.steps = max(FEWEST_STEPS, int(is_wide.byte().argmax()))
+        return bool(is_wide.any())
 
     def few(self, rows: int) -> "Pilot":
         """With its first so many paths at most."""

@@ -22,6 +22,7 @@ from ..problem.functions import watch_values
 from ..targets.newton import Sweep, sweep
 from .controllers.batch import MOST_STENCIL_AXES
 from .pilot import Pilot, typical
+from .time_scales import drift_rate, feedback_rate
 
 OBSTACLE_NODES = 32
 """The free boundary of an obstacle is only looked for at the nodes."""
@@ -63,16 +64,25 @@ def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | Non
         mirrors = _near_walls(pilot, problem.reflection.walls, stepping, False)
         gap, speed = min(stepping.wall_gap, mirrors.wall_gap), max(stepping.wall_speed, mirrors.wall_speed)
         stepping = replace(stepping, wall_gap=gap, wall_speed=speed)
-    lipschitz = _lipschitz(pilot, pilot.t, pilot.x)
+    lipschitz = drift_rate(pilot, pilot.t, pilot.x)
     if problem.horizon is None:
         stepping = (_ergodic_span if problem.ergodic else _span)(pilot, stepping, lipschitz)
-    paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
-    if (substeps := _diffusion_substeps(pilot, paths)) > 1:
-        stepping = replace(stepping, substeps=substeps)
+    paths = pilot.run_through(_resolving(pilot, stepping, lipschitz, nodes))
+    early = len(paths.t) // 4
+    longest = min(problem.horizon or stepping.span, 1 / max(lipschitz, 1e-30))
+    steered = feedback_rate(pilot, paths.t[early], paths.x[early], longest)
+    before = stepping
+    if problem.horizon is None and steered:
+        stepping = replace(stepping, span=min(stepping.span, stepping.nodes * DRIFT_STEP / steered))
+    stepping = replace(stepping, substeps=_diffusion_substeps(pilot, paths))
+    if stepping != before:
+        paths = pilot.run_through(_resolving(pilot, stepping, lipschitz, nodes))
+    if pilot.stop_before_runaway(paths, steered):
         paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
-    if pilot.stop_before_runaway(paths):
-        paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
-    pilot.lipschitz = lipschitz = max(lipschitz, _lipschitz(pilot, paths.walker.here.t, paths.walker.here.x))
+    lipschitz = max(lipschitz, drift_rate(pilot, paths.walker.here.t, paths.walker.here.x))
+    pilot.lipschitz = max(lipschitz, steered)
+    import os
+    if os.environ.get("V"): print("rates", lipschitz, steered, stepping.span, pilot.steps)
     normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
     scale = typical(paths.u if problem.horizon else paths.u + paths.error) or typical(paths.error) or 1.0
     stepping = replace(stepping, longest_move=float(normalisation.scale.norm()), value_scale=scale)
@@ -97,21 +107,6 @@ def is_tame(pilot: Pilot, stepping: Stepping, paths: Sweep, scale: Tensor) -> bo
         )
     derivative, quotient = (typical(((other - end) / scale).norm(dim=1), 0.9) for other in (near, far))
     return derivative / NEAR <= WILD_DERIVATIVE * quotient / FAR
-
-
-def _lipschitz(pilot: Pilot, t: Tensor, x: Tensor) -> float:
-    """The Lipschitz constant of a drift that needs no network, by power iteration."""
-    problem = pilot.problem
-    if not has_free_drift(problem) or not problem.drift.uses("x"):
-        return 0.0
-    move, mu, growth = pilot.streams.normal(problem.dim), problem.mu(t, x), []
-    size = 1e-3 * (typical(x.norm(dim=-1)) or 1.0) / problem.dim**0.5
-    for _ in range(4):
-        move = move / move.abs().amax(-1, keepdim=True).clamp(min=1e-30)
-        with watch_values(False):  # the probe may step where paths never go
-            move = (problem.mu(t, x + size * move) - mu) / size
-        growth.append(move.abs().amax(-1))
-    return typical((growth[-1] * growth[-2]).sqrt(), 0.9)
 
 
 def _time_scales(problem: Problem, stepping: Stepping, lipschitz: float) -> float:
@@ -204,6 +199,8 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
         if trial * lipschitz > 3000 or covered < trial / 16:
             break
         trial *= 4
+    if problem.source.degree("u", "peers") > 1:  # so the guess does not tell the discount
+        return _spanning(pilot, stepping, covered, 0.0, lipschitz)
     steered = problem.absorbing is not None and problem.has_feedback
     if steered:  # the feedback may find a wall that these paths never reach
         return _spanning(pilot, stepping, stepping.span, 0.0, lipschitz)
