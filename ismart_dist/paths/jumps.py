@@ -104,40 +104,53 @@ def jump_term(
     """An unbiased sample of rate·E[u(t, x + J) − u(t, x)], summed over the kinds. Only random ones need `streams`."""
     assert problem.jumps is not None
     total, kinds = torch.zeros_like(u), problem.jumps.kinds
-    fixed = [kind for kind in kinds if not kind.is_random or streams is None]
-    moves = [kind.representatives(t, x)[0] for kind in fixed]
-    known = dict(zip(fixed, value_after_jumps(problem, field, t, x, torch.stack(moves)))) if fixed else {}
-    for kind in kinds:
-        after = (
-            known[kind] if kind in known or streams is None else _sampled_mean(problem, kind, field, t, x, du, streams)
-        )
-        rate = kind.rate(t, x, a)
-        total = total + (rate * (after - u)).where(rate != 0, 0.0)  # u need not exist where no jump leads
+    random = [kind for kind in kinds if kind.is_random and streams is not None]
+    if fixed := [kind for kind in kinds if kind not in random]:
+        moves = torch.stack([kind.representatives(t, x)[0] for kind in fixed])
+        for kind, after in zip(fixed, value_after_jumps(problem, field, t, x, moves)):
+            rate = kind.rate(t, x, a)
+            total = total + (rate * (after - u)).where(rate != 0, 0.0)  # u need not exist where no jump leads
+    if random and streams is not None:
+        total = total + _sampled_term(problem, field, t, x, u, du, *_pool(random, t, x, a, streams), streams)
     return total
 
 
-def _sampled_mean(
-    problem: Problem, kind: JumpKind, field: Field, t: Tensor, x: Tensor, du: Tensor, streams: Streams
-) -> Tensor:
-    """A sample of E u(t, x + J).
-
-    Drawing J is cheaper than the network. So a pool of draws gives the mean of ∇u·J, and the network is
-    asked only for the rest, at one draw from each stratum of the pool sorted by ∇u·J.
-    """
-    rows, dim = x.shape
-    pool = max(1, min(MOST_POOLED, POOLED_NUMBERS // dim))
-    samples = max(1, min(MOST_SAMPLES, pool // MOST_SAMPLES))
-    stratum = pool // samples
-    pool = samples * stratum
+def _pool(kinds: list[JumpKind], t: Tensor, x: Tensor, a: Tensor | None, streams: Streams) -> tuple[Tensor, Tensor]:
+    """Displacements (B, n, d), equally many of each kind, and the rate (B, n) that each stands for."""
+    count = max(1, min(MOST_POOLED, POOLED_NUMBERS // x.shape[1]) // len(kinds))
 
     def block(t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
-        return kind.draw(t.repeat_interleave(pool), x.repeat_interleave(pool, 0), generator)
+        times, points = t.repeat_interleave(count), x.repeat_interleave(count, 0)
+        return torch.cat([kind.draw(times, points, generator).view(len(x), count, -1) for kind in kinds], 1)
 
-    moves = streams.each(block, t, x).view(rows, pool, dim)
-    if pool == 1:
-        return value_after_jumps(problem, field, t, x, moves.transpose(0, 1))[0]
-    linear, order = (moves @ du[:, :, None])[:, :, 0].sort(dim=1, stable=True)
-    picked = ((streams.uniform(samples) * stratum).long() % stratum) + torch.arange(0, pool, stratum, device=x.device)
-    chosen = moves.take_along_dim(order.gather(1, picked)[:, :, None], 1).transpose(0, 1)
-    rest = value_after_jumps(problem, field, t, x, chosen).T - linear.gather(1, picked)
-    return linear.mean(1) + rest.mean(1)
+    rates = torch.stack([kind.rate(t, x, a) / count for kind in kinds], 1).repeat_interleave(count, 1)
+    return streams.each(block, t, x).where(rates[:, :, None] != 0, 0.0), rates
+
+
+def _sampled_term(
+    problem: Problem,
+    field: Field,
+    t: Tensor,
+    x: Tensor,
+    u: Tensor,
+    du: Tensor,
+    moves: Tensor,
+    rates: Tensor,
+    streams: Streams,
+) -> Tensor:
+    """A sample of Σ rate·[u(t, x + J) − u] over a pool of `moves`.
+
+    Drawing J is cheaper than the network. So the whole pool gives the sum of rate·∇u·J, and the network is asked only
+    for the rest: at one move from each of a few strata of equal rate, sorted by ∇u·J, however many kinds there are.
+    """
+    samples = max(1, min(MOST_SAMPLES, rates.shape[1] // MOST_SAMPLES))
+    linear = (moves @ du[:, :, None])[:, :, 0]
+    order = linear.detach().argsort(dim=1, stable=True)
+    sums = rates.detach().gather(1, order).cumsum(1)
+    stratum = sums[:, -1:] / samples
+    levels = (streams.uniform(samples) + torch.arange(samples, device=x.device)) * stratum
+    picked = order.gather(1, (sums[:, None, :-1] < levels[:, :, None]).sum(2))
+    chosen, rate = moves.take_along_dim(picked[:, :, None], 1).transpose(0, 1), rates.gather(1, picked)
+    rest = value_after_jumps(problem, field, t, x, chosen).T - u[:, None] - linear.gather(1, picked)
+    weight = rate * (stratum / rate.detach().where(rate > 0, 1.0))  # `stratum`, with the slope of its own kind's rate
+    return (rates * linear).sum(1) + (weight * rest.where(rate > 0, 0.0)).sum(1)

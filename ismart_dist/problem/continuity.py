@@ -91,6 +91,10 @@ def _is_continuous_along(
         parts = {name: part for name, part in parts.items() if not name.startswith("boundary")}
     if (control := problem.control) is not None:
         parts["control"] = lambda t, x, u, du: control.objective(t, x, Stakes(du, u=u))(control.some_controls(x))
+    if (jumps := problem.jumps) is not None:  # the choice among the kinds is no part of the equation
+        parts["jumps.displacement"] = lambda t, x, u, du: torch.cat(
+            [kind.draw(t, x, torch.Generator().manual_seed(0)) for kind in jumps.kinds], 1
+        )
     # Halving cannot tell a root's infinite slope from a jump, so what is proved is not measured.
     for name in {"terminal", "drift", "diffusion", "source"} - {name.partition(".")[0] for name in unproved(problem)}:
         del parts[name]

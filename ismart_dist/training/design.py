@@ -1,7 +1,7 @@
 """The default network for a problem: the parts that it gets, and their first values, from the trial paths."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..networks.evolved import Evolved, Found, find_sites
 from ..networks.foresight import Foresight
 from ..networks.geometry import on_circles
 from ..networks.normalisation import Normalisation
-from ..paths.field import value_and_gradient
+from ..paths.field import Field, value_and_gradient
 from ..paths.jet import Jet
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
@@ -57,6 +57,7 @@ MOST_TRIAL_PATHS, TRIAL_NUMBERS = 128, 2**16
 SHOT_NODES = 24
 """Where shooting is needed, the best control turns quickly. Holding it over 12 steps puts u 10% low on a quadcopter."""
 TRIAL_DECAY = 0.7
+TURNED = 0.3
 CONTROL_REACH = 2.0
 """In sizes of the cloud: a control that would move a path further in one step is tamed."""
 SLOPE_SIZE = 3.0
@@ -119,6 +120,7 @@ class Design:
         self.pilot, self.problem, self.settings, self.template = pilot, pilot.problem, settings, template
         problem, self.normalisation = self.problem, Normalisation(pilot.problem.dim).to(template)
         self.stepping, self.paths = choose_stepping(pilot, self.normalisation, settings.scheme.nodes)
+        self.continuation = 0.0
         may_pool = options.core is None and settings.network.symmetry and settings.scheme.targets != "gradients"
         pooled = may_pool and pilot.can_pool(self.paths)
         gradients, shots = self._wants_gradients(pooled, budget), self._shots()
@@ -187,7 +189,7 @@ class Design:
             self.stepping = self.stepping.refined(2)  # at such a wall the order is only one
         self.slope_noise = 0.0
         if gradients:
-            self.slope_noise = self._slope_sizes(self._trial(), couplings if grows and shots is None else None)
+            self.slope_noise = self._slope_sizes(self._trial(network, TRIAL_DECAY), couplings if grows and shots is None else None)
         self.stepping = following_drift(pilot, self.stepping, settings.scheme.nodes)
 
     @torch.no_grad()
@@ -225,12 +227,29 @@ class Design:
         (foresight := Foresight(problem).to(self.template)).fit(problem, x, speeds)
         return foresight
 
-    def _sites(self, waves: bool, foresight: Foresight | None) -> tuple[Found, list[Found]]:
-        """The kinks of g, and those of each function that acts on a date or at an obstacle."""
+    @cached_property
+    @torch.no_grad()
+    def _kicks(self) -> Tensor:
+        """Samples of what chance adds to x over the horizon.
+
+        Jumps, and noise that the drift hands on to coordinates without any, show between two paths from one start.
+        """
         problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here
         noise = pilot.streams.fork(4).normal(problem.diffusion.noise_dim)
         span = problem.horizon or self.stepping.span / 3
         kicks = problem.diffusion.at(pilot.t, ends.x, ends.u)(noise) * span**0.5
+        is_dated = problem.calendar is not None and problem.calendar.moves  # see `Foresight`
+        if is_dated or (problem.jumps is None and kicks[:, : problem.moving].any(0).all()):
+            return kicks
+        first, second = (pilot.again(number).run(self.stepping).walker.here for number in range(2))
+        lasted = (first.t + second.t - 2 * pilot.t).clamp(min=span / 10)
+        apart = ((first.x - second.x) * (span / lasted).sqrt()[:, None]).nan_to_num(0, 0, 0)
+        return torch.nn.functional.pad(apart[:, : problem.moving], (0, problem.passive))
+
+    def _sites(self, waves: bool, foresight: Foresight | None) -> tuple[Found, list[Found]]:
+        """The kinks of g, and those of each function that acts on a date or at an obstacle."""
+        problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here
+        kicks = self._kicks
         midway = self.paths.x[len(self.paths.x) // 2 if problem.horizon else 0]
         breaks = find_break_sites(problem, midway, kicks)
         if problem.terminal.function is None or problem.horizon is None:
@@ -270,18 +289,27 @@ class Design:
         if isinstance(self.problem.domain, Torus):
             return self.template.new_zeros(2 * self.problem.dim, 0)
         found = [evident_directions(slopes) for slopes in self.pilot.slopes(self.normalisation)]
+        if any(part.shape[1] for part in found) and self.problem.drift.uses("x"):  # the drift turns them on their way
+            trial = self._trial(self.pilot.guess, 1.0)
+            assert trial.du is not None and trial.du_error is not None
+            slopes, known = (trial.du[0] + trial.du_error[0]) * self.normalisation.scale, torch.cat(found, 1)
+            turned = evident_directions(slopes)
+            rest, sizes, _ = torch.linalg.svd(turned - known @ torch.linalg.lstsq(known, turned).solution, False)
+            found.append(rest[:, sizes > TURNED])
+            import os
+            if os.environ.get("V"): print("dirs", [p.shape[1] for p in found], sizes)
         share = min(1.0, MOST_RIDGES / max(1, sum(part.shape[1] for part in found)))
         return torch.cat([part[:, : int(share * part.shape[1])] for part in found], 1)
 
     @torch.no_grad()
-    def _trial(self) -> Sweep:
-        """A few differentiated paths under the network."""
-        problem, pilot, network, normalisation = self.problem, self.pilot, self.network, self.normalisation
+    def _trial(self, field: Field, decay: float) -> Sweep:
+        """A few differentiated paths."""
+        problem, pilot, normalisation = self.problem, self.pilot, self.normalisation
         rows = max(2, min(len(pilot.t), MOST_TRIAL_PATHS, TRIAL_NUMBERS // problem.dim))
-        jet = Jet.for_targets(problem, partial(value_and_gradient, network), normalisation.scale)
+        jet = Jet.for_targets(problem, partial(value_and_gradient, field), normalisation.scale)
         streams = Streams((self.settings.seed, Purpose.PILOT, 6), [(0, rows)], self.template)
         stepping = replace(self.stepping, continuation=self.continuation)
-        return sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, TRIAL_DECAY, steps=pilot.steps)
+        return sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, decay, steps=pilot.steps)
 
     @torch.no_grad()
     def _slope_sizes(self, trial: Sweep, couplings: Couplings | None) -> float:

@@ -90,6 +90,12 @@ class Pilot:
         twin.streams = Streams((self._seed, Purpose.PILOT, 10), [(0, rows)], self.x)
         return twin
 
+    def again(self, number: int) -> "Pilot":
+        """With the same starts, and other noise."""
+        twin = copy.copy(self)
+        twin.streams = Streams((self._seed, Purpose.PILOT, 11, number), [(0, len(self.t))], self.x)
+        return twin
+
     def can_pool(self, paths: Sweep) -> bool:
         """Whether the network may treat all coordinates alike."""
         if self.problem.moving < FEWEST_POOLED or isinstance(self.problem.domain, Torus):
