@@ -75,7 +75,7 @@ def _has_hamiltonian(problem: Problem) -> bool:
 
 def needs_gradient(problem: Problem) -> bool:
     """Whether Q depends on the error of ∇u."""
-    return problem.uses_gradient or problem.drift.uses("u") or problem.control is not None or _needs_hessian(problem)
+    return problem.has_feedback or problem.drift.uses("u") or _needs_hessian(problem)
 
 
 def _needs_hessian(problem: Problem) -> bool:

@@ -98,7 +98,8 @@ def test_a_diffusion_that_is_an_operator_and_depends_on_u_is_solved():
 @pytest.mark.long
 def test_an_error_that_grows_with_little_noise_to_smooth_it_is_held():
     case = benchmarks.case("qlp-2b", dim=100)
-    assert score(case, solve(case.problem, steps=300))["t=0"] < 0.08
+    solution = solve(case.problem, steps=300, settings={"scheme.targets": "values"})  # gradients need more steps
+    assert score(case, solution)["t=0"] < 0.08
 
 
 @pytest.mark.long
@@ -163,7 +164,7 @@ def test_the_basket_example_agrees_with_monte_carlo():
 
 @pytest.mark.long
 def test_the_control_examples_value_is_the_cost_of_its_feedback():
-    [value], [cost, stderr], [control] = printed("control", "--dim", 3)
+    [value], [cost, stderr], [control] = printed("control", "--dim", 3, "--steps", 400)
     assert abs(value - cost) < 4 * stderr + 0.02 * cost and 0.2 < control < 0.8
 
 
