@@ -56,6 +56,15 @@ class Transport(nn.Module):
         """Give each row of the coordinates' own weights a learned gain, and the dense matrix another."""
         self.relevance, self.pace = nn.Parameter(torch.zeros(len(self.shared) + 1)), OWN_PACE / coherence
 
+    @torch.no_grad()
+    def start_along(self, contraction: Tensor) -> None:
+        """Begin with a move of τ·contraction·z in each coordinate, beside the shift."""
+        if self.shift_only:
+            return
+        self.shared[self.times] = contraction.mean() / 0.5
+        if self.own is not None:
+            self.own[self.times] = (contraction - contraction.mean()) / self.gain
+
     def forward(
         self, left: Tensor, root: Tensor, z: Tensor, normalisation: Normalisation, family: Tensor | None
     ) -> Tensor:

@@ -30,7 +30,7 @@ from .field import Field, dot, evened, scale_of, value_and_gradient
 from .jumps import jump_term
 from .keyed import KeyedStreams
 from .linearise import Local, hamiltonian, has_free_drift, linearise
-from .policy import trusted_share
+from .policy import Choice, trusted_share
 from .stepping import Stepping
 from .streams import Streams
 from .tilt import Tilt, tilted
@@ -45,6 +45,8 @@ ABSORBING_GAP = 1 / 8
 With no noise across the wall, u has no layer there, and the network goes on smoothly."""
 LEAST_SHARE = 1e-3
 """Of a step that is cut short at a state constraint."""
+RESTING = 0.25
+"""Of the continuation: so long paths keep to a chosen rest, and within as long again they go over to the feedback."""
 RETRY = 4
 """A step that was unstable is tried again at a length so many times shorter."""
 PROBE_REACH = 0.3
@@ -142,7 +144,7 @@ class Step:
         gap = None if walls is None else clearance(problem, problem.absorbing or walls, start.x, sigma)
         t = self._next_time(state, gap, sigma, plan)
         h = t - start.t
-        drift, action = self._tamed(start.linear_drift, h), self._held(start, h)
+        drift, action = self._tamed(start.linear_drift, h), self._held(start, h, plan.continuation)
         if problem.diffusion.uses("a"):
             sigma = problem.diffusion.at(start.t, start.x, start.u, action)
         noises, ratio = draws.noises, None
@@ -281,11 +283,21 @@ class Step:
         move = evened(self.field, drift.detach()).norm(dim=-1) * h + _tiny(h)
         return drift * (self.stepping.longest_move / move).clamp(max=1.0)[:, None]
 
-    def _held(self, start: Local, h: Tensor) -> Tensor | None:
+    def _trust(self, choice: Choice, h: Tensor, continuation: Tensor | None) -> Tensor:
+        """The share of the way from the rest to the best control that a path takes.
+
+        A rest that was chosen for its cost is a better policy than the first network has, so that is valued first.
+        """
+        share = trusted_share(choice, h, self.stepping.longest_move)
+        if continuation is None or not self.stepping.rest:
+            return share
+        return share * (continuation / RESTING - 1).clamp(0, 1)
+
+    def _held(self, start: Local, h: Tensor, continuation: Tensor | None) -> Tensor | None:
         """The control that is held over the step, tamed likewise. Nothing makes up for that: it is the policy."""
         if start.choice is None or self.problem.control is None:
             return None
-        share = trusted_share(start.choice, h, self.stepping.longest_move)
+        share = self._trust(start.choice, h, continuation)
         return self.problem.control.tamed(start.t, start.x, start.choice.action, share)
 
     def _regret(self, start: Local, end: Local, action: Tensor, h: Tensor, continuation: Tensor | None) -> Tensor:
@@ -298,7 +310,7 @@ class Step:
         assert law is not None and start.choice is not None and end.choice is not None
         chosen = end.choice.action if law.is_restricted else end.choice.action.detach()
         held, best = law.objective(end.t, end.x, end.stakes)(torch.cat([action, chosen])).chunk(2)
-        shares = [trusted_share(choice, h, self.stepping.longest_move) for choice in (start.choice, end.choice)]
+        shares = [self._trust(choice, h, continuation) for choice in (start.choice, end.choice)]
         weight = (shares[0] * shares[1]).square() * (1.0 if continuation is None else continuation)
         regret = (held - best).nan_to_num(0, 0, 0)  # the held control does better only if it is no longer allowed
         return law.sign * weight * (regret if law.is_restricted else regret.clamp(min=0))

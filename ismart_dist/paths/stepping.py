@@ -55,13 +55,16 @@ class Stepping:
     """The share of a path's time that is left at each node is raised to this power, which moves the nodes towards T."""
     search: int = 0
     """The level of the search for the best control that the paths have needed; see problem/control.py."""
+    rest: tuple[float, ...] = ()
+    """The control of a path that is not steered, unless that is the centre of its bounds; see training/rest.py."""
     average: float = 0.0
     """Of an ergodic problem, as far as it is known."""
     mixing: float = 3.0
     """The lookaheads after which paths of an ergodic problem have forgotten their start."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "knots", tuple(self.knots))  # JSON gives a list
+        for name in ("knots", "rest"):  # JSON gives lists
+            object.__setattr__(self, name, tuple(getattr(self, name)))
 
     @property
     def count(self) -> int:

@@ -1,6 +1,7 @@
 """The best control, for what is known of the solution at a point."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -144,13 +145,16 @@ class ControlLaw:
     def trial_rows(self) -> int:
         return max(2, min(256, TRIAL_NUMBERS // max(self.diffusion.entries, self.size)))
 
-    def search(self, level: int | None) -> "ControlLaw":
+    def search(self, level: int | None, rest: Sequence[float] = ()) -> "ControlLaw":
         """A copy that searches at this level, or at the least that `calibrate` found enough. None is the highest.
 
-        Whoever asks for less than the highest must `review` the result at the points where it is used.
+        Whoever asks for less than the highest must `review` the result at the points where it is used. A given `rest`
+        becomes the centre.
         """
         twin = copy.copy(self)
         twin.level = len(EFFORTS) - 1 if level is None else max(level, self._least_level)
+        if rest:
+            twin.minimiser = self.minimiser.centred(self.minimiser.centre.new_tensor(rest))
         return twin
 
     def use(self, minimiser: Minimiser) -> None:
@@ -273,9 +277,11 @@ class ControlLaw:
             best = _better(both[0], self.thoroughly(both[0], x, limits), found[0])
             best = best.where(found[0].isfinite(), torch.nan)
             self._least_level = self.least_level(both[0], x, best, 0, limits)
+            plain = self.minimiser
+            self._try_instead(plain.entrywise(), both[0], x, best, limits)
             if self._least_level > SAFE_LEVEL and self.size > 1 and self.size * self.diffusion.entries < MOST_NUMBERS:
                 first = Stakes._make(None if part is None else part[:1] for part in stakes(du))  # type: ignore[misc]
-                other = self.minimiser.preconditioned(self.objective(t[:1], x[:1], first), x)
+                other = plain.preconditioned(self.objective(t[:1], x[:1], first), x)
                 self._try_instead(other, both[0], x, best, limits)
 
     def _try_instead(

@@ -16,6 +16,8 @@ LENGTHS = (1.0, 3.0, 1 / 3, 1 / 9, 1 / 27, 1 / 81, 0.0)
 """The multiples of a step that a line search tries at once. Of equally good ones it takes the first."""
 MEMORY, LONG_MEMORY = 4, 16
 """The secant pairs that L-BFGS keeps."""
+SECANTS, MOST_SECANTS = 3, 24
+"""The steps of the secant method that cost as much as one of L-BFGS; and those within which it has converged."""
 MOST_CANDIDATES = 64
 SOBOL_DIMENSIONS = 16
 """In more dimensions so few candidates find nothing."""
@@ -26,7 +28,7 @@ PLAIN_WIDTHS = 2.0**10
 MOST_SIGN_STEPS, SIGN_NUMBERS = 400, 2**26
 """The steps of `locate`, and the entries that all of them together may touch."""
 RUNAWAY, APPROACH = 1e30, 0.75
-"""A control of this size has run away; and a step of `locate` goes at most this share of the way to a bound."""
+"""A control of this size has run away; and a step of one entry goes at most this share of the way to a bound."""
 FAR_WIDTHS = 1000.0
 """Minimisers that exist lie far nearer to the centre, and a search for one that does not ends far beyond."""
 MISFIT, ASTRAY = 30.0, 4.0
@@ -64,6 +66,8 @@ class Minimiser:
         self.secant = self.width.minimum(room) / 2 * (1 - 2 * (torch.arange(len(low)) % 2))
         self.inverse: Tensor | None = None
         """Of a Hessian that serves all points; see `preconditioned`."""
+        self.is_entrywise = False
+        """Whether each entry is first searched by itself; see `entrywise`."""
         self.candidates = self.centre[None]
         if len(low) <= SOBOL_DIMENSIONS:
             spread = 2 * torch.quasirandom.SobolEngine(len(low)).draw(MOST_CANDIDATES, dtype=torch.float64) - 1
@@ -87,11 +91,11 @@ class Minimiser:
         With no `effort`, the objective is known to be a sum of quadratics in one variable each. `limits` take the place
         of `low` and `high`.
         """
-        if self.unit is None:
-            return self._search(objective, x, effort, followed, limits)
-        unit = like(self.unit, x)
-        limits = limits and (limits[0] / unit, limits[1] / unit)
-        return unit * self._in_units._search(lambda z: objective(unit * z), x, effort, followed, limits)
+        if self.unit is not None:
+            unit = like(self.unit, x)
+            limits = limits and (limits[0] / unit, limits[1] / unit)
+            return unit * self._in_units(lambda z: objective(unit * z), x, effort, followed, limits)
+        return self._search(objective, x, effort, followed, limits)
 
     def ran_away(self, a: Tensor) -> Tensor:
         """(B,): whether an entry that has no bound lies `FAR_WIDTHS` from the centre."""
@@ -124,9 +128,35 @@ class Minimiser:
         curvature = (_slope(objective, start + secant) - slope.detach()) / secant
         if not effort.iterations:
             return _least_of_quadratics(start, slope, curvature, low, high)
+        if self.is_entrywise:
+            steps = min(MOST_SECANTS, SECANTS * effort.iterations)
+            start, curvature = _secants(objective, start, slope, curvature, low, high, like(self.width, x), steps)
+            if steps < MOST_SECANTS:
+                return start
+            slope = _slope(objective, start)
         # Where the curvature is slight, a step is many times as long as the box is wide.
         scale = torch.maximum(curvature.abs(), slope.abs() / like(self.width, x) / 100)
         return _descend(objective, start, slope, scale.clamp(min=_tiny(x)), low, high, effort.iterations)
+
+    def _twin(self, centre: Tensor, inverse: Tensor | None, is_entrywise: bool) -> "Minimiser":
+        twin = Minimiser(self.low, self.high, centre, self.width)
+        twin._working.inverse, twin._working.is_entrywise = inverse, is_entrywise
+        return twin
+
+    @property
+    def _working(self) -> "Minimiser":
+        """The one that searches."""
+        return self if self.unit is None else self._in_units
+
+    def centred(self, centre: Tensor) -> "Minimiser":
+        return self._twin(centre, self._working.inverse, self._working.is_entrywise)
+
+    def entrywise(self) -> "Minimiser":
+        """One for a sum of functions of one entry each, whose curvatures differ too much for one line search.
+
+        Only its dearest searches go on by L-BFGS, and so tell if the entries are coupled after all.
+        """
+        return self._twin(self.centre, None, True)
 
     def preconditioned(self, objective: Objective, x: Tensor) -> "Minimiser | None":
         """One that starts from the objective's Hessian at the one point `x`; None unless that is positive definite.
@@ -138,13 +168,11 @@ class Minimiser:
         hessian = (slopes[1:] - slopes[0]) / secant[:, None]
         hessian = hessian if self.unit is None else hessian * self.unit * self.unit[:, None]
         factor, failed = torch.linalg.cholesky_ex((hessian + hessian.T) / 2)
-        if failed:
-            return None
-        twin = Minimiser(self.low, self.high, self.centre, self.width)
-        (twin if twin.unit is None else twin._in_units).inverse = torch.cholesky_inverse(factor)
-        return twin
+        return None if failed else self._twin(self.centre, torch.cholesky_inverse(factor), False)
 
-    def locate(self, objective: Objective, x: Tensor, is_quadratic: bool, limits: Limits | None = None) -> Tensor:
+    def locate(
+        self, objective: Objective, x: Tensor, is_quadratic: bool, limits: Limits | None = None, steps: int = 0
+    ) -> Tensor:
         """Local minimisers, found with no knowledge of their size or place; infinite where there seems to be none.
 
         Unless it `is_quadratic`, each entry has a step of its own, which grows while its slope keeps its sign and
@@ -157,7 +185,7 @@ class Minimiser:
             downhill = a - (slope * torch.inf).nan_to_num(0, torch.inf, -torch.inf)
             return (a - slope / curvature).where(curvature > 0, downhill).clamp(low, high)
         last, growth = torch.zeros_like(a), torch.full_like(a, 3.0)
-        for _ in range(max(20, min(MOST_SIGN_STEPS, SIGN_NUMBERS // max(a.numel(), x.numel())))):
+        for _ in range(steps or max(20, min(MOST_SIGN_STEPS, SIGN_NUMBERS // max(a.numel(), x.numel())))):
             slope = _raw_slope(objective, a)
             sign = slope.sign().where(~slope.isnan(), -last)  # from where it is undefined, go back
             growth = growth.where(sign * last >= 0, 1.2)
@@ -195,6 +223,33 @@ def _least_of_quadratics(start: Tensor, slope: Tensor, curvature: Tensor, low: T
     falling = torch.addcmul(slope.detach(), curvature, ((low + high) / 2 - start).nan_to_num(0, 0, 0))
     end = low.where(low.abs() < torch.inf, start).where(falling > 0, high.where(high.abs() < torch.inf, start))
     return inner.where(curvature > 0, end.where(falling != 0, start))
+
+
+@torch.no_grad()
+def _secants(
+    objective: Objective,
+    start: Tensor,
+    slope: Tensor,
+    curvature: Tensor,
+    low: Tensor,
+    high: Tensor,
+    width: Tensor,
+    steps: int,
+) -> tuple[Tensor, Tensor]:
+    """The secant method for a zero of each entry's slope, kept within a bracket; and the last curvatures."""
+    a, below, above, reach = start, low.expand_as(start), high.expand_as(start), 4 * width.expand_as(start)
+    for step in range(steps):
+        below, above = a.where(slope < 0, below), a.where(slope > 0, above)
+        wanted = a - (slope / curvature.clamp(min=_tiny(a))).clamp(-reach, reach)
+        moved = wanted.clamp(a + APPROACH * (below - a), a + APPROACH * (above - a))
+        if step + 1 < steps:
+            new_slope, move = _slope(objective, moved), moved - a
+            is_told = move.abs() > 16 * torch.finfo(a.dtype).eps * a.abs()  # else the change is rounding
+            curvature, slope = ((new_slope - slope) / move).where(is_told, curvature), new_slope
+            reach = reach.maximum(4 * move.abs())
+        a = moved
+    at_bounds = low.where((wanted < low) & (below == low), high.where((wanted > high) & (above == high), a))
+    return best_of(objective, torch.stack([at_bounds, a, start]))[0], curvature
 
 
 def descend_from(objective: Objective, start: Tensor, low: Tensor, high: Tensor, iterations: int) -> Tensor:

@@ -372,13 +372,13 @@ class Problem(HoldsFunctions):
             self._watched = [coefficient for coefficient in self.coefficients if coefficient.watch is not None]
         freezing.check_unchanged(self._watched, names)
 
-    def searching(self, level: int | None) -> Self:
+    def searching(self, level: int | None, rest: Sequence[float] = ()) -> Self:
         """A copy whose search for the best control is of this level or more; see `ControlLaw.search`."""
         if self.control is None:
             return self
         twin = copy.copy(self)
-        twin.control = self.control.search(level)
-        twin._extended = self._extended and self._extended.searching(level)
+        twin.control = self.control.search(level, rest)
+        twin._extended = self._extended and self._extended.searching(level, rest)
         return twin
 
     def places(self) -> Places:

@@ -73,7 +73,8 @@ class Solution:
     """
 
     def __init__(self, problem: Problem, network: nn.Module, stepping: Stepping, summary: dict[str, Any]) -> None:
-        self._snapshot = Snapshot(problem.frozen().searching(stepping.search if stepping else None), network)
+        search = (stepping.search, stepping.rest) if stepping else (None,)
+        self._snapshot = Snapshot(problem.frozen().searching(*search), network)
         self.problem, self.network, self.stepping = self._snapshot.problem, network.requires_grad_(False), stepping
         vars(network).update(first_order=False)
         self.summary = summary

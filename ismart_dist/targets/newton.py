@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +27,8 @@ factors has so heavy a tail that its noise would spoil the fit everywhere else."
 LEAST_WEIGHT = 1 / 8
 """A path whose weight falls below this ends at random, and else keeps this weight (Russian roulette). So every path
 comes to an end, with no bias, and with a few percent more variance."""
+LEAST_LOSS = 0.05
+"""The share of their weight that paths must have lost for a walk to be extrapolated by its own rate."""
 USUAL_LENGTHS = 2
 """Short steps near a wall make a path about so many times as long as planned. No lack of time cuts those short."""
 THINNING, FEWEST_ROWS = 8, 32
@@ -178,6 +180,26 @@ class Patience:
         return is_over
 
 
+class _Mark(NamedTuple):
+    """Where a walk stood."""
+
+    total: Tensor
+    weight: Tensor
+    """That was left, of all paths together."""
+    time: Tensor
+
+
+def _extrapolated(earlier: _Mark, now: _Mark, left: Tensor, discount: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums of a stationary walk, if it went on as it has since `earlier`; and the weight for which that is a guess.
+
+    The rest is then a geometric series. A path that must find a wall may be caught in a well for far longer than the
+    others took. But one whose own rate of `discount` is at least half of that at which weight was lost cannot be.
+    """
+    lost = (earlier.weight - now.weight).clamp(min=LEAST_LOSS * earlier.weight)
+    is_certain = 2 * discount * (now.time - earlier.time) >= (lost / now.weight).log1p()
+    return now.total + (now.total - earlier.total) * (now.weight / lost), left * ~is_certain
+
+
 def newton_step(
     problem: Problem,
     field: Field,
@@ -191,8 +213,6 @@ def newton_step(
     patience: Patience | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Samples of u − u_θ at the starts, along paths followed to their end; and the weight that never got there.
-
-    In a stationary problem that weight is taken to go on as the last part did, in a geometric series. That is a guess.
 
     If `field` is a `Jet`, autograd can follow the samples back to `x`. Without `jitter`, the paths keep the times
     that those of training have.
@@ -211,7 +231,7 @@ def newton_step(
         # One number decides a path's roulette, so that walks with the same noise end alike.
         luck, rows = streams.fork(4).uniform(1)[:, 0], torch.arange(len(t), device=t.device)
         total, weight, chance = torch.zeros_like(t), torch.ones_like(t), torch.ones_like(t)
-        marks: list[tuple[Tensor, Tensor]] = []  # the sums and the weight left, after 1, 2, 4, … steps
+        marks: list[_Mark] = []  # after 1, 2, 4, … steps
         while True:
             delta, discount = walker.advance()
             patience.spend(len(rows) * width)
@@ -224,11 +244,11 @@ def newton_step(
             left = share.detach().abs() * (walker.running > 0)
             running = int((left > 0).sum())
             ends, fewer = not running or is_over(walker.steps), len(rows) // THINNING
+            mark = _Mark(total, left.sum(), (left * walker.here.t).sum() / left.sum())
             if ends and running and problem.horizon is None and len(marks) > 1:
-                earlier, before = marks[-2]
-                total = total + (total - earlier) * (left.sum() / (before - left.sum()).clamp(min=0.05 * before))
+                total, left = _extrapolated(marks[-2], mark, left, -walker.here.growth.detach())
             if walker.steps & (walker.steps - 1) == 0:
-                marks.append((total, left.sum()))
+                marks.append(mark)
             if ends or (max(running, FEWEST_ROWS) <= fewer and not devices.is_gpu(t.device)):
                 total = total.index_add(0, rows, (share * walker.terminal_mismatch()).where(share != 0, 0.0))
                 if ends:

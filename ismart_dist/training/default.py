@@ -14,6 +14,7 @@ from ..paths.stepping import Stepping
 from ..paths.streams import Purpose
 from ..problem import Problem
 from ..problem.continuity import unproved
+from ..problem.control import SAFE_LEVEL
 from ..runtime import Block, Samples, devices
 from ..solution.sizing import graph_numbers
 from ..targets.newton import draw_starts
@@ -30,6 +31,7 @@ from .memory import trial_paths
 from .options import Options
 from .pilot import Pilot
 from .recipe import Recipe
+from .rest import best_rest
 from .screening import where_residual_is_large
 from .settings import Settings
 from .state import Plan
@@ -58,6 +60,8 @@ class DefaultRecipe(Recipe[Table]):
         problem: Problem, settings: Settings, template: Tensor, budget: int, ranks: int, options: Options
     ) -> tuple[nn.Module, Plan]:
         pilot = Pilot(problem, settings.seed, template, trial_paths(problem, settings, budget))
+        if rest := best_rest(pilot):
+            pilot.problem, pilot.rest = problem.searching(SAFE_LEVEL, rest), rest
         gradually, width = Continuation not in options.without, first_width(settings, template.device, ranks)
         design = Design(pilot, settings, template, budget, options, gradually, width)
         starts = first_starts(problem, settings, template.device, bool(design.slope_noise), ranks)
@@ -65,9 +69,8 @@ class DefaultRecipe(Recipe[Table]):
             problem.dim, starts, settings.batch.paths or 1, template.device, scaling_ranks(settings, ranks)
         )
         continuation, unit = design.continuation, float(design.network.units[2])
-        plan = Plan(
-            grid, replace(design.stepping, stiff=design.stiff), unit, MOST_UNITS * unit, continuation=continuation
-        )
+        stepping = replace(design.stepping, stiff=design.stiff)
+        plan = Plan(grid, stepping, unit, MOST_UNITS * unit, continuation=continuation)
         return design.network, replace(
             plan,
             correlation=0.5 * (not design.stiff),
@@ -190,7 +193,18 @@ class DefaultRecipe(Recipe[Table]):
 
     @cached_property
     def _metric(self) -> Tensor:
-        return self.staged.scale.square()
+        """The weight of each coordinate in the loss on ∇u.
+
+        In the units of x alone, the weights of a coordinate that matters little would see only the noise of the others,
+        and wander until its feedback is unstable. In those of its own slope, it would count as much as any. This is the
+        geometric mean of the two, which leaves the size of the loss as it is.
+        """
+        metric, coordinates = self.staged.scale.square(), getattr(self.frozen, "coordinates", None)
+        if coordinates is None:
+            return metric
+        sizes = coordinates.own.size[: len(metric)]
+        sizes = sizes / sizes.max()
+        return metric / sizes * (sizes.square().sum() / sizes.sum())
 
     def _round_constants(self) -> RoundConstants:
         plan, round = self.plan, self.round

@@ -32,7 +32,7 @@ from .controllers.batch import MOST_STENCIL_AXES
 from .controllers.rate import COHERENCE_POWER
 from .memory import numbers_allowed
 from .options import Options
-from .pilot import Pilot
+from .pilot import Pilot, typical
 from .settings import LONG_RUN, Settings
 from .shooting import Shots, fit_to_shots, shoot
 from .step_choice import bends_along_slope, choose_stepping, following_drift, has_rare_event, is_tame, untamed_nodes
@@ -59,6 +59,11 @@ SHOT_NODES = 24
 """Where shooting is needed, the best control turns quickly. Holding it over 12 steps puts u 10% low on a quadcopter."""
 TRIAL_DECAY = 0.7
 TURNED = 0.3
+"""A direction is new if so much of it lies outside those that are known."""
+LEAST_SIZE, WILD_SLOPE = 0.02, 5.0
+"""Of the mean size, for a coordinate whose error no trial path shows; and of the usual size, for one path."""
+EVIDENT = 4.0
+"""Standard errors, which chance seldom gives even one coordinate in ten thousand."""
 CONTROL_REACH = 2.0
 """In sizes of the cloud: a control that would move a path further in one step is tamed."""
 SLOPE_SIZE = 3.0
@@ -78,7 +83,9 @@ def has_fixed_coordinate(problem: Problem) -> bool:
     if problem.calendar is None or not problem.calendar.moves:  # else it never differs, or the drift spreads it
         return False
     x = problem.region.sample(16, problem.dim, dtype=torch.float64)
-    noise = problem.diffusion.at(t := x.new_zeros(len(x)), x, t + 1)(fixed_normals(0, len(x), problem.diffusion.noise_dim))
+    noise = problem.diffusion.at(t := x.new_zeros(len(x)), x, t + 1)(
+        fixed_normals(0, len(x), problem.diffusion.noise_dim)
+    )
     return bool(((x == x[0]) & (noise == 0)).all(0).any())
 
 
@@ -133,7 +140,8 @@ class Design:
         self.pilot, self.problem, self.settings, self.template = pilot, pilot.problem, settings, template
         problem, self.normalisation = self.problem, Normalisation(pilot.problem.dim).to(template)
         self.stepping, self.paths = choose_stepping(pilot, self.normalisation, settings.scheme.nodes)
-        self.continuation = 0.0
+        self.continuation = 0.0  # until the stiffness is known
+        self.stepping = replace(self.stepping, rest=pilot.rest)
         may_pool = options.core is None and settings.network.symmetry and settings.scheme.targets != "gradients"
         pooled = may_pool and pilot.can_pool(self.paths)
         gradients, shots = self._wants_gradients(pooled, budget), self._shots()
@@ -174,6 +182,8 @@ class Design:
             spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + spare, "own_gains": True}
         self.network = network = build_network(problem, spec | dict(options.spec), options.core).to(template)
         network.normalisation, network.foresight, network.first_order = self.normalisation, foresight, True
+        if network.transport is not None and foresight is None and shots is None:
+            network.transport.start_along(self._contraction())
         if network.evolved is not None:
             network.evolved.fit(widths)
         for index, (_, widths) in enumerate(breaks):
@@ -202,7 +212,9 @@ class Design:
             self.stepping = self.stepping.refined(2)  # at such a wall the order is only one
         self.slope_noise = 0.0
         if gradients:
-            self.slope_noise = self._slope_sizes(self._trial(network, TRIAL_DECAY), couplings if grows and shots is None else None)
+            self.slope_noise = self._slope_sizes(
+                self._trial(network, TRIAL_DECAY), couplings if grows and shots is None else None
+            )
         self.stepping = following_drift(pilot, self.stepping, settings.scheme.nodes)
 
     @torch.no_grad()
@@ -227,6 +239,19 @@ class Design:
         return bool(sites) and has_pathwise_gradient(
             problem, pilot.t, pilot.x, ends, lambda x: rounded(problem.terminal, x.new_ones(len(x)), None, False, x)
         )
+
+    def _contraction(self) -> Tensor:
+        """For each coordinate, the share of an offset that the trial paths evidently lose by T, as a negative number.
+
+        A shift alone would carry small values of a coordinate that decays below zero, where g may be singular.
+        """
+        left, ends = self.problem.time_left(self.paths.t[0]), self.paths.walker.here.x
+        z = left[:, None] * self.normalisation(left, self.paths.x[0])
+        move = (ends - self.paths.x[0] - left[:, None] * self.normalisation.shift) / self.normalisation.scale
+        z, move = z - z.mean(0), move - move.mean(0)
+        slope = (z * move).sum(0) / z.square().sum(0)
+        doubt = (move - slope * z).std(0) / z.norm(dim=0)
+        return slope.where(slope.abs() > EVIDENT * doubt, 0.0).clamp(-1, 0)[: self.problem.moving]
 
     def _foresight(self) -> Foresight | None:
         problem, paths = self.problem, self.paths
@@ -309,8 +334,6 @@ class Design:
             turned = evident_directions(slopes)
             rest, sizes, _ = torch.linalg.svd(turned - known @ torch.linalg.lstsq(known, turned).solution, False)
             found.append(rest[:, sizes > TURNED])
-            import os
-            if os.environ.get("V"): print("dirs", [p.shape[1] for p in found], sizes)
         share = min(1.0, MOST_RIDGES / max(1, sum(part.shape[1] for part in found)))
         return torch.cat([part[:, : int(share * part.shape[1])] for part in found], 1)
 
@@ -332,8 +355,10 @@ class Design:
         alive = trial.alive > 0
         left, x, errors = problem.time_left(trial.t[alive]), trial.x[alive], trial.du_error[alive] * normalisation.scale
         root = left.sqrt() + 0.1 if problem.horizon else torch.ones_like(left)
+        lengths = errors.norm(dim=1, keepdim=True)
+        errors = errors * (WILD_SLOPE * typical(lengths) / lengths).nan_to_num(1.0).clamp(max=1)
         sizes = (errors / root[:, None]).abs().mean(0)
-        sizes = SLOPE_SIZE * torch.minimum(sizes + 0.2 * sizes.mean(), 10 * sizes.mean())
+        sizes = SLOPE_SIZE * torch.minimum(sizes + LEAST_SIZE * sizes.mean(), 10 * sizes.mean())
         sizes = sizes.clamp(min=0.1 * float(network.units[2]) / problem.dim)  # where the guess has no slope at all
         if couplings is not None:
             root, further = network.time_features(torch.linspace(problem.horizon or 0, 0, 500).to(left))

@@ -211,9 +211,15 @@ class Survey:
 
     @property
     def unfollowed(self) -> float:
-        """What paths that reached no end may hide."""
-        left = moments(self.tally.sums[LEFT])
+        """What paths that reached no end may hide: their weight, times the error where they stand.
+
+        That may be all of u's range. But before a horizon it is the error e of later times, which the later points show
+        up to their own weight w that is left: e ≤ found + w·e.
+        """
+        left, later = moments(self.tally.sums[LEFT]), self._weights(True)
         largest = self.tally.sizes.largest if left[0].any() else 0.0
+        if later.any() and (ended := float(later @ (1 - left[0]) / later.sum())) > 0:
+            largest = min(largest, self._size(*self.tally.error(), 1.0, later).upper / ended)
         size = self._size(*left, self.scale, self._weights(False))
         return largest * max(size.square, 0.0) ** 0.5
 

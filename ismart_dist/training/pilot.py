@@ -20,7 +20,9 @@ from ..targets.newton import Sweep, draw_starts, sweep
 
 FEWEST_POOLED = 8
 MOST_STEPS = 96
+"""Of a trial path whose steps are shortened. All its nodes are held at once."""
 STEERED_TIMES = 6.0
+"""In time scales of the feedback, after which it would have removed all that the start shows."""
 RUNAWAY, FEWEST_STEPS = 2.0, 3
 """A factor on the width that the region and the noise alone give the cloud; and the steps that measuring needs."""
 
@@ -38,10 +40,12 @@ class Pilot:
         self.streams = Streams((seed, Purpose.PILOT), [(0, rows)], template)
         self.t, self.x = draw_starts(problem, self.streams)
         self.level = torch.zeros_like(self.t[0])
-        self.lipschitz = 0.0
-        """Of the drift along the trial paths, once that is measured."""
+        self.rest: tuple[float, ...] = ()
+        """See `Stepping.rest`."""
+        self.rate = 0.0
+        """How fast the drift and the feedback turn the state along the trial paths, once that is measured."""
         self.steps: int | None = None
-        """Of a trial path, if it is not followed to its end; see `stop_before_runaway`."""
+        """Of a trial path, if not the planned ones; see `run_through` and `stop_before_runaway`."""
         if problem.horizon is None and problem.absorbing is not None:
             self.level = problem.b(self.t, problem.absorbing.project(self.x)).mean()
 
@@ -61,12 +65,13 @@ class Pilot:
         if horizon is None or not (paths.walker.running > 0.5).float().mean() > 0.5:
             return paths
         needed = typical((horizon - self.t) / (paths.walker.here.t - self.t))
-        self.steps = min(MOST_STEPS, math.ceil(len(paths.t) * needed))
+        self.steps = max(len(paths.t), min(MOST_STEPS, math.ceil(len(paths.t) * needed)))
         return self.run(stepping)
 
     def stop_before_runaway(self, paths: Sweep, steered: float) -> bool:
-        """Follow trial paths only until the drift has widened their cloud RUNAWAY times, if a feedback will hold it.
+        """Follow trial paths only while they resemble those under a feedback, which pulls at the rate `steered`.
 
+        That ends once it would have acted, or the drift has widened their cloud RUNAWAY times.
         Else the units would be those of the unsteered system, and leave the network no digits for the steered one.
         """
         problem = self.problem
@@ -74,9 +79,8 @@ class Pilot:
             return False
         sigma = problem.diffusion.at(self.t, self.x, paths.u[0])
         noise = sigma(self.streams.fork(11).normal(problem.diffusion.noise_dim)).square().mean()
-        widths = paths.x.var(1).mean(1)
-        is_wide = ~(widths <= RUNAWAY**2 * (widths[0] + noise * (paths.t - paths.t[0]).mean(1)))
-        is_wide |= steered * (paths.t - paths.t[0]).mean(1) > STEERED_TIMES
+        widths, lasted = paths.x.var(1).mean(1), (paths.t - paths.t[0]).mean(1)
+        is_wide = ~(widths <= RUNAWAY**2 * (widths[0] + noise * lasted)) | (steered * lasted > STEERED_TIMES)
         if is_wide.any():
             self.steps = max(FEWEST_STEPS, int(is_wide.byte().argmax()))
         return bool(is_wide.any())

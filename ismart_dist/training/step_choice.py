@@ -67,22 +67,18 @@ def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | Non
     lipschitz = drift_rate(pilot, pilot.t, pilot.x)
     if problem.horizon is None:
         stepping = (_ergodic_span if problem.ergodic else _span)(pilot, stepping, lipschitz)
-    paths = pilot.run_through(_resolving(pilot, stepping, lipschitz, nodes))
-    early = len(paths.t) // 4
-    longest = min(problem.horizon or stepping.span, 1 / max(lipschitz, 1e-30))
+    paths, first = pilot.run_through(_resolving(pilot, stepping, lipschitz, nodes)), stepping
+    early, longest = len(paths.t) // 4, min(problem.horizon or stepping.span, 1 / max(lipschitz, 1e-30))
     steered = feedback_rate(pilot, paths.t[early], paths.x[early], longest)
-    before = stepping
     if problem.horizon is None and steered:
         stepping = replace(stepping, span=min(stepping.span, stepping.nodes * DRIFT_STEP / steered))
     stepping = replace(stepping, substeps=_diffusion_substeps(pilot, paths))
-    if stepping != before:
+    if stepping != first:
         paths = pilot.run_through(_resolving(pilot, stepping, lipschitz, nodes))
     if pilot.stop_before_runaway(paths, steered):
         paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
     lipschitz = max(lipschitz, drift_rate(pilot, paths.walker.here.t, paths.walker.here.x))
-    pilot.lipschitz = max(lipschitz, steered)
-    import os
-    if os.environ.get("V"): print("rates", lipschitz, steered, stepping.span, pilot.steps)
+    pilot.rate = max(lipschitz, steered)
     normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
     scale = typical(paths.u if problem.horizon else paths.u + paths.error) or typical(paths.error) or 1.0
     stepping = replace(stepping, longest_move=float(normalisation.scale.norm()), value_scale=scale)
@@ -130,7 +126,7 @@ def following_drift(pilot: Pilot, stepping: Stepping, nodes: int | None) -> Step
     A feedback that is held while the drift turns the state makes a stable system unstable.
     """
     problem = pilot.problem
-    needed = math.ceil(_time_scales(problem, stepping, pilot.lipschitz))
+    needed = math.ceil(_time_scales(problem, stepping, pilot.rate))
     if (
         nodes
         or not (problem.has_feedback or problem.source.uses("x"))
@@ -290,6 +286,8 @@ def untamed_nodes(pilot: Pilot, network: Ansatz, stepping: Stepping) -> int:
 def bends_along_slope(pilot: Pilot, network: Ansatz, stepping: Stepping) -> bool:
     """Whether `Stepping.directional` pays. A kink in the data is what makes u bend in one direction."""
     if network.breaks is None and all(kind == "wave" for _, kind, _ in network.spec["sites"] or ()):
+        return False
+    if pilot.problem.diffusion.coefficient.is_zero:
         return False
     if pilot.problem.diffusion.noise_dim <= MOST_STENCIL_AXES and pilot.problem.obstacle is None:
         return False

@@ -107,7 +107,7 @@ class Trainer:
         self, problem: Problem, settings: Settings, world: World, start: Checkpoint, options: Options = Options()
     ) -> None:
         self._stated = problem.frozen()
-        problem = self._stated.solved.searching(start.plan.stepping.search)
+        problem = self._stated.solved.searching(start.plan.stepping.search, start.plan.stepping.rest)
         self.settings, self.world = settings, world
         self.spec, self.plan, self.position = start.spec, start.plan, start.position
         self.frozen = restore_network(problem, start.spec, start.frozen or start.weights, options.core)

@@ -1,0 +1,68 @@
+"""The control of a path that is not steered, which trial paths take and towards which a wild control is tamed.
+
+The centre of the bounds may ruin every path, as when it consumes all wealth within a year. The units that such paths
+show would leave the network no digits for u. So the best constant control takes its place, if it saves
+more than the cost differs from path to path.
+"""
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from ..paths.integrator import Passage, advance
+from ..paths.stepping import NODES
+from ..problem.functions import watch_values
+from .pilot import Pilot, typical
+from .time_scales import drift_rate
+
+FEW_PATHS, FEW_NUMBERS = 16, 2**14
+TRIAL_STEPS, STEPS = 4, 14
+"""Of the search: those that show whether it is worthwhile, and then all."""
+MARGIN = 0.01
+"""The control stays this share of its first distance from a bound, since the search for the best one starts there."""
+
+
+@watch_values(False)  # the search may try controls that no path takes
+def best_rest(pilot: Pilot) -> tuple[float, ...]:
+    """Empty if the centre will do, or if no constant control can be valued without a network."""
+    problem, law = pilot.problem, pilot.problem.control
+    if law is None or law.is_restricted or law.admissible.choices is not None or problem.ergodic:
+        return ()
+    if problem.source.uses("du") or problem.source.degree("u") > 1:
+        return ()
+    if problem.has_breaks or problem.jumps or problem.population or problem.labels:
+        return ()
+    few = pilot.few(max(2, min(FEW_PATHS, FEW_NUMBERS // problem.dim)))
+    if not (step := _step(few)):
+        return ()
+
+    def costs(a: Tensor) -> Tensor:
+        t, noise, action = 0 * few.t, few.streams.fork(12), a.expand(len(few.t), -1)
+        whole = Passage(few.x, t, t + 1)
+        for k in range(NODES):
+            whole = whole.then(advance(problem, t + k * step, t + (k + 1) * step, whole.x, noise, action)[0])
+        return law.sign * (whole.gain + whole.discount * pilot.guess(t, whole.x))
+
+    def objective(a: Tensor) -> Tensor:
+        each = costs(a).nan_to_num(0, 0, 0)
+        return (each / (each.detach().abs() + typical(each.detach(), 0.5))).sum()[None]  # no wild path decides
+
+    with contextlib.suppress(RuntimeError):  # the problem's functions need no slope in x
+        centre = law.centre(few.x[:1])
+        first = costs(centre).nan_to_num(torch.inf)
+        for steps in (TRIAL_STEPS, STEPS):
+            found = law.minimiser.locate(objective, few.x[:1], False, steps=steps).lerp(centre, MARGIN)
+            cost = costs(found)
+            if not (first - cost).nanmedian() > typical(cost - cost.nanmedian(), 0.5):
+                return ()
+        return tuple(found[0].tolist())
+    return ()
+
+
+def _step(pilot: Pilot) -> float:
+    """NODES of these cover the horizon or the time of the discount, as far as the drift allows; zero if there is none."""
+    problem, t, x = pilot.problem, pilot.t, pilot.x
+    discount = typical(problem.f(t, x, t * 0 + 1, None) - problem.f(t, x, t * 0, None), 0.5)
+    span = problem.horizon or (1 / discount if discount else 0.0)
+    return min(span / NODES, 1 / (drift_rate(pilot, t, x) + 1e-30))
