@@ -17,7 +17,7 @@ LENGTHS = (1.0, 3.0, 1 / 3, 1 / 9, 1 / 27, 1 / 81, 0.0)
 MEMORY, LONG_MEMORY = 4, 16
 """The secant pairs that L-BFGS keeps."""
 SECANTS, MOST_SECANTS = 3, 24
-"""The steps of the secant method that cost as much as one of L-BFGS; and those within which it has converged."""
+"""The steps of the secant method that stand for one of L-BFGS; and those within which it has converged."""
 MOST_CANDIDATES = 64
 SOBOL_DIMENSIONS = 16
 """In more dimensions so few candidates find nothing."""
@@ -116,11 +116,16 @@ class Minimiser:
         low, high, start, secant = self.box(x, limits)
         if effort is None:
             return _least_of_quadratics(start, *_slope_and_curvature(objective, start, followed), low, high)
+        if self.is_entrywise and effort.iterations:
+            steps = min(MOST_SECANTS, SECANTS * effort.iterations)
+            start = _secants(objective, start, secant, low, high, like(self.width, x), steps)
+            if not effort.candidates:
+                return start
         if effort.candidates:
             trials = like(self.candidates, x)[: effort.candidates, None].expand(-1, len(x), -1)
-            start = best_of(objective, trials if limits is None else torch.cat([start[None], trials.clamp(low, high)]))[
-                0
-            ]
+            if limits is not None or self.is_entrywise:
+                trials = torch.cat([start[None], trials.clamp(low, high)])
+            start = best_of(objective, trials)[0]
             secant = secant.where((start + secant >= low) & (start + secant <= high), -secant)
         slope = _slope(objective, start, followed and not effort.iterations)
         if self.inverse is not None and effort.iterations:
@@ -128,12 +133,6 @@ class Minimiser:
         curvature = (_slope(objective, start + secant) - slope.detach()) / secant
         if not effort.iterations:
             return _least_of_quadratics(start, slope, curvature, low, high)
-        if self.is_entrywise:
-            steps = min(MOST_SECANTS, SECANTS * effort.iterations)
-            start, curvature = _secants(objective, start, slope, curvature, low, high, like(self.width, x), steps)
-            if steps < MOST_SECANTS:
-                return start
-            slope = _slope(objective, start)
         # Where the curvature is slight, a step is many times as long as the box is wide.
         scale = torch.maximum(curvature.abs(), slope.abs() / like(self.width, x) / 100)
         return _descend(objective, start, slope, scale.clamp(min=_tiny(x)), low, high, effort.iterations)
@@ -154,7 +153,7 @@ class Minimiser:
     def entrywise(self) -> "Minimiser":
         """One for a sum of functions of one entry each, whose curvatures differ too much for one line search.
 
-        Only its dearest searches go on by L-BFGS, and so tell if the entries are coupled after all.
+        Only its searches among candidates go on by L-BFGS, and so tell if the entries are coupled after all.
         """
         return self._twin(self.centre, None, True)
 
@@ -227,16 +226,11 @@ def _least_of_quadratics(start: Tensor, slope: Tensor, curvature: Tensor, low: T
 
 @torch.no_grad()
 def _secants(
-    objective: Objective,
-    start: Tensor,
-    slope: Tensor,
-    curvature: Tensor,
-    low: Tensor,
-    high: Tensor,
-    width: Tensor,
-    steps: int,
-) -> tuple[Tensor, Tensor]:
-    """The secant method for a zero of each entry's slope, kept within a bracket; and the last curvatures."""
+    objective: Objective, start: Tensor, secant: Tensor, low: Tensor, high: Tensor, width: Tensor, steps: int
+) -> Tensor:
+    """The secant method for a zero of each entry's slope, kept within a bracket."""
+    slope = _slope(objective, start)
+    curvature = (_slope(objective, start + secant) - slope) / secant
     a, below, above, reach = start, low.expand_as(start), high.expand_as(start), 4 * width.expand_as(start)
     for step in range(steps):
         below, above = a.where(slope < 0, below), a.where(slope > 0, above)
@@ -249,7 +243,7 @@ def _secants(
             reach = reach.maximum(4 * move.abs())
         a = moved
     at_bounds = low.where((wanted < low) & (below == low), high.where((wanted > high) & (above == high), a))
-    return best_of(objective, torch.stack([at_bounds, a, start]))[0], curvature
+    return best_of(objective, torch.stack([at_bounds, a, start]))[0]
 
 
 def descend_from(objective: Objective, start: Tensor, low: Tensor, high: Tensor, iterations: int) -> Tensor:

@@ -61,7 +61,7 @@ def best_rest(pilot: Pilot) -> tuple[float, ...]:
 
 
 def _step(pilot: Pilot) -> float:
-    """NODES of these cover the horizon or the time of the discount, as far as the drift allows; zero if there is none."""
+    """NODES of these cover the horizon or the time of the discount, as far as the drift allows. Else zero."""
     problem, t, x = pilot.problem, pilot.t, pilot.x
     discount = typical(problem.f(t, x, t * 0 + 1, None) - problem.f(t, x, t * 0, None), 0.5)
     span = problem.horizon or (1 / discount if discount else 0.0)

@@ -109,3 +109,13 @@ def test_a_regulator_in_units_of_a_hundred_million():
     solution = quick(steered(COSTS["square"][0], 1e8), steps=300)
     assert solution(0.0, [[1.5]])[0] == pytest.approx(0.649, rel=0.03)
     assert solution.control(0.0, [[1.5]])[0, 0] / 1e8 == pytest.approx(-0.75, rel=0.05)
+
+
+def test_entries_with_unlike_curvatures_are_searched_one_by_one():
+    control = Control(12, lambda a: -a.log().sum(-1), low=1e-3, high=5.0)
+    law = Problem(12, 1.0, half_square, drift=lambda a: a, diffusion=0.5, control=control).frozen().control
+    prices = torch.logspace(-1, 2, 12).repeat(3, 1)
+    objective, exact = law.objective(torch.zeros(3), 0 * prices, Stakes(prices)), (1 / prices).clamp(max=5.0)
+    torch.testing.assert_close(law.minimiser.entrywise()(objective, prices, EFFORTS[5]), exact, rtol=1e-2, atol=0)
+    torch.testing.assert_close(law.best(torch.zeros(3), 0 * prices, Stakes(prices)), exact, rtol=1e-2, atol=0)
+    assert law.search(0).level < len(EFFORTS) - 2

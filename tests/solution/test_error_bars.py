@@ -140,7 +140,6 @@ def test_roulette_follows_discounted_paths_to_an_end_without_bias():
     walk = problem, lambda t, x: 0 * x[:, 0], Stepping(8, span=2.5), zero, zero[:, None], streams(512)
     error, left = newton_step(*walk)
     assert not left.any() and abs(error.mean() - 1) < 3 * error.std() / 512**0.5 < 0.02
-    assert newton_step(*walk, patience=Patience(0.5))[1].min() > 0.2
 
 
 def trap(share):
@@ -169,3 +168,17 @@ def test_a_cold_committor_is_not_called_reliable_below_its_error():
     case = benchmarks.case("committor-rugged", kT=10.0)
     solution = quick(case.problem, steps=600)
     assert solution.summary["estimate"]["upper"] > score(case, solution)["t=0"]
+
+
+@pytest.mark.parametrize("discounts", [True, False])
+def test_only_a_discount_vouches_for_the_rest_of_a_walk_that_is_cut_short(discounts):
+    parts = {"source": lambda u: 0.1 * u - 1} if discounts else {"source": -1.0, "domain": domains.Ball(5.0)}
+    problem = Problem(1, None, diffusion=1.0, **parts, **{} if discounts else {"boundary": 0.0}).frozen()
+    x, stepping = torch.zeros(64, 1), Stepping(4, span=1.0, wall_gap=1.0)
+    error, left = newton_step(
+        problem, lambda t, x: 0 * x[:, 0], stepping, x[:, 0], x, streams(64), patience=Patience(8)
+    )
+    if discounts:
+        assert float(error.mean()) == pytest.approx(10, rel=0.01) and not left.any()
+    else:
+        assert left.mean() > 0.5

@@ -7,7 +7,7 @@ import torch
 from helpers import long, quick, streams
 
 from ismart_dist import Event, Jumps, Problem, ProblemError, Stopping, domains, regions
-from ismart_dist.paths.jumps import take_jumps
+from ismart_dist.paths.jumps import jump_term, take_jumps
 from ismart_dist.targets.method2 import MethodII
 
 pytestmark = pytest.mark.filterwarnings("ignore::ismart_dist.IsmartWarning")
@@ -75,3 +75,22 @@ def test_bounds_and_simulate_take_all_their_jumps():
     solution = quick(frequent(stopping=Stopping(0.0, [0.5])), steps=1)
     found, loop = solution.bounds(0.0, [[0.0]], paths=8), solution.simulate(0.0, [[0.0]], paths=64)
     assert [*found.lower, *found.upper, *loop.value] == pytest.approx([1.5] * 3, abs=0.03)
+
+
+def test_many_kinds_of_random_jumps_give_an_unbiased_term_and_slope_from_a_few_landings():
+    def kind(k):
+        return Jumps(lambda x: (k + 1) * x[:, 0], lambda x, generator: k * torch.rand(x.shape, generator=generator))
+
+    problem, rows, asked = Problem(1, 1.0, 0.0, diffusion=0.0, jumps=[kind(k) for k in range(6)]).frozen(), 4000, []
+
+    def field(t, x):
+        asked.append(len(x))
+        return x[:, 0] ** 2
+
+    start = torch.ones((), requires_grad=True)
+    x, k = start.expand(rows, 1), torch.arange(6.0)
+    term = jump_term(problem, field, streams(rows), torch.zeros(rows), x, x[:, 0] ** 2, 2 * x, None).mean()
+    assert float(term.detach()) == pytest.approx(float(((k + 1) * (k + k**2 / 3)).sum()), rel=0.01)
+    slope = torch.autograd.grad(term, start)[0]
+    assert float(slope) == pytest.approx(float(((k + 1) * (2 * k + k**2 / 3)).sum()), rel=0.01)
+    assert asked == [4 * rows]
