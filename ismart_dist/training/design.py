@@ -18,6 +18,7 @@ from ..networks.geometry import on_circles
 from ..networks.normalisation import Normalisation
 from ..paths.field import Field, value_and_gradient
 from ..paths.jet import Jet
+from ..paths.step import RESTING
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
 from ..problem.continuity import has_pathwise_gradient
@@ -200,6 +201,8 @@ class Design:
                 self.stepping, nodes=settings.scheme.nodes or untamed_nodes(pilot, network, self.stepping)
             )
         self.continuation = float(not (self.stiff or (gradually and problem.control is not None)))
+        if shots is not None and pilot.rest:  # their feedback is better than the rest, which need not be valued first
+            self.continuation = max(self.continuation, 2 * RESTING)
         if grows:
             network.ridges.start_along(directions)
         if shots is not None:

@@ -174,7 +174,7 @@ def test_a_cold_committor_is_not_called_reliable_below_its_error():
 def test_only_a_discount_vouches_for_the_rest_of_a_walk_that_is_cut_short(discounts):
     parts = {"source": lambda u: 0.1 * u - 1} if discounts else {"source": -1.0, "domain": domains.Ball(5.0)}
     problem = Problem(1, None, diffusion=1.0, **parts, **{} if discounts else {"boundary": 0.0}).frozen()
-    x, stepping = torch.zeros(64, 1), Stepping(4, span=1.0, wall_gap=1.0)
+    x, stepping = torch.zeros(64, 1).double(), Stepping(4, span=1.0, wall_gap=1.0)
     error, left = newton_step(
         problem, lambda t, x: 0 * x[:, 0], stepping, x[:, 0], x, streams(64), patience=Patience(8)
     )

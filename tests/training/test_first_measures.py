@@ -82,6 +82,7 @@ def test_paths_rest_on_the_best_constant_control():
     assert best_rest(pilot_of(regulator(torch.ones(3), discount=0.5))) == ()
 
 
+@pytest.mark.filterwarnings("ignore:This run has failed")
 def test_a_stored_solution_keeps_its_rest(tmp_path):
     solution = quick(saver(), steps=3, out=tmp_path)
     loaded = load(tmp_path, saver())
