@@ -124,6 +124,10 @@ class Normalisation(nn.Module):
         across = (z.square().sum(1) - along.square().sum(1)).clamp(min=0) / z.shape[1]
         return torch.stack([z.abs().amax(1), (along / self.spread).abs().amax(1), across.sqrt()], 1)
 
+    def strays(self, left: Tensor, x: Tensor, factor: Tensor) -> Tensor:
+        """The cheapest part of `far`: which points have a coordinate `factor` times as far out as any measured path."""
+        return self(left, x).abs_().amax(1) > factor * self.limits[0].clamp(min=1)
+
     def far(self, left: Tensor, x: Tensor) -> Tensor:
         """Which points lie well beyond every measured path: in a coordinate, along an axis, or across them."""
         beyond = ((x < self.bounds[0]) | (x > self.bounds[1])).any(1)

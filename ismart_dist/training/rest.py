@@ -37,24 +37,24 @@ def best_rest(pilot: Pilot) -> tuple[float, ...]:
     if not (step := _step(few)):
         return ()
 
-    def costs(a: Tensor) -> Tensor:
-        t, noise, action = 0 * few.t, few.streams.fork(12), a.expand(len(few.t), -1)
-        whole = Passage(few.x, t, t + 1)
+    def costs(paths: Pilot, a: Tensor) -> Tensor:
+        t, noise, action = 0 * paths.t, paths.streams.fork(12), a.expand(len(paths.t), -1)
+        whole = Passage(paths.x, t, t + 1)
         for k in range(NODES):
             whole = whole.then(advance(problem, t + k * step, t + (k + 1) * step, whole.x, noise, action)[0])
         return law.sign * (whole.gain + whole.discount * pilot.guess(t, whole.x))
 
     def objective(a: Tensor) -> Tensor:
-        each = costs(a).nan_to_num(0, 0, 0)
+        each = costs(few, a).nan_to_num(0, 0, 0)
         return (each / (each.detach().abs() + typical(each.detach(), 0.5))).sum()[None]  # no wild path decides
 
     with contextlib.suppress(RuntimeError):  # the problem's functions need no slope in x
-        centre = law.centre(few.x[:1])
-        first = costs(centre).nan_to_num(torch.inf)
+        centre, others = law.centre(few.x[:1]), pilot.again(2)  # so few paths may show a gain that is only their luck
+        first = costs(others, centre).nan_to_num(torch.inf, torch.inf)
         for steps in (TRIAL_STEPS, STEPS):
             found = law.minimiser.locate(objective, few.x[:1], False, steps=steps).lerp(centre, MARGIN)
-            cost = costs(found)
-            if not (first - cost).nanmedian() > typical(cost - cost.nanmedian(), 0.5):
+            cost = costs(others, found)
+            if not (cost.mean() < first.mean() and (first - cost).median() > typical(cost - cost.median(), 0.5)):
                 return ()
         return tuple(found[0].tolist())
     return ()

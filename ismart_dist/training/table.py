@@ -1,7 +1,7 @@
 """A round's regression data, made from its paths in one pure function, and the rows of it that each step takes."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -102,11 +102,10 @@ def tabulate(
     problem, metric = staged.problem, staged.scale.square()
     field, step = staged.for_gradients if gradients else (staged.field, staged.step)
     steering = constants.decay, step, constants.growth_power, constants.continuation
-    normalisation = staged.network.get_submodule("normalisation")
+    normalisation: Any = staged.network.normalisation
 
     def trusted(t: Tensor, x: Tensor) -> Tensor:
-        furthest = TRUST * normalisation.get_buffer("limits")[0].clamp(min=1) * constants.release**TRUST_POWER
-        return ~(normalisation(problem.time_left(t), x).abs().amax(1) > furthest)  # a NaN must show
+        return ~normalisation.strays(problem.time_left(t), x, TRUST * constants.release**TRUST_POWER)  # a NaN must show
 
     paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, constants.average, trusted)
     reaching, end = paths.discount.abs().cumprod(0), paths.walker.here

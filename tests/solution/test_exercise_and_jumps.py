@@ -79,7 +79,9 @@ def test_bounds_and_simulate_take_all_their_jumps():
 
 def test_many_kinds_of_random_jumps_give_an_unbiased_term_and_slope_from_a_few_landings():
     def kind(k):
-        return Jumps(lambda x: (k + 1) * x[:, 0].abs(), lambda x, generator: k * torch.rand(x.shape, generator=generator))
+        return Jumps(
+            lambda x: (k + 1) * x[:, 0].abs(), lambda x, generator: k * torch.rand(x.shape, generator=generator)
+        )
 
     problem, rows, asked = Problem(1, 1.0, 0.0, diffusion=0.0, jumps=[kind(k) for k in range(6)]).frozen(), 4000, []
 
@@ -89,7 +91,9 @@ def test_many_kinds_of_random_jumps_give_an_unbiased_term_and_slope_from_a_few_l
 
     start = torch.ones((), requires_grad=True)
     x, k = start.expand(rows, 1), torch.arange(6.0)
-    term = jump_term(problem, field, streams(rows, dtype=x.dtype), torch.zeros(rows), x, x[:, 0] ** 2, 2 * x, None).mean()
+    term = jump_term(
+        problem, field, streams(rows, dtype=x.dtype), torch.zeros(rows), x, x[:, 0] ** 2, 2 * x, None
+    ).mean()
     assert float(term.detach()) == pytest.approx(float(((k + 1) * (k + k**2 / 3)).sum()), rel=0.01)
     slope = torch.autograd.grad(term, start)[0]
     assert float(slope) == pytest.approx(float(((k + 1) * (2 * k + k**2 / 3)).sum()), rel=0.01)

@@ -8,7 +8,7 @@ from helpers import quick
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ismart_dist import Control, Event, Jumps, Problem, load, regions
+from ismart_dist import Control, Event, Jumps, Problem, benchmarks, load, regions
 from ismart_dist.networks import restore_network
 from ismart_dist.training import Settings
 from ismart_dist.training.design import gradients_help
@@ -80,6 +80,11 @@ def test_paths_rest_on_the_best_constant_control():
     costs = torch.expm1(20 * rates) / rates**2 + (20 * rates).exp()
     assert best_rest(pilot_of(saver()))[0] == pytest.approx(float(rates[costs.argmin()]), rel=0.25)
     assert best_rest(pilot_of(regulator(torch.ones(3), discount=0.5))) == ()
+
+
+def test_a_leverage_that_only_a_few_lucky_paths_favour_is_no_rest():
+    rest = best_rest(pilot_of(benchmarks.build("merton-volatility")))
+    assert max(map(abs, rest), default=0.0) < 2
 
 
 @pytest.mark.filterwarnings("ignore:This run has failed")
