@@ -95,10 +95,11 @@ def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
 
     They are needed where values show too little of the slope: for many unlike coordinates, for alike ones at a point,
     and along a coordinate in which the paths do not spread. So they are where a control of σ must read ∇²u, since the
-    ripples of a fit to values would set it. Elsewhere they
-    still divide the error of ∇u by two or more, in a run long enough to fuse them. But values do better in one or two
-    coordinates, where a stencil takes their noise away; where paths leave or stop, since their derivative is blind
-    to the data there; and for alike coordinates along a line.
+    ripples of a fit to values would set it.
+
+    Elsewhere they still divide the error of ∇u by two or more, in a run long enough to fuse them. But values do better
+    in one or two coordinates, where a stencil takes their noise away; where paths leave or stop, since their derivative
+    is blind to the data there; and for alike coordinates along a line.
     """
     if settings.scheme.targets != "auto":
         return settings.scheme.targets == "gradients"
@@ -282,7 +283,8 @@ class Design:
         is_dated = problem.calendar is not None and problem.calendar.moves  # see `Foresight`
         if is_dated or (problem.jumps is None and kicks[:, : problem.moving].any(0).all()):
             return kicks
-        first, second = (pilot.again(number).run(self.stepping).walker.here for number in range(2))
+        unsteered = replace(self.stepping, longest_move=0.0)
+        first, second = (pilot.again(number).run(unsteered).walker.here for number in range(2))
         lasted = (first.t + second.t - 2 * pilot.t).clamp(min=span / 10)
         apart = ((first.x - second.x) * (span / lasted).sqrt()[:, None]).nan_to_num(0, 0, 0)
         return torch.nn.functional.pad(apart[:, : problem.moving], (0, problem.passive))
@@ -333,10 +335,10 @@ class Design:
         if any(part.shape[1] for part in found) and self.problem.drift.uses("x"):  # the drift turns them on their way
             trial = self._trial(self.pilot.guess, 1.0)
             assert trial.du is not None and trial.du_error is not None
-            slopes, known = (trial.du[0] + trial.du_error[0]) * self.normalisation.scale, torch.cat(found, 1)
-            turned = evident_directions(slopes)
-            rest, sizes, _ = torch.linalg.svd(turned - known @ torch.linalg.lstsq(known, turned).solution, False)
-            found.append(rest[:, sizes > TURNED])
+            turned = evident_directions((trial.du[0] + trial.du_error[0]) * self.normalisation.scale)
+            known = torch.linalg.qr(torch.cat(found, 1)).Q
+            further, sizes, _ = torch.linalg.svd(turned - known @ (known.T @ turned), full_matrices=False)
+            found.append(further[:, sizes > TURNED])
         share = min(1.0, MOST_RIDGES / max(1, sum(part.shape[1] for part in found)))
         return torch.cat([part[:, : int(share * part.shape[1])] for part in found], 1)
 

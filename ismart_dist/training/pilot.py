@@ -19,8 +19,8 @@ from ..problem.timeline import scan_time
 from ..targets.newton import Sweep, draw_starts, sweep
 
 FEWEST_POOLED = 8
-MOST_STEPS = 96
-"""Of a trial path whose steps are shortened. All its nodes are held at once."""
+MOST_STEPS, MOST_NUMBERS = 96, 2**23
+"""Of a trial path whose steps are shortened; and of the nodes of all of them, which are held at once."""
 STEERED_TIMES = 6.0
 """In time scales of the feedback, after which it would have removed all that the start shows."""
 RUNAWAY, FEWEST_STEPS = 2.0, 3
@@ -65,14 +65,16 @@ class Pilot:
         if horizon is None or not (paths.walker.running > 0.5).float().mean() > 0.5:
             return paths
         needed = typical((horizon - self.t) / (paths.walker.here.t - self.t))
-        self.steps = max(len(paths.t), min(MOST_STEPS, math.ceil(len(paths.t) * needed)))
+        self.steps = max(
+            len(paths.t), min(MOST_STEPS, MOST_NUMBERS // self.x.numel(), math.ceil(len(paths.t) * needed))
+        )
         return self.run(stepping)
 
     def stop_before_runaway(self, paths: Sweep, steered: float) -> bool:
         """Follow trial paths only while they resemble those under a feedback, which pulls at the rate `steered`.
 
-        That ends once it would have acted, or the drift has widened their cloud RUNAWAY times.
-        Else the units would be those of the unsteered system, and leave the network no digits for the steered one.
+        That ends once it would have acted, or the drift has widened their cloud RUNAWAY times. Else the units would be
+        those of the unsteered system, and leave the network no digits for the steered one.
         """
         problem = self.problem
         if not problem.has_feedback:
