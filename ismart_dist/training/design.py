@@ -25,7 +25,6 @@ from ..problem.continuity import has_pathwise_gradient
 from ..problem.couplings import MOST_DIRECT, UNCOUPLED, Couplings, find_couplings
 from ..problem.domains import Torus
 from ..problem.functions import watch_values
-from ..problem.probing import fixed_normals
 from ..problem.regions import Region
 from ..solution.sizing import graph_numbers
 from ..targets.newton import Sweep, sweep
@@ -79,23 +78,11 @@ def directions_of(region: Region, dim: int) -> int:
     return int(sizes.sum() > 0) + int(sizes[-1] <= 0.99 * sizes.sum() > 0)
 
 
-def has_fixed_coordinate(problem: Problem) -> bool:
-    """Whether all paths agree in some coordinate for a while, as in a running sum before its first date."""
-    if problem.calendar is None or not problem.calendar.moves:  # else it never differs, or the drift spreads it
-        return False
-    x = problem.region.sample(16, problem.dim, dtype=torch.float64)
-    noise = problem.diffusion.at(t := x.new_zeros(len(x)), x, t + 1)(
-        fixed_normals(0, len(x), problem.diffusion.noise_dim)
-    )
-    return bool(((x == x[0]) & (noise == 0)).all(0).any())
-
-
 def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
     """Whether paths also give targets for ∇u, unless the settings decide.
 
-    They are needed where values show too little of the slope: for many unlike coordinates, for alike ones at a point,
-    and along a coordinate in which the paths do not spread. So they are where a control of σ must read ∇²u, since the
-    ripples of a fit to values would set it.
+    Many unlike coordinates need them, and so do alike ones at a point, whose values show no slope. So does a control of
+    σ: it reads ∇²u, which the ripples of a fit to values would set.
 
     Elsewhere they still divide the error of ∇u by two or more, in a run long enough to fuse them. But values do better
     in one or two coordinates, where a stencil takes their noise away; where paths leave or stop, since their derivative
@@ -105,7 +92,7 @@ def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
         return settings.scheme.targets == "gradients"
     directions, ends = directions_of(problem.region, problem.dim), problem.absorbing is not None or problem.has_breaks
     needed = problem.dim >= MANY_COORDINATES and not (pooled and directions)
-    needed = needed or problem.diffusion.uses("a") or has_fixed_coordinate(problem)
+    needed = needed or problem.diffusion.uses("a")
     values_do = problem.dim <= MOST_STENCIL_AXES or ends or (pooled and directions == 1)
     return needed or (settings.lasts(*LONG_RUN) and not values_do)
 

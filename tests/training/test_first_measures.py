@@ -8,7 +8,7 @@ from helpers import quick
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ismart_dist import Control, Event, Jumps, Problem, benchmarks, load, regions
+from ismart_dist import Control, Jumps, Problem, benchmarks, load, regions
 from ismart_dist.networks import restore_network
 from ismart_dist.training import Settings
 from ismart_dist.training.design import gradients_help
@@ -112,14 +112,12 @@ def test_frequent_jumps_are_followed_to_the_horizon_and_round_the_payoff():
     assert float(start.weights["units"][2]) > 1
 
 
-def test_gradients_are_learned_where_values_cannot_show_what_is_needed():
+def test_a_control_of_the_volatility_trains_on_gradients_in_any_dimension():
     def wanted(**parts):
-        return gradients_help(Problem(2, 1.0, lambda x: x.square().sum(-1), **parts), Settings(), False)
+        control = Control(1, low=0.1, high=0.3)
+        return gradients_help(Problem(1, 1.0, lambda x: x[:, 0] ** 2, control=control, **parts), Settings(), False)
 
-    summed = {"diffusion": [1.0, 0.0], "events": Event([0.5], move=lambda x: x.cumsum(1))}
-    assert wanted(**summed, region=regions.Box([0.0, 0.0], [1.0, 0.0]))
-    assert not wanted(**summed, region=regions.Box(0.0, 1.0))
-    assert wanted(diffusion=lambda a: a, control=Control(2, low=0.1, high=0.3))
+    assert wanted(diffusion=lambda a: a) and not wanted(diffusion=0.2, drift=lambda a: a)
 
 
 @pytest.mark.long
