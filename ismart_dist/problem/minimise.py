@@ -91,11 +91,11 @@ class Minimiser:
         With no `effort`, the objective is known to be a sum of quadratics in one variable each. `limits` take the place
         of `low` and `high`.
         """
-        if self.unit is not None:
-            unit = like(self.unit, x)
-            limits = limits and (limits[0] / unit, limits[1] / unit)
-            return unit * self._in_units(lambda z: objective(unit * z), x, effort, followed, limits)
-        return self._search(objective, x, effort, followed, limits)
+        if self.unit is None:
+            return self._search(objective, x, effort, followed, limits)
+        unit = like(self.unit, x)
+        limits = limits and (limits[0] / unit, limits[1] / unit)
+        return unit * self._in_units._search(lambda z: objective(unit * z), x, effort, followed, limits)
 
     def ran_away(self, a: Tensor) -> Tensor:
         """(B,): whether an entry that has no bound lies `FAR_WIDTHS` from the centre."""

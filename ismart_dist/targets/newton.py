@@ -231,7 +231,7 @@ def newton_step(
         # One number decides a path's roulette, so that walks with the same noise end alike.
         luck, rows = streams.fork(4).uniform(1)[:, 0], torch.arange(len(t), device=t.device)
         total, weight, chance = torch.zeros_like(t), torch.ones_like(t), torch.ones_like(t)
-        marks: list[_Mark] = []  # after 1, 2, 4, … steps
+        marks: list[_Mark] = []  # of a stationary walk: after 1, 2, 4, … steps, and at its end
         while True:
             delta, discount = walker.advance()
             patience.spend(len(rows) * width)
@@ -244,11 +244,10 @@ def newton_step(
             left = share.detach().abs() * (walker.running > 0)
             running = int((left > 0).sum())
             ends, fewer = not running or is_over(walker.steps), len(rows) // THINNING
-            mark = _Mark(total, left.sum(), (left * walker.here.t).sum() / left.sum())
-            if ends and running and problem.horizon is None and len(marks) > 1:
-                total, left = _extrapolated(marks[-2], mark, left, -walker.here.growth.detach())
-            if walker.steps & (walker.steps - 1) == 0:
-                marks.append(mark)
+            if problem.horizon is None and (ends or walker.steps & (walker.steps - 1) == 0):
+                marks.append(_Mark(total, left.sum(), (left * walker.here.t).sum() / left.sum()))
+            if ends and running and len(marks) > 2:
+                total, left = _extrapolated(marks[-3], marks[-1], left, -walker.here.growth.detach())
             if ends or (max(running, FEWEST_ROWS) <= fewer and not devices.is_gpu(t.device)):
                 total = total.index_add(0, rows, (share * walker.terminal_mismatch()).where(share != 0, 0.0))
                 if ends:
