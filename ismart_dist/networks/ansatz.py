@@ -15,9 +15,10 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..problem.domains import Torus
+from ..problem.functions import Coefficient
 from ..problem.population import Flow
 from ..problem.snapshot import ANSATZ
-from .breaks import Breaks
+from .breaks import Breaks, rules_of
 from .clock import Integrals, root_of
 from .evolved import Evolved, Site
 from .foresight import Foresight
@@ -160,6 +161,22 @@ class Ansatz(nn.Module, ABC):
         """Raise if something that it reads, and that its frozen problem does not cover, has changed."""
         if self.spec.get("released"):
             self.problem.check(ANSATZ)
+
+    def _rounding_of(self, name: str) -> tuple[Evolved, Coefficient] | None:
+        found = [(self.evolved, self.problem.terminal)]
+        found += [] if self.breaks is None else zip(self.breaks.rounded, rules_of(self.problem))
+        return next(((own, function) for own, function in found if own is not None and function.name == name), None)
+
+    def jumps_in(self, name: str) -> bool:
+        """Whether it has rounded a step in that function of the problem."""
+        found = self._rounding_of(name)
+        return found is not None and any(kind == "step" for _, kind, _ in found[0].spec)
+
+    def rounded_event(self, name: str, left: Tensor, x: Tensor, t: Tensor, u: Tensor) -> Tensor:
+        """The value of an event, rounded as by the noise of the share `left` of the horizon."""
+        found = self._rounding_of(name)
+        assert found is not None
+        return found[0](found[1], left, self.parameter_features(x), False, FiniteGradient.apply(x), t=t, u=u)
 
     def time_features(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """√τ with a finite slope at T; and the integrals of rough coefficients, followed by the clock of the dates."""

@@ -111,7 +111,7 @@ class DefaultNetwork(Ansatz):
 
         self.relevance = nn.Parameter(torch.zeros(features)) if relevance else None
         self.register_buffer("pace", RELEVANCE_PACE * (torch.arange(features) >= known), persistent=False)
-        if self.relevance is not None and sites:  # g then brings its own fronts, and the steps would add ripples
+        if self.relevance is not None:  # unless u shows a front, the steps would only add ripples
             first = known + 2 * ridges
             self.relevance.data[first : first + self.steps.outputs] = -3 / RELEVANCE_PACE
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -12,6 +12,13 @@ from ..problem import Problem
 ValueAndGradient = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 REACH = 0.02
 """The length of a difference, in units of the coordinates' sizes. It grows as d^¼, to stay above rounding."""
+
+
+class Rounds(Protocol):
+    """A network that has rounded the data."""
+
+    def jumps_in(self, name: str) -> bool: ...
+    def rounded_event(self, name: str, left: Tensor, x: Tensor, t: Tensor, u: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -26,16 +33,22 @@ class Jet:
     """(d,): the size of each coordinate."""
     through_exits: bool = True
     """Whether a path's chance of leaving at a wall is differentiated too. See `for_targets`."""
+    rounding: Rounds | None = None
+    """What gives a slope to the jumps of the data, which the derivative of a path would else miss."""
 
     @classmethod
-    def for_targets(cls, problem: Problem, evaluate: ValueAndGradient, scale: Tensor) -> "Jet":
+    def for_targets(cls, problem: Problem, evaluate: ValueAndGradient, scale: Tensor, network: Any = None) -> "Jet":
         """As training needs it.
 
         Unless the network takes the boundary data by construction, its mismatch at the wall puts a layer into the
         targets that is one step wide, and far steeper than u. So the chance of an exit is then held fixed. The exact
         solution is still a fixed point, and the slope across the wall is learned from the values of u.
         """
-        return cls(evaluate, scale, through_exits=bool(problem.exact_faces(scale[None])))
+        rounding = network if hasattr(network, "rounded_event") else None
+        return cls(evaluate, scale, bool(problem.exact_faces(scale[None])), rounding)
+
+    def jumps_in(self, name: str) -> bool:
+        return self.rounding is not None and self.rounding.jumps_in(name)
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         return self.with_gradient(t, x)[0]

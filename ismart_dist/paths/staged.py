@@ -79,7 +79,7 @@ class Staged:
     @cached_property
     def for_gradients(self) -> tuple[Jet, TakeStep | None]:
         """The field and the step of paths that give targets for ∇u."""
-        jet = Jet.for_targets(self.problem, self.gradient, self.scale)
+        jet = Jet.for_targets(self.problem, self.gradient, self.scale, self.network)
         return jet, self._followed(jet)
 
     @cached_property

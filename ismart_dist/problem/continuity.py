@@ -4,7 +4,7 @@ It is if the problem's functions are continuous and autograd sees their slopes. 
 Their graphs may prove it. A function that compares or rounds may be continuous all the same, and is then measured.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch import Tensor
 from .control import Stakes
 from .functions import Coefficient, watch_values
 from .probing import fixed_normals, signed_sum
-from .problem import Problem
+from .problem import Part, Problem
 from .tracing.algebra import is_continuous
 
 SEGMENTS = 256
@@ -57,11 +57,11 @@ def unproved(problem: Problem) -> list[str]:
 
 
 def has_pathwise_gradient(
-    problem: Problem, t: Tensor, starts: Tensor, ends: Tensor, terminal: Callable[[Tensor], Tensor] | None = None
+    problem: Problem, t: Tensor, starts: Tensor, ends: Tensor, rounded: Mapping[str, Part] | None = None
 ) -> bool:
     """If it is not proved, it is measured along the segments between the `starts` and the `ends` of some paths.
 
-    A given `terminal` takes the place of g.
+    Functions that are `rounded` take the place of g, or of all the values of events.
     """
     if problem.constraint is not None:  # the controls that are allowed change at once at the wall
         return False
@@ -69,13 +69,11 @@ def has_pathwise_gradient(
         return True
     ends = torch.cat([ends[:, : problem.moving], starts[:, problem.moving :]], 1)  # a regime is no point on a segment
     further = [] if problem.walls is not None else [starts.lerp(ends, STRETCH)]
-    return all(_is_continuous_along(problem, t, starts, end, terminal) for end in [ends, *further])
+    return all(_is_continuous_along(problem, t, starts, end, rounded or {}) for end in [ends, *further])
 
 
 @torch.enable_grad()
-def _is_continuous_along(
-    problem: Problem, t: Tensor, starts: Tensor, ends: Tensor, terminal: Callable[[Tensor], Tensor] | None
-) -> bool:
+def _is_continuous_along(problem: Problem, t: Tensor, starts: Tensor, ends: Tensor, rounded: Mapping[str, Part]) -> bool:
     rows = max(2, min(SEGMENTS, NUMBERS // problem.dim))
     t, starts, ends = (part[:rows].detach().cpu().double() for part in (t, starts, ends))
     with torch.no_grad():
@@ -83,8 +81,9 @@ def _is_continuous_along(
     size = (u[1] - u[0]).abs().mean() / (ends - starts).norm(dim=1).mean().clamp(min=1e-30) + 1e-3
     du = [size * fixed_normals(seed, *starts.shape) for seed in (0, 1)]
     parts = {name: part for name, part in problem.parts().items() if name != "domain"}
-    if terminal is not None:
-        parts["terminal"] = lambda t, x, u, du: terminal(x)
+    if any(name.startswith("events") for name in rounded):
+        del parts["events"]
+    parts |= rounded
     if problem.drift.uses("u", "du"):  # only the Hamiltonian need be continuous, as under a bang-bang control
         parts["drift"] = lambda t, x, u, du: (problem.mu(t, x, u, du) * du).sum(-1)
     if problem.walls is not None:  # the nearest point of the wall jumps from face to face, and the data with it

@@ -27,9 +27,17 @@ class Samples:
     slope_weight: Tensor | None = None
     metric: Tensor | None = None
     """(d,): the weight of each coordinate of ∇u."""
+    relief: Tensor | None = None
+    """(B,): the share of that weight which is taken off an error along the network's own ∇u."""
 
     def columns(self) -> list[Tensor]:
         return [column for column in vars(self).values() if column is not None]
+
+
+def square_along(vectors: Tensor, directions: Tensor, metric: Tensor) -> Tensor:
+    """The squared length of each vector's projection on its direction, which may be zero."""
+    length = (directions.square() @ metric).sqrt() + torch.finfo(metric.dtype).tiny ** 0.5
+    return ((vectors * directions) @ metric / length).square()
 
 
 def squared_error(
@@ -38,10 +46,12 @@ def squared_error(
     """Of the columns of `Samples`."""
     if not slopes:
         return (weight * (field(t, x) - target).square()).sum()
-    slope, slope_weight, metric = slopes
+    slope, slope_weight, metric, relief = slopes
     u = field(t, leaf := x.detach().requires_grad_())
     (du,) = torch.autograd.grad(u.sum(), leaf, create_graph=True)
-    return weight @ (u - target).square() + slope_weight @ ((du - slope).square() @ metric)
+    error = du - slope
+    squares = error.square() @ metric - relief * square_along(error, du.detach(), metric)
+    return weight @ (u - target).square() + slope_weight @ squares
 
 
 class Regression(nn.Module):

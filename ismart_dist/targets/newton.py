@@ -126,10 +126,10 @@ def sweep(
             errors[k].addcmul_(decays[k] * discounts[k], errors[k + 1])
         paths = Sweep(times, points, values, errors, alive, discounts, deltas, walker)
         paths.likelihood = torch.stack(likelihoods) if stepping.tilted else None  # type: ignore[arg-type]
-        if followed:
+        if isinstance(field, Jet):
             paths.du = torch.stack([node.du for node in nodes]).where(alive[..., None] > 0, 0.0)
             counted = alive > 0
-            if stepping.pathwise is False:  # g jumps, which the derivative of the step to T would miss
+            if stepping.pathwise is False and field.jumps_in("terminal"):  # the step to T would miss that
                 counted &= torch.cat([times[1:], walker.here.t[None]]) < (problem.horizon or math.inf)
             paths.du_error = _error_gradients(
                 paths, [node.anchor for node in nodes], [row[3:] for row in rows], decays, counted

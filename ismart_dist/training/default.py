@@ -145,6 +145,7 @@ class DefaultRecipe(Recipe[Table]):
         statistics = Statistics(
             noise=(sums.error_square / nodes) ** 0.5,
             slope_noise=(sums.slope_square / nodes) ** 0.5 if self.learns_gradient else None,
+            slope_along=sums.slope_along / sums.slope_square if sums.slope_square else 0.0,
             correlation=sums.lagged / sums.delta_square if sums.delta_square else 0.0,
             residual=residual if is_finite else math.inf,
             doubt=residual / math.sqrt(sums.fresh_paths) if sums.fresh_paths else math.inf,
@@ -216,7 +217,7 @@ class DefaultRecipe(Recipe[Table]):
         )
         preference *= min(1.0, max(LEAST_NOISE_SHARE, 1 - plan.correlation)) ** 2  # the rest is error, not noise
         numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference]
-        numbers += [plan.stepping.average]
+        numbers += [1 - max(1.0, plan.slope_along * self.problem.dim) ** -SLOPE_POWER, plan.stepping.average]
         return RoundConstants(*(self.template.new_full((), number) for number in numbers))
 
     @cached_property

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..networks import build_network
-from ..networks.breaks import find_break_sites
+from ..networks.breaks import find_break_sites, rules_of
 from ..networks.clock import Integrals
 from ..networks.default import DENSE_QUADRATIC_UP_TO, default_sizes
 from ..networks.evolved import Evolved, Found, find_sites
@@ -24,7 +24,8 @@ from ..problem import Problem
 from ..problem.continuity import has_pathwise_gradient
 from ..problem.couplings import MOST_DIRECT, UNCOUPLED, Couplings, find_couplings
 from ..problem.domains import Torus
-from ..problem.functions import watch_values
+from ..problem.functions import Coefficient, watch_values
+from ..problem.problem import Part
 from ..problem.regions import Region
 from ..solution.sizing import graph_numbers
 from ..targets.newton import Sweep, sweep
@@ -110,6 +111,17 @@ def evident_directions(samples: Tensor) -> Tensor:
     lengths = (samples / sizes).norm(dim=1, keepdim=True)
     _, values, turn = torch.linalg.svd(samples / sizes / (lengths + lengths.mean()), full_matrices=False)
     return torch.linalg.qr((turn[values > torch.maximum(3 * values.median(), 0.01 * values[0])] * sizes).T).Q
+
+
+def _rounded(function: Coefficient, found: Found) -> Part:
+    """With the widths that it has at t = 0. An event is asked about a date of its own."""
+    (rounded := Evolved(found[0], 1.0).double()).fit(found[1])
+
+    def part(t: Tensor, x: Tensor, u: Tensor, du: Tensor) -> Tensor:
+        t = t if function.times is None else torch.full_like(t, float(function.times[len(function.times) // 2]))
+        return rounded(function, torch.ones_like(t), None, False, x, t=t, u=u)
+
+    return part
 
 
 class Design:
@@ -203,9 +215,8 @@ class Design:
             self.stepping = self.stepping.refined(2)  # at such a wall the order is only one
         self.slope_noise = 0.0
         if gradients:
-            self.slope_noise = self._slope_sizes(
-                self._trial(network, TRIAL_DECAY), couplings if grows and shots is None else None
-            )
+            trial = self._trial(network, TRIAL_DECAY)
+            self.slope_noise = self._slope_sizes(trial, couplings if grows and shots is None else None)
         self.stepping = following_drift(pilot, self.stepping, settings.scheme.nodes)
 
     @torch.no_grad()
@@ -218,18 +229,19 @@ class Design:
         stepping = following_drift(self.pilot, self.stepping, settings.scheme.nodes)
         fits = 2 * graph_numbers(self.problem, stepping) <= numbers_allowed(budget, itemsize)
         wanted = fits and settings.parallel.zero_stage < 3 and gradients_help(self.problem, settings, pooled)
-        return wanted and (bool(self.stepping.pathwise) or self._is_smooth_before_the_end())
+        return wanted and (bool(self.stepping.pathwise) or self._is_smooth_once_rounded())
 
-    def _is_smooth_before_the_end(self) -> bool:
-        """Whether only g jumps, and the network rounds that. All but a path's last step can then be differentiated."""
+    def _is_smooth_once_rounded(self) -> bool:
+        """Whether only g and events jump, and the network rounds those. Paths can then be differentiated."""
         problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here.x
         if problem.horizon is None or not is_tame(pilot, self.stepping, self.paths, self.normalisation.scale):
             return False
-        (sites, widths), _ = self._sites(False, None)
-        (rounded := Evolved(sites, 1.0).double()).fit(widths)
-        return bool(sites) and has_pathwise_gradient(
-            problem, pilot.t, pilot.x, ends, lambda x: rounded(problem.terminal, x.new_ones(len(x)), None, False, x)
-        )
+        terminal, breaks = self._sites(False, None)
+        rounded = {
+            function.name: _rounded(function, found)
+            for function, found in zip([problem.terminal, *rules_of(problem)], [terminal, *breaks])
+        }
+        return has_pathwise_gradient(problem, pilot.t, pilot.x, ends, rounded)
 
     def _contraction(self) -> Tensor:
         """For each coordinate, the share of an offset that the trial paths evidently lose by T, as a negative number.
@@ -334,7 +346,7 @@ class Design:
         """A few differentiated paths."""
         problem, pilot, normalisation = self.problem, self.pilot, self.normalisation
         rows = max(2, min(len(pilot.t), MOST_TRIAL_PATHS, TRIAL_NUMBERS // problem.dim))
-        jet = Jet.for_targets(problem, partial(value_and_gradient, field), normalisation.scale)
+        jet = Jet.for_targets(problem, partial(value_and_gradient, field), normalisation.scale, field)
         streams = Streams((self.settings.seed, Purpose.PILOT, 6), [(0, rows)], self.template)
         stepping = replace(self.stepping, continuation=self.continuation)
         return sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, decay, steps=pilot.steps)

@@ -16,7 +16,7 @@ from ..problem import Problem
 from ..problem.constants import like
 from ..problem.functions import watch_values
 from ..problem.minimise import descend_from
-from ..runtime.regression import squared_error
+from ..runtime.regression import Samples, squared_error
 
 STEPS = 16
 MOST_CONTROLS, MOST_COORDINATES = 64, 256
@@ -128,7 +128,8 @@ def fit_to_shots(network: Any, shots: Shots) -> None:
     weights = [t.new_ones(FIT_ROWS) / (FIT_ROWS * size + 1e-30) for size in (u.var(), (du.square() @ metric).mean())]
     for step in range(FIT_STEPS):
         rows = torch.randint(len(t), (FIT_ROWS,)).to(t.device)
-        squared_error(network, t[rows], x[rows], u[rows], weights[0], du[rows], weights[1], metric).backward()
+        samples = Samples(t[rows], x[rows], u[rows], weights[0], du[rows], weights[1], metric, 0 * weights[1])
+        squared_error(network, *samples.columns()).backward()
         optimizer.param_groups[0]["lr"] = FIT_RATE * min((step + 1) / 40, 1 - step / FIT_STEPS)
         optimizer.step()
         optimizer.zero_grad()

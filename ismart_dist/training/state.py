@@ -38,6 +38,8 @@ class Plan:
     """Of δ from one step to the next. Noise has none, and the network's error has much."""
     slope_noise: float = 0.0
     """The recent size of the errors of the targets for ∇u, normalised; zero if there are no such targets."""
+    slope_along: float = 0.0
+    """The share of their square that lies along ∇u: about 1/d if they favour no direction, and one on an index."""
     starts_by_residual: bool = False
     """Whether starts are drawn where the residual is large."""
     lookahead: float = 0.0

@@ -12,6 +12,7 @@ from ..paths.staged import Staged
 from ..paths.stepping import Stepping
 from ..paths.streams import Streams
 from ..runtime import Samples
+from ..runtime.regression import square_along
 from ..targets.newton import Sweep, sweep
 from .carried import ENDED
 
@@ -38,6 +39,7 @@ class RoundConstants(NamedTuple):
     slope_limit: Tensor
     weight: Tensor
     slope_weight: Tensor
+    relief: Tensor
     average: Tensor
 
 
@@ -48,6 +50,8 @@ class Sums(NamedTuple):
     error: float
     error_square: float
     slope_square: float
+    slope_along: float
+    """The part of that which lies along ∇u."""
     delta: float
     fresh_paths: float
     fresh_weight: float
@@ -65,7 +69,7 @@ class Table(NamedTuple):
     """One row for each node of each path, node by node. The paths' exits, if any, come as a further node."""
 
     numbers: Tensor
-    """(4, rows): the time, the target, its weight, and the weight of the target for ∇u."""
+    """(5, rows): the time, the target, its weight; and the weight and the `relief` of the target for ∇u."""
     x: Tensor
     slope: Tensor | None
     sums: Tensor
@@ -74,10 +78,11 @@ class Table(NamedTuple):
     """For `Carried`."""
 
     def samples(self, rows: Tensor, metric: Tensor) -> Samples:
-        t, target, weight, slope_weight = self.numbers.index_select(1, rows)
+        t, target, weight, slope_weight, relief = self.numbers.index_select(1, rows)
         samples = Samples(t, self.x.index_select(0, rows), target, weight)
         if self.slope is not None:
             samples.slope, samples.slope_weight, samples.metric = self.slope.index_select(0, rows), slope_weight, metric
+            samples.relief = relief
         return samples
 
 
@@ -121,30 +126,33 @@ def tabulate(
     if not stepping.tilted:  # an error counts by how much it has grown when it reaches the start
         weight[1:] *= reaching[:-1].nan_to_num(1.0).clamp(1, MOST_GROWTH)
     weight[0] *= 2 * START_WEIGHT / (1 - START_WEIGHT)
-    numbers = torch.stack([paths.t, paths.u + error, weight * constants.weight, weight * constants.slope_weight])
-    points, slope, slope_squares = paths.x, None, t[:0]
+    weights = weight * constants.weight, weight * constants.slope_weight, constants.relief.expand_as(weight)
+    numbers = torch.stack([paths.t, paths.u + error, *weights])
+    points, slope, slope_squares, along = paths.x, None, t[:0], t[:0]
     if paths.du is not None and paths.du_error is not None:
         sizes, most = (paths.du_error.square() @ metric).sqrt(), constants.slope_limit
-        slope = paths.du.addcmul_(paths.du_error, (most / sizes).clamp(max=1)[..., None])
-        slope_squares = sizes.minimum(most).square()
-    sums = _sums(paths, likelihood, fresh, constants.error_limit, slope_squares)
+        clipped = paths.du_error.mul_((most / sizes).clamp(max=1)[..., None])
+        slope_squares, along = sizes.minimum(most).square(), square_along(clipped, paths.du, metric)
+        slope = paths.du.add_(clipped)
+    sums = _sums(paths, likelihood, fresh, constants.error_limit, slope_squares, along)
     if (exits := paths.walker.state.last_exit) is not None and not problem.exact_faces(x[:1]):
         t, x, chance = exits
         data = torch.stack(
-            [t, exit_value(problem, t, x).where(chance > 0, 0.0), chance * constants.weight, torch.zeros_like(t)]
+            [t, exit_value(problem, t, x).where(chance > 0, 0.0), chance * constants.weight, 0 * t, 0 * t]
         )
         numbers, points = torch.cat([numbers, data[:, None]], 1), torch.cat([points, x[None]])
         slope = None if slope is None else torch.cat([slope, torch.zeros_like(x)[None]])
     return Table(numbers.flatten(1), points.flatten(0, 1), None if slope is None else slope.flatten(0, 1), sums, ends)
 
 
-def _sums(paths: Sweep, likelihood: Tensor, fresh: Tensor, limit: Tensor, slope_squares: Tensor) -> Tensor:
+def _sums(paths: Sweep, likelihood: Tensor, fresh: Tensor, limit: Tensor, slope_squares: Tensor, along: Tensor) -> Tensor:
     delta, error = ((likelihood * part).clamp(-limit, limit) for part in (paths.delta, paths.error))
     parts = {
         "weight": paths.alive * likelihood,
         "error": error,
         "error_square": error.square(),
         "slope_square": slope_squares,
+        "slope_along": along,
         "delta": delta,
         "fresh_paths": fresh,
         "fresh_weight": paths.alive * likelihood * fresh,

@@ -15,11 +15,15 @@ from ...problem.calendar import Calendar
 from ...problem.constants import like
 from ...problem.events import Rule
 from ..field import Field, slopes
+from ..jet import Jet
 from .condition import Condition, Conditions, Outcome, Pick, Route, Segment
 
 DETOURS, MOST_DETOURS = 2.0, 0.25
 """A path of training tries a random action on about so many dates, and at most on this share of them. Else a state
 that the network thinks too little of would never be visited, and never be corrected."""
+ROUNDING = 0.3
+"""A jump is differentiated as if this share of the last step's noise came after it. That is a hundredth of a period's
+variance, and falls with the step. Less would make the slopes noisier."""
 
 
 def greedy(shortfall: Tensor) -> Tensor:
@@ -116,6 +120,8 @@ class Dates(Condition):
                     leaves = outside & rule.acts(period)
                     worth, stays = data.where(leaves, worth), stays * ~leaves
                 values = rule.values(period, x, [worth] * len(rule.actions))
+                if isinstance(field, Jet):
+                    values = self._sloped(values, rule, period, x, worth, segment.t - segment.start_t, field)
                 taken = rule.best(values) if choice is None else values.gather(0, choice[None])[0]
                 worth = taken.where(rule.acts(period), worth)
             (slope,) = slopes(worth, after, graph=followed)
@@ -123,3 +129,12 @@ class Dates(Condition):
         if forgone is not None:  # the errors along a detour are not those of the best action
             change, slope = change + forgone, slope * (forgone == 0)
         return Outcome(change.where(dated, 0.0), slope.where(dated, 1.0), stays)
+
+    def _sloped(self, values: Tensor, rule: Rule, period: Tensor, x: Tensor, u: Tensor, h: Tensor, jet: Jet) -> Tensor:
+        """The `values` of the actions. One that jumps gets the slopes that it has when it is slightly rounded."""
+        parts, left = list(values.unbind()), ROUNDING * h / self.calendar.horizon
+        for index, action in enumerate(rule.actions):
+            if jet.rounding is not None and jet.jumps_in(action.value.name):
+                soft = jet.rounding.rounded_event(action.value.name, left, x, rule.date(period, x), u)
+                parts[index] = parts[index].detach() + (soft - soft.detach()).nan_to_num(0, 0, 0)
+        return torch.stack(parts)

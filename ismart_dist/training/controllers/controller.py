@@ -60,6 +60,8 @@ class Statistics(NamedTuple):
     """The mean of |δ|, which one wild path hardly moves. It is infinite if the round's loss was."""
     doubt: float = 0.0
     """About its standard error, which matters for a batch of a few paths."""
+    slope_along: float = 0.0
+    """The share of the square of `slope_noise` that lies along ∇u."""
     lacking_level: float = 0.0
     """The constant that would take the mean of δ to zero, less the part of it that the targets hold.
 

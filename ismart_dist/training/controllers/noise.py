@@ -12,6 +12,7 @@ class Noise(Controller):
         plan.noise = MEMORY * (plan.noise or statistics.noise) + (1 - MEMORY) * statistics.noise
         if statistics.slope_noise is not None:  # the floor keeps it from zero, which stands for no such targets
             plan.slope_noise = MEMORY * plan.slope_noise + (1 - MEMORY) * statistics.slope_noise + 1e-9 * plan.unit
+            plan.slope_along = MEMORY * plan.slope_along + (1 - MEMORY) * statistics.slope_along
         plan.correlation = (plan.correlation + statistics.correlation) / 2
 
 
