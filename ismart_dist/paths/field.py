@@ -26,7 +26,8 @@ class Prepared:
 
 def scale_of(field: Field, x: Tensor) -> Tensor:
     """(d,): the size of each coordinate. A network has measured it, and for a plain function a tenth of one will do."""
-    return field.scale if hasattr(field, "scale") else x.new_full(x.shape[1:], 0.1)
+    scale = getattr(field, "scale", None)
+    return x.new_full(x.shape[1:], 0.1) if scale is None else scale
 
 
 def evened(field: Field, move: Tensor) -> Tensor:

@@ -61,8 +61,8 @@ class Staged:
         land = self.stager.stage("equation at a point", partial(linearise, self.problem, self.network), False)
         return self._blocked(_StagedStep(self._stage("step of the paths", step), land)) if self._is_pure else None
 
-    def _blocked(self, step: TakeStep) -> TakeStep:
-        return step if self.rows is None else BlockedStep(step, self.rows)
+    def _blocked(self, step: TakeStep | None) -> TakeStep | None:
+        return step if self.rows is None or step is None else BlockedStep(step, self.rows)
 
     def _followed(self, jet: Jet) -> TakeStep | None:
         """A step that is taken twice pays only where it is fused. A GPU captures the plain paths of a whole round."""
@@ -75,6 +75,15 @@ class Staged:
     def followed(self) -> TakeStep | None:
         """The step of paths that are differentiated for an estimate."""
         return self._followed(Jet(self.gradient, self.scale))
+
+    def in_blocks(self, rows: int, gradients: bool) -> "Staged":
+        """For estimates, with the very steps that training has compiled for chunks of so many `rows`."""
+        twin = Staged(self.problem, self.network, self.stepping, self.stager, rows)
+        jet, followed = self.for_gradients
+        twin.step = twin._blocked(followed if gradients else self.step)
+        if gradients and (jet.through_exits or self.problem.absorbing is None):
+            twin.followed = twin.step
+        return twin
 
     @cached_property
     def for_gradients(self) -> tuple[Jet, TakeStep | None]:

@@ -327,7 +327,7 @@ class Step:
         x, t, dt = start.x, start.t, (h / count)[:, None]
         kicks: list[Tensor] = []
         varies = problem.drift.degree("x") > (0 if problem.drift.uses("t") else 1)
-        watched = hasattr(self.field, "scale") and has_free_drift(problem) and varies
+        watched = getattr(self.field, "scale", None) is not None and has_free_drift(problem) and varies
         thrown = torch.zeros_like(h, dtype=torch.bool) if watched else None
         for noise in noises:
             if kicks and self._follows_diffusion:

@@ -74,7 +74,7 @@ class Walker:
         self._explores = explores and problem.decides
         self._is_keyed = problem.jumps is not None and serves_jumps(problem)
         self._continuation = None
-        if stepping.stiff or stepping.continuation < 1:
+        if stepping.stiff or stepping.continuation < 1 or problem.control is not None:  # so one graph serves a run
             self._continuation = t.new_full((), stepping.continuation) if continuation is None else continuation
         lookahead = stepping.span + 0 * t if problem.horizon is None else problem.horizon - t
         longest, zero = lookahead * ((1 if problem.horizon is None else 3) / stepping.graded), torch.zeros_like(t)

@@ -4,6 +4,7 @@ It is if the problem's functions are continuous and autograd sees their slopes. 
 Their graphs may prove it. A function that compares or rounds may be continuous all the same, and is then measured.
 """
 
+import re
 from collections.abc import Callable, Mapping
 
 import torch
@@ -73,7 +74,9 @@ def has_pathwise_gradient(
 
 
 @torch.enable_grad()
-def _is_continuous_along(problem: Problem, t: Tensor, starts: Tensor, ends: Tensor, rounded: Mapping[str, Part]) -> bool:
+def _is_continuous_along(
+    problem: Problem, t: Tensor, starts: Tensor, ends: Tensor, rounded: Mapping[str, Part]
+) -> bool:
     rows = max(2, min(SEGMENTS, NUMBERS // problem.dim))
     t, starts, ends = (part[:rows].detach().cpu().double() for part in (t, starts, ends))
     with torch.no_grad():
@@ -95,8 +98,10 @@ def _is_continuous_along(problem: Problem, t: Tensor, starts: Tensor, ends: Tens
             [kind.draw(t, x, torch.Generator().manual_seed(0)) for kind in jumps.kinds], 1
         )
     # Halving cannot tell a root's infinite slope from a jump, so what is proved is not measured.
-    for name in {"terminal", "drift", "diffusion", "source"} - {name.partition(".")[0] for name in unproved(problem)}:
-        del parts[name]
+    doubted = {re.sub(r"\[\d+\]", "", name) for name in unproved(problem)}
+    for name in {"terminal", "drift", "diffusion", "source", "jumps.rate"} - doubted:
+        if not any(other.startswith(f"{name}.") for other in doubted):
+            parts.pop(name, None)
     for part in parts.values():
 
         def along(share: Tensor, part: Callable[..., Tensor] = part) -> Tensor:

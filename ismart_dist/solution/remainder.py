@@ -133,7 +133,7 @@ def _nodes(staged: Staged, stepping: Stepping, t: Tensor, x: Tensor, streams: St
     """
     problem, zero = staged.problem, torch.zeros_like(t)
     plain, luck = replace(stepping, stencil=False), streams.fork(4)
-    walker = Walker(problem, staged.field, plain, t, x, streams)
+    walker = Walker(problem, staged.field, plain, t, x, streams, step=staged.step)
     always = problem.obstacle is not None and problem.obstacle.always
     lookahead = stepping.span if problem.horizon is None else problem.horizon
     nodes, weight, regardless, total = Nodes(t, t, x, zero, zero, zero, x), zero + 1, zero + 1, zero

@@ -57,12 +57,12 @@ def _trimmed(samples: Tensor) -> Tensor:
     return samples * (limit / sizes).where((sizes > limit) & (limit > 0), 1.0)
 
 
-def quietest(problem: Problem, network: nn.Module, stepping: Stepping) -> Stepping:
+def quietest(problem: Problem, network: nn.Module, stepping: Stepping, stencil: bool = True) -> Stepping:
     """`stepping` for paths that are to have little noise, and may have to be differentiated."""
     if stepping.pathwise is None:
         stepping = replace(stepping, pathwise=_pathwise_near(problem, network))
     few = problem.diffusion.noise_dim <= STENCIL_AXES and problem.jumps is None
-    return replace(stepping, stencil=True) if few else stepping
+    return replace(stepping, stencil=True) if few and stencil else stepping
 
 
 def _pathwise_near(problem: Problem, network: nn.Module) -> bool:

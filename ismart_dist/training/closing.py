@@ -46,6 +46,7 @@ class Costs:
     def __init__(self, staged: Staged, stepping: Stepping) -> None:
         problem = staged.problem
         self.copies, self.at_once = copies(problem, stepping), rows_at_once(problem, staged.network)
+        self.at_once = max(self.at_once, (staged.rows or 0) * self.copies)
         self.steps = stepping.count * (4.0 if problem.horizon is None else 1.0 if problem.walls is None else 2.0)
         """Of a walk, until its last path has ended."""
         if problem.ergodic:
@@ -102,10 +103,10 @@ class Closing:
         chosen = chosen_points(staged, stepping, count, hints, world, key, patience)
         if hints:
             self._charge(costs.of(hints // world.size), first)
-        hurried = allowance.cost == math.inf and stepping.graded >= 8 and costs.of(1, SMALLEST_WALKS) > self._left()
-        if stepping.graded >= FINE_ENOUGH or world.broadcast(hurried):  # the finer path then has the training's steps
+        hurried = world.broadcast(allowance.cost == math.inf and costs.of(1, SMALLEST_WALKS) > self._left())
+        if stepping.graded >= (8 if hurried else FINE_ENOUGH):  # the finer path then has the training's steps
             stepping, self.bias_share = stepping.coarsened(), 0.5
-        stepping = quietest(problem, network, stepping)
+        stepping = quietest(problem, network, stepping, not hurried)
         if stepping.stencil != staged.stepping().stencil or staged.rows is None:
             staged = Staged(problem, network, lambda: stepping, staged.stager, staged.rows)
         self.costs = Costs(staged, stepping)
@@ -143,10 +144,10 @@ class Closing:
         """The cost that remains affordable."""
         return min(extra * self.allowance.cost - self._spent, self._seconds_left / self._unit_seconds)
 
-    def _share_time(self) -> None:
-        """Let the two walks of the next batch, which have three times the planned steps, take all that is left."""
+    def _share_time(self, walks: float = 3.0) -> None:
+        """Let the next batch, which has so many times the planned steps, take all that is left."""
         tally = self.survey.tally
-        tally.patience.seconds = self._seconds_left / (3 * tally.stepping.count)
+        tally.patience.seconds = self._seconds_left / (walks * tally.stepping.count)
 
     def _working_time(self) -> float:
         """A clock that stands while compiling, which says nothing of the next batch."""
@@ -166,7 +167,8 @@ class Closing:
         if (rows := self.world.broadcast(rows)) < least and survey.batches:
             return False
         points, began = self._points(rows := max(rows, least), gradient), self._working_time()
-        self._share_time()
+        by_differences = gradient and not survey.tally.stepping.pathwise  # three fine walks, and a coarse one
+        self._share_time((7 if by_differences else 3) * math.ceil(rows / size / max(1, fit)))
         survey.extend(points, rows // len(points), gradient)
         self._charge(self.costs.of(-(-rows // size), walks), began)
         return True

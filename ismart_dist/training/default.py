@@ -244,7 +244,7 @@ class DefaultRecipe(Recipe[Table]):
     def _draw(self, blocks: list[Block]) -> Table:
         """With keyed numbers a round is a pure function, and a GPU runs it as one graph."""
         problem, grid, device = self.problem, self.plan.grid, self.template.device
-        is_whole = self.plan.continuation == 1 and problem.control is None  # so one graph serves a control's whole run
+        is_whole = self.plan.continuation == 1 or problem.control is not None  # see `Walker`
         stepping = replace(self.plan.stepping, continuation=float(is_whole), average=0.0)
         pure, key = self._is_keyed, (self.settings.seed, self._first_step)
         rows = torch.arange(blocks[0].first_row, blocks[-1].first_row + blocks[-1].rows, device=device)

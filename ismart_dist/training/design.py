@@ -142,7 +142,8 @@ class Design:
         problem, self.normalisation = self.problem, Normalisation(pilot.problem.dim).to(template)
         self.stepping, self.paths = choose_stepping(pilot, self.normalisation, settings.scheme.nodes)
         self.continuation = 0.0  # until the stiffness is known
-        self.stepping = replace(self.stepping, rest=pilot.rest)
+        pathwise = has_pathwise_gradient(problem, pilot.t, pilot.x, self.paths.walker.here.x) and self._is_tame
+        self.stepping = replace(self.stepping, rest=pilot.rest, pathwise=pathwise)
         may_pool = options.core is None and settings.network.symmetry and settings.scheme.targets != "gradients"
         pooled = may_pool and pilot.can_pool(self.paths)
         gradients, shots = self._wants_gradients(pooled, budget), self._shots()
@@ -231,10 +232,15 @@ class Design:
         wanted = fits and settings.parallel.zero_stage < 3 and gradients_help(self.problem, settings, pooled)
         return wanted and (bool(self.stepping.pathwise) or self._is_smooth_once_rounded())
 
+    @cached_property
+    @torch.no_grad()
+    def _is_tame(self) -> bool:
+        return is_tame(self.pilot, self.stepping, self.paths, self.normalisation.scale)
+
     def _is_smooth_once_rounded(self) -> bool:
         """Whether only g and events jump, and the network rounds those. Paths can then be differentiated."""
         problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here.x
-        if problem.horizon is None or not is_tame(pilot, self.stepping, self.paths, self.normalisation.scale):
+        if problem.horizon is None or not self._is_tame:
             return False
         terminal, breaks = self._sites(False, None)
         rounded = {

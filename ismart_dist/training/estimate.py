@@ -99,6 +99,7 @@ class Survey:
         self._own = Tally(problem, staged.network, stepping, chosen.t, chosen.x, staged, columns, closing, patience)
         self.tally = copy.copy(self._own)  # with the sums of all ranks
         self.points = self.batches = 0
+        self._block = staged.rows or 1
 
     @property
     def concentration(self) -> float:
@@ -107,7 +108,8 @@ class Survey:
     def extend(self, points: range, paths: int, gradient: bool = False, value: bool = True) -> None:
         """Follow one more batch: so many `paths` from each of these points."""
         own = self._own
-        most = rows_at_once(own.problem, own.network, own.stepping, gradient)
+        most = rows_at_once(own.problem, own.network, own.stepping, gradient and bool(own.stepping.pathwise))
+        most = max(1, most // self._block) * self._block  # a block that is not full costs as much
         for block in self._blocks(points, paths, most):
             if value:
                 own.add(block, (*self.key, self.batches), gradient)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -21,6 +22,8 @@ from ..targets.newton import Sweep, draw_starts, sweep
 FEWEST_POOLED = 8
 MOST_STEPS, MOST_NUMBERS = 96, 2**23
 """Of a trial path whose steps are shortened; and of the nodes of all of them, which are held at once."""
+FEWEST_PATHS, MOST_WORK = 8, 2**24
+"""The work of a sweep is in substeps of one coordinate. So much takes about a second."""
 STEERED_TIMES = 6.0
 """In time scales of the feedback, after which it would have removed all that the start shows."""
 RUNAWAY, FEWEST_STEPS = 2.0, 3
@@ -33,13 +36,29 @@ def typical(values: Tensor, share: float = 0.8) -> float:
     return float(sizes.quantile(share)) if len(sizes) else 0.0
 
 
+@dataclass
+class Guess:
+    """What is known of u before any training."""
+
+    problem: Problem
+    level: Tensor
+    scale: Tensor | None = None
+    """The size of each coordinate, if steps must be watched for throwing a path further than that."""
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        problem, known = self.problem, self.problem.g(x) + self.level
+        if problem.horizon is None and problem.obstacle is not None:
+            return problem.obstacle.better.per_row(x, t=t, u=known)
+        return known
+
+
 class Pilot:
     def __init__(self, problem: Problem, seed: int, template: Tensor, rows: int) -> None:
         self.problem, self._seed, self.timeline = problem, seed, scan_time(problem)
-        rows = max(min(rows, 8), rows * NODES // (NODES + len(self.timeline.knots) // 4))  # knots lengthen the paths
+        rows = max(min(rows, FEWEST_PATHS), rows * NODES // (NODES + len(self.timeline.knots) // 4))  # for knots
         self.streams = Streams((seed, Purpose.PILOT), [(0, rows)], template)
         self.t, self.x = draw_starts(problem, self.streams)
-        self.level = torch.zeros_like(self.t[0])
+        self.guess = Guess(problem, torch.zeros_like(self.t[0]))
         self.rest: tuple[float, ...] = ()
         """See `Stepping.rest`."""
         self.rate = 0.0
@@ -47,14 +66,7 @@ class Pilot:
         self.steps: int | None = None
         """Of a trial path, if not the planned ones; see `run_through` and `stop_before_runaway`."""
         if problem.horizon is None and problem.absorbing is not None:
-            self.level = problem.b(self.t, problem.absorbing.project(self.x)).mean()
-
-    def guess(self, t: Tensor, x: Tensor) -> Tensor:
-        """What is known of u before any training."""
-        problem, known = self.problem, self.problem.g(x) + self.level
-        if problem.horizon is None and problem.obstacle is not None:
-            return problem.obstacle.better.per_row(x, t=t, u=known)
-        return known
+            self.guess.level = problem.b(self.t, problem.absorbing.project(self.x)).mean()
 
     def run(self, stepping: Stepping, field: Field | None = None) -> Sweep:
         return sweep(self.problem, field or self.guess, stepping, self.t, self.x, self.streams, steps=self.steps)
@@ -62,6 +74,10 @@ class Pilot:
     def run_through(self, stepping: Stepping) -> Sweep:
         """`run`, with more steps from now on if jumps, walls or growth shorten them so that most paths miss T."""
         paths, horizon = self.run(stepping), self.problem.horizon
+        if self.guess.scale is None and not (sound := paths.walker.here.x.isfinite().all(1)).all() and sound.any():
+            nodes = paths.x[:, sound].flatten(0, 1)  # the drift was too stiff where the others went
+            self.guess.scale = nodes.std(0).clamp(min=torch.finfo(nodes.dtype).tiny ** 0.25)
+            paths = self.run(stepping)
         if horizon is None or not (paths.walker.running > 0.5).float().mean() > 0.5:
             return paths
         needed = typical((horizon - self.t) / (paths.walker.here.t - self.t))
@@ -95,6 +111,11 @@ class Pilot:
         twin.t, twin.x = self.t[:rows], self.x[:rows]
         twin.streams = Streams((self._seed, Purpose.PILOT, 10), [(0, rows)], self.x)
         return twin
+
+    def narrow(self, stepping: Stepping) -> None:
+        """Keep as many paths as are affordable with so many substeps."""
+        few = self.few(max(FEWEST_PATHS, MOST_WORK // (self.problem.dim * stepping.count * stepping.substeps)))
+        self.t, self.x, self.streams = few.t, few.x, few.streams
 
     def again(self, number: int) -> "Pilot":
         """With the same starts, and other noise."""

@@ -16,7 +16,6 @@ from ..paths.mixing import residual_rate, walk_until_mixed
 from ..paths.stepping import MOST_SUBSTEPS, NODES, Stepping
 from ..paths.walker import Walker
 from ..problem import Problem
-from ..problem.continuity import has_pathwise_gradient
 from ..problem.domains import Bounded
 from ..problem.functions import watch_values
 from ..targets.newton import Sweep, sweep
@@ -67,6 +66,7 @@ def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | Non
     lipschitz = drift_rate(pilot, pilot.t, pilot.x)
     if problem.horizon is None:
         stepping = (_ergodic_span if problem.ergodic else _span)(pilot, stepping, lipschitz)
+    pilot.narrow(_resolving(pilot, stepping, lipschitz, nodes))
     paths, first = pilot.run_through(_resolving(pilot, stepping, lipschitz, nodes)), stepping
     early, longest = len(paths.t) // 4, min(problem.horizon or stepping.span, 1 / max(lipschitz, 1e-30))
     steered = feedback_rate(pilot, paths.t[early], paths.x[early], longest)
@@ -83,8 +83,7 @@ def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | Non
     scale = typical(paths.u if problem.horizon else paths.u + paths.error) or typical(paths.error) or 1.0
     stepping = replace(stepping, longest_move=float(normalisation.scale.norm()), value_scale=scale)
     stepping = _resolving(pilot, stepping, lipschitz, nodes)
-    pathwise = has_pathwise_gradient(problem, pilot.t, pilot.x, paths.walker.here.x)
-    return replace(stepping, pathwise=pathwise and is_tame(pilot, stepping, paths, normalisation.scale)), paths
+    return stepping, paths
 
 
 def is_tame(pilot: Pilot, stepping: Stepping, paths: Sweep, scale: Tensor) -> bool:

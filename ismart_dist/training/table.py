@@ -145,7 +145,9 @@ def tabulate(
     return Table(numbers.flatten(1), points.flatten(0, 1), None if slope is None else slope.flatten(0, 1), sums, ends)
 
 
-def _sums(paths: Sweep, likelihood: Tensor, fresh: Tensor, limit: Tensor, slope_squares: Tensor, along: Tensor) -> Tensor:
+def _sums(
+    paths: Sweep, likelihood: Tensor, fresh: Tensor, limit: Tensor, slope_squares: Tensor, along: Tensor
+) -> Tensor:
     delta, error = ((likelihood * part).clamp(-limit, limit) for part in (paths.delta, paths.error))
     parts = {
         "weight": paths.alive * likelihood,

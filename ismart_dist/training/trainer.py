@@ -66,8 +66,6 @@ FEWEST_ROUNDS, FEWEST_ROUNDS_LEFT = 14, 40
 """Before a survey, which costs about four; and after it, for the run to gain from what it finds."""
 SURVEY_HINTS, SURVEY_LENGTHS = 768, 6
 """The points that guide a survey's choice of its own; and its `Patience`."""
-MOST_SURVEY_ROWS = 256
-"""Of a block of paths in a fused estimate."""
 ESTIMATE_WALKS = 10
 """The hints, the probes and one batch of the closing estimate cost about this many plain walks."""
 SURVEY_SHARE = 0.15
@@ -118,7 +116,6 @@ class Trainer:
         stages, repeatable = compiles or not (settings.compile == "never" or short), settings.steps is not None
         self.stager = Stager(stages, compiles, repeatable, self.notify)
         self.recipe = recipe_for(settings)(problem, settings, self.plan, world, self.frozen, self.stager, options)
-        self._surveyed = self._for_survey()
         network = restore_network(problem, start.spec, start.weights, options.core).to(world.device)
         for copy in (network, self.frozen):
             vars(copy)["first_order"] = True
@@ -146,6 +143,7 @@ class Trainer:
         for remark in self.recipe.remarks():
             self.notify(remark)
         self.recipe.begin(self.position.round_start, self.position.round_progress)
+        self._surveyed = self._for_survey()
         self.recipe.carried = Carried.restored(start.carried, sum(self.recipe.chunks, []), self.recipe.template)
         self._kept = {name: value.to(world.device, copy=True) for name, value in start.kept.items()}
         """The weights to go back to; none before the first round has shown its paths to be finite."""
@@ -179,7 +177,7 @@ class Trainer:
         position, recipe = self.position, self.recipe
         if position.step >= position.round_end:
             self.freeze()
-            if position.step.bit_length() > position.round_start.bit_length() or not position.step:
+            if position.step.bit_length() // 2 > position.round_start.bit_length() // 2 or not position.step:
                 self._review_search()
             position.round_start, position.round_progress = position.step, progress
             position.round_end = position.step + recipe.period
@@ -199,7 +197,7 @@ class Trainer:
     def _review_search(self) -> None:
         """Search harder for the best control, if that does better along the paths of the present network.
 
-        It is called before the first step, and whenever the number of steps has doubled.
+        It is called before the first step, and whenever the number of steps has grown fourfold.
         """
         law, stepping = self.problem.control, self.plan.stepping
         if law is None or not law.searches:
@@ -208,7 +206,7 @@ class Trainer:
         level = self.world.lead(lambda: needed_level(self.problem, self.frozen, stepping, key))
         if level > law.level:
             law.level, self.plan.stepping = level, replace(stepping, search=level)
-            for stager in (self.stager, self._surveyed.stager):
+            for stager in {self.stager, self._surveyed.stager}:
                 stager.epoch += 1
 
     def _timed_samples(self) -> Iterator[Samples]:
@@ -288,12 +286,12 @@ class Trainer:
         return survey
 
     def _for_survey(self) -> Staged:
-        """A CPU that fuses training's steps fuses these too, for blocks of one size."""
-        stager, rows = Stager(self.stager.enabled), None
-        if self.stager.fuses(self.frozen.get_buffer("normalisation.scale")):
-            stager = Stager(True, True, self.stager.repeatable)
-            rows = min(MOST_SURVEY_ROWS, rows_at_once(self.problem, self.frozen))
-        return Staged(self.problem, self.frozen, lambda: self.plan.stepping, stager, rows)
+        """A CPU that fuses training's steps follows the paths of estimates with them, in blocks of a chunk's size."""
+        recipe = self.recipe
+        if isinstance(recipe, DefaultRecipe) and self.stager.fuses(recipe.staged.scale):
+            rows = sum(block.rows for block in recipe.chunks[0]) or self.plan.grid.block_rows
+            return recipe.staged.in_blocks(rows, recipe.learns_gradient)
+        return Staged(self.problem, self.frozen, lambda: self.plan.stepping, Stager(self.stager.enabled))
 
     def _before_survey(self) -> Key:
         self.freeze()
@@ -301,7 +299,6 @@ class Trainer:
         self.recipe.forget_paths()
         if self._surveyed.rows is None:  # what is replayed starts afresh, and so repeats after a resume
             self._surveyed = self._for_survey()
-        self._surveyed.stager.seconds_left = self.stager.seconds_left
         return self.settings.seed, Purpose.VERIFY, self.position.step
 
     def _survey(self, batches: int, rounds_left: float) -> Survey:
@@ -330,7 +327,7 @@ class Trainer:
     def _unit_seconds(self) -> float:
         """The seconds of a unit of `Costs` in an estimate, which is not all compiled where training is."""
         mean = self.position.spent.get("targets", 0.0) / max(1.0, self.position.step / self.recipe.period)
-        slower = 3 if self.stager.compiled else 1.5
+        slower = 3 if self.stager.compiled and self._surveyed.rows is None else 2
         return slower * max(mean, self._round_seconds, 1e-6) / self._round_cost
 
     def estimate_seconds(self) -> float:
