@@ -151,7 +151,8 @@ class Step:
         if state.tilt is not None and state.likelihood is not None:
             noises, ratio, tilt = tilted(noises, self._towards_event(start, sigma), h, state.tilt)
             state = state._replace(tilt=tilt, likelihood=state.likelihood * ratio)
-        free_x, sigma_db, noise, thrown = self._move(start, sigma, h, drift, action, noises)
+        way, sigma_db, noise, thrown = self._move(start, sigma, h, drift, action, noises)
+        free_x = way[-1]
         if thrown is not None:  # such a step is not taken, and the next is shorter
             state = state._replace(shortened=(RETRY / h).where(thrown, state.shortened / 2))
             t, h, stays = start.t.where(thrown, t), h * ~thrown, thrown[:, None]
@@ -186,6 +187,8 @@ class Step:
         is_mirrored = problem.reflection is not None and problem.reflection.oblique is None
         if is_mirrored and (drift is not None or has_free_drift(problem)):
             delta = delta - self._mirrored_drift(start, end, free_x, sigma_db, h) / 2
+        if len(way) > 2:
+            delta = delta + h * self._along_substeps(start, way, action, plan.continuation)
         if draws.moment is not None:
             delta = delta + h * self._between_nodes(start, t, draws.moment, len(draws.noises))
 
@@ -317,15 +320,15 @@ class Step:
 
     def _move(
         self, start: Local, sigma: Action, h: Tensor, drift: Tensor | None, action: Tensor | None, noises: list[Tensor]
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-        """dX = (free drift + linearised drift)·dt + σ·dB. Returns X₁, Σσ·ΔB, ΔB/√h, and which paths were thrown.
+    ) -> tuple[list[Tensor], Tensor, Tensor, Tensor | None]:
+        """dX = (free drift + linearised drift)·dt + σ·dB. Returns each X, Σσ·ΔB, ΔB/√h, and the paths thrown.
 
         The substeps suit the drift where the trial paths went, and it may be far stiffer at another x or t. A path
         is thrown if Heun's correction exceeds Euler's move by the size of the whole cloud.
         """
         problem, count = self.problem, len(noises)
         x, t, dt = start.x, start.t, (h / count)[:, None]
-        kicks: list[Tensor] = []
+        way, kicks = [x], list[Tensor]()
         varies = problem.drift.degree("x") > (0 if problem.drift.uses("t") else 1)
         watched = getattr(self.field, "scale", None) is not None and has_free_drift(problem) and varies
         thrown = torch.zeros_like(h, dtype=torch.bool) if watched else None
@@ -347,10 +350,10 @@ class Step:
                     if thrown is not None:
                         excess = torch.add(change.detach().abs(), mu.detach().abs(), alpha=-2) * dt
                         thrown = thrown | (excess > 2 * scale_of(self.field, x)).any(1)
-            x = moved
+            way.append(x := moved)
         if count == 1:
-            return x, sigma_db, noise, thrown
-        return x, sum(kicks[1:], kicks[0]), sum(noises[1:], noises[0]) / count**0.5, thrown
+            return way, sigma_db, noise, thrown
+        return way, sum(kicks[1:], kicks[0]), sum(noises[1:], noises[0]) / count**0.5, thrown
 
     def _source(self, at: Local, drift: Tensor | None, action: Tensor | None, continuation: Tensor | None) -> Tensor:
         """F = f − (μ − simulated drift)·∇u − running cost − jump term, under the held `action`."""
@@ -378,6 +381,27 @@ class Step:
             segment = Segment(start.t, start.x, end.t, free, mirror.place(free), None)
             worths.append(dot(segment.x - free, end.du) + mirror.apply(segment, end.u, None).change)
         return (worths[0] - worths[1]).nan_to_num(0, 0, 0)
+
+    def _along_substeps(
+        self, start: Local, way: list[Tensor], action: Tensor | None, continuation: Tensor | None
+    ) -> Tensor | float:
+        """What the trapezoid rule misses of how the source and the cost depend on x, at the start's t, u and ∇u.
+
+        A stiff drift leaves the start at once, so that the rule would give it far too much weight.
+        """
+        problem = self.problem
+        cost = None if problem.control is None else problem.control.cost
+        if not (problem.source.uses("x") or (cost is not None and cost.uses("x"))):
+            return 0.0
+        du = start.du if continuation is None else continuation * start.du
+
+        def at(x: Tensor) -> Tensor:
+            value = hamiltonian(problem, start.t, x, start.u, du, action, start.peers)
+            return value if cost is None else value + cost.per_row(x, t=start.t, a=action)
+
+        first, *inner, last = map(at, way)
+        missed = (sum(inner[1:], inner[0]) - len(inner) * (first + last) / 2) / (len(inner) + 1)
+        return missed.nan_to_num(0, 0, 0)  # the source need not be defined beyond a wall
 
     def _between_nodes(self, start: Local, end: Tensor, moment: Tensor, substeps: int) -> Tensor:
         """An unbiased sample of what the trapezoid rule misses of how μ·∇u − f depends on t, at the start's x and u."""
