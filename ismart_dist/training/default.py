@@ -35,7 +35,7 @@ from .rest import best_rest
 from .screening import where_residual_is_large
 from .settings import Settings
 from .state import Plan
-from .table import RoundConstants, Sums, Table, rows_of_step, tabulate
+from .table import SUMS, RoundConstants, Sums, Table, rows_of_step, tabulate
 from .warm_start import BACK_OFF
 
 SLOPE_POWER = 0.75
@@ -137,8 +137,8 @@ class DefaultRecipe(Recipe[Table]):
             controller.before_round(self.plan, self.round)
 
     def review(self, is_finite: bool) -> Round | None:
-        own, grid = sum(self._sums.values(), self.template.new_zeros(len(Sums._fields))), self.plan.grid
-        sums, self._sums = Sums(*self.world.sum(own.tolist())), {}
+        own, grid = sum(self._sums.values(), self.template.new_zeros(SUMS)), self.plan.grid
+        sums, self._sums = Sums.of(self.world.sum(own.tolist())), {}
         if is_finite and not sums.weight:  # it has been reviewed before
             return None
         nodes, residual = max(sums.weight, 1.0), sums.delta_size / max(sums.fresh_weight, 1.0)
@@ -146,6 +146,7 @@ class DefaultRecipe(Recipe[Table]):
             noise=(sums.error_square / nodes) ** 0.5,
             slope_noise=(sums.slope_square / nodes) ** 0.5 if self.learns_gradient else None,
             slope_along=sums.slope_along / sums.slope_square if sums.slope_square else 0.0,
+            errors=tuple(size / max(count, 1.0) for count, size in zip(sums.span_weights, sums.span_errors)),
             correlation=sums.lagged / sums.delta_square if sums.delta_square else 0.0,
             residual=residual if is_finite else math.inf,
             doubt=residual / math.sqrt(sums.fresh_paths) if sums.fresh_paths else math.inf,
@@ -218,7 +219,7 @@ class DefaultRecipe(Recipe[Table]):
         preference *= min(1.0, max(LEAST_NOISE_SHARE, 1 - plan.correlation)) ** 2  # the rest is error, not noise
         numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference]
         numbers += [1 - max(1.0, plan.slope_along * self.problem.dim) ** -SLOPE_POWER, plan.stepping.average]
-        return RoundConstants(*(self.template.new_full((), number) for number in numbers))
+        return RoundConstants._make([*(self.template.new_full((), number) for number in numbers), torch.stack([self.template.new_full((), number) for number in round.trust])])
 
     @cached_property
     def _keyed_starts(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:

@@ -40,10 +40,15 @@ class Plan:
     """The recent size of the errors of the targets for ∇u, normalised; zero if there are no such targets."""
     slope_along: float = 0.0
     """The share of their square that lies along ∇u: about 1/d if they favour no direction, and one on an index."""
+    errors: tuple[float, ...] = ()
+    """The recent mean of |target − u| in each span of time, from T back."""
     starts_by_residual: bool = False
     """Whether starts are drawn where the residual is large."""
     lookahead: float = 0.0
     """For the paper's methods, a time over which the integrands of the targets are smooth; zero if not measured."""
+
+    def __post_init__(self) -> None:
+        self.errors = tuple(self.errors)  # JSON gives a list
 
     def facts(self) -> dict[str, Any]:
         return {"grid": stored(self.grid, GRID), "stepping": stored(self.stepping, STEPPING)} | stored(self, PLAN)

@@ -15,6 +15,7 @@ from ..runtime import Samples
 from ..runtime.regression import square_along
 from ..targets.newton import Sweep, sweep
 from .carried import ENDED
+from .controllers.controller import SPANS
 
 TRUST, TRUST_POWER = 1.5, 0.25
 """A path ends so many times further out than any trial path went. Under a poor feedback it would else run away, and its
@@ -41,6 +42,8 @@ class RoundConstants(NamedTuple):
     slope_weight: Tensor
     relief: Tensor
     average: Tensor
+    trust: Tensor
+    """The weight of the nodes in each of the `SPANS`."""
 
 
 class Sums(NamedTuple):
@@ -63,6 +66,17 @@ class Sums(NamedTuple):
     lost: float
     """Of |1 − discount|."""
     time: float
+    span_weights: list[float]
+    span_errors: list[float]
+    """Of the weights, and of the sizes of the errors, in each of the `SPANS`."""
+
+    @classmethod
+    def of(cls, numbers: list[float]) -> "Sums":
+        return cls._make([*numbers[: -2 * SPANS], numbers[-2 * SPANS : -SPANS], numbers[-SPANS:]])
+
+
+SUMS = len(Sums._fields) + 2 * (SPANS - 1)
+"""The numbers that they take."""
 
 
 class Table(NamedTuple):
@@ -122,7 +136,8 @@ def tabulate(
     likelihood = torch.ones_like(constants.release) if paths.likelihood is None else paths.likelihood
     limit = constants.error_limit * constants.release / likelihood.clamp(1e-6, 1)
     error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)  # a NaN must show
-    weight = paths.alive * likelihood * (1 - START_WEIGHT)
+    spans = _spans(problem.time_left(paths.t))
+    weight = paths.alive * likelihood * (spans @ constants.trust) * (1 - START_WEIGHT)
     if not stepping.tilted:  # an error counts by how much it has grown when it reaches the start
         weight[1:] *= reaching[:-1].nan_to_num(1.0).clamp(1, MOST_GROWTH)
     weight[0] *= 2 * START_WEIGHT / (1 - START_WEIGHT)
@@ -134,7 +149,7 @@ def tabulate(
         clipped = paths.du_error.mul_((most / sizes).clamp(max=1)[..., None])
         slope_squares, along = sizes.minimum(most).square(), square_along(clipped, paths.du, metric)
         slope = paths.du.add_(clipped)
-    sums = _sums(paths, likelihood, fresh, constants.error_limit, slope_squares, along)
+    sums = _sums(paths, likelihood, fresh, constants.error_limit, slope_squares, along, spans)
     if (exits := paths.walker.state.last_exit) is not None and not problem.exact_faces(x[:1]):
         t, x, chance = exits
         data = torch.stack(
@@ -145,8 +160,14 @@ def tabulate(
     return Table(numbers.flatten(1), points.flatten(0, 1), None if slope is None else slope.flatten(0, 1), sums, ends)
 
 
+def _spans(left: Tensor) -> Tensor:
+    """For each share of the horizon that is left, a one in the column of its span."""
+    ends = torch.arange(SPANS, device=left.device)
+    return ((left * SPANS).floor().clamp(0, SPANS - 1)[..., None] == ends).to(left.dtype)
+
+
 def _sums(
-    paths: Sweep, likelihood: Tensor, fresh: Tensor, limit: Tensor, slope_squares: Tensor, along: Tensor
+    paths: Sweep, likelihood: Tensor, fresh: Tensor, limit: Tensor, slope_squares: Tensor, along: Tensor, spans: Tensor
 ) -> Tensor:
     delta, error = ((likelihood * part).clamp(-limit, limit) for part in (paths.delta, paths.error))
     parts = {
@@ -164,4 +185,5 @@ def _sums(
         "lost": (1 - paths.discount).abs() * (paths.alive > 0),
         "time": paths.walker.here.t - paths.t[0],
     }
-    return torch.stack([parts[name].sum() for name in Sums._fields])
+    by_span = [(part[..., None] * spans).sum((0, 1)) for part in (paths.alive, paths.alive * error.abs())]
+    return torch.cat([torch.stack([parts[name].sum() for name in Sums._fields[:-2]]), *by_span])

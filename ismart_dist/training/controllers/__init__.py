@@ -6,7 +6,7 @@ from .continuation import Continuation
 from .controller import Context, Controller, Round, Statistics
 from .damping import Damping
 from .level import Level
-from .lookahead import FullLookahead, Lookahead
+from .lookahead import Causality, FullLookahead, Lookahead
 from .noise import Noise
 from .population import Population
 from .rate import Boost
@@ -23,6 +23,7 @@ CONTROLLERS: tuple[type[Controller], ...] = (
     Boost,
     Clipping,
     Continuation,
+    Causality,
     Lookahead,
     FullLookahead,
     Stencil,

@@ -9,6 +9,8 @@ from ..estimate import Survey
 from ..settings import Settings
 from ..state import Plan
 
+SPANS = 12
+"""Equal parts of the horizon, counted back from T, in which errors are measured apart."""
 LEAST_DECAY = 0.7
 """Of the weight that a target gives to each further step: it then looks about three steps ahead."""
 
@@ -31,6 +33,8 @@ class Round:
     progress: float
     decay: float = LEAST_DECAY
     growth_power: float = 0.0
+    trust: tuple[float, ...] = (1.0,) * SPANS
+    """The weight of the nodes in each span."""
     boost: float = 1.0
     """A factor on the peak rate."""
     release: float = 1.0
@@ -62,6 +66,8 @@ class Statistics(NamedTuple):
     """About its standard error, which matters for a batch of a few paths."""
     slope_along: float = 0.0
     """The share of the square of `slope_noise` that lies along ∇u."""
+    errors: tuple[float, ...] = ()
+    """The mean of |target − u| in each span."""
     lacking_level: float = 0.0
     """The constant that would take the mean of δ to zero, less the part of it that the targets hold.
 

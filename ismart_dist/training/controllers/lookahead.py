@@ -1,14 +1,44 @@
 """How far along its path a target looks before it leans on the network."""
 
+from itertools import accumulate
+
+from ...problem import Problem
 from ..state import Plan
-from .controller import LEAST_DECAY, Controller, Round
-from .noise import error_share
+from .controller import LEAST_DECAY, Controller, Round, Statistics
+from .noise import MEMORY, error_share
 
 NEAR = 0.15
 """Newton's step is trusted in full once it is below this share of u − g."""
+PEAK = 3.0
+"""An error lies in fronts and layers, where it is about so many times its mean."""
 GROWTH_POWER = 4
 QUIET = 0.015
 """Targets count as quiet if their noise is below this share of u − g."""
+
+
+def _may_overshoot(problem: Problem) -> bool:
+    return problem.has_feedback or problem.source.degree("u", "peers") > 1
+
+
+def _nearness(step: float, plan: Plan) -> float:
+    return 1 / (1 + (step / (NEAR * plan.unit)) ** 2)
+
+
+class Causality(Controller):
+    """An equation is solved from T back. Until it is solved after some time, Newton's step before that means little.
+
+    So each span of time counts by how near the solution all later ones are. Else the large, meaningless errors of the
+    early times would keep the network from ever fitting the late ones.
+    """
+
+    def before_round(self, plan: Plan, round: Round) -> None:
+        if plan.errors and _may_overshoot(self.context.problem):
+            trust = [_nearness(PEAK * error_share(plan) * error, plan) for error in accumulate(plan.errors, max)]
+            round.trust = tuple(len(trust) * own / sum(trust) for own in trust)
+
+    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
+        pairs = zip(plan.errors or statistics.errors, statistics.errors)
+        plan.errors = tuple(MEMORY * old + (1 - MEMORY) * new for old, new in pairs)
 
 
 class Lookahead(Controller):
@@ -21,9 +51,7 @@ class Lookahead(Controller):
     """
 
     def before_round(self, plan: Plan, round: Round) -> None:
-        problem, step = self.context.problem, (plan.noise or plan.unit) / plan.unit
-        may_overshoot = problem.has_feedback or problem.source.degree("u", "peers") > 1
-        nearness = 1 / (1 + (step / NEAR) ** 2) if may_overshoot else 1.0
+        nearness = _nearness(plan.noise or plan.unit, plan) if _may_overshoot(self.context.problem) else 1.0
         round.decay = LEAST_DECAY + (1 - LEAST_DECAY) * nearness * error_share(plan) * (1 - round.progress**2)
 
 
