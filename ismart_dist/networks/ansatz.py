@@ -163,7 +163,7 @@ class Ansatz(nn.Module, ABC):
             self.problem.check(ANSATZ)
 
     def _rounding_of(self, name: str) -> tuple[Evolved, Coefficient] | None:
-        found = [(self.evolved, self.problem.terminal)]
+        found: list[tuple[Any, Coefficient]] = [(self.evolved, self.problem.terminal)]
         found += [] if self.breaks is None else zip(self.breaks.rounded, rules_of(self.problem))
         return next(((own, function) for own, function in found if own is not None and function.name == name), None)
 

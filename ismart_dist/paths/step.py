@@ -391,7 +391,8 @@ class Step:
         """
         problem = self.problem
         cost = None if problem.control is None else problem.control.cost
-        if not (problem.source.uses("x") or (cost is not None and cost.uses("x"))):
+        is_pulled = has_free_drift(problem) and problem.drift.uses("x")  # else the substeps are for σ
+        if not (is_pulled and (problem.source.uses("x") or (cost is not None and cost.uses("x")))):
             return 0.0
         du = start.du if continuation is None else continuation * start.du
 

@@ -14,7 +14,6 @@ from ..paths.stepping import Stepping
 from ..paths.streams import Purpose
 from ..problem import Problem
 from ..problem.continuity import unproved
-from ..problem.control import SAFE_LEVEL
 from ..runtime import Block, Samples, devices
 from ..solution.sizing import graph_numbers
 from ..targets.newton import draw_starts
@@ -31,7 +30,6 @@ from .memory import trial_paths
 from .options import Options
 from .pilot import Pilot
 from .recipe import Recipe
-from .rest import best_rest
 from .screening import where_residual_is_large
 from .settings import Settings
 from .state import Plan
@@ -40,6 +38,8 @@ from .warm_start import BACK_OFF
 
 SLOPE_POWER = 0.75
 """In units of their noises, the loss on ∇u outweighs that on u by this power of d: it holds up to d numbers.
+
+Where u depends on an index, all their noise lies along ∇u. That direction then holds one number, and counts as one.
 
 With an absorbing wall it never outweighs it. Targets for ∇u are blind to the data there: where those are all that
 drives u, as in a committor, they have no noise at all, and would hold the network flat.
@@ -60,8 +60,6 @@ class DefaultRecipe(Recipe[Table]):
         problem: Problem, settings: Settings, template: Tensor, budget: int, ranks: int, options: Options
     ) -> tuple[nn.Module, Plan]:
         pilot = Pilot(problem, settings.seed, template, trial_paths(problem, settings, budget))
-        if rest := best_rest(pilot):
-            pilot.problem, pilot.rest = problem.searching(SAFE_LEVEL, rest), rest
         gradually, width = Continuation not in options.without, first_width(settings, template.device, ranks)
         design = Design(pilot, settings, template, budget, options, gradually, width)
         starts = first_starts(problem, settings, template.device, bool(design.slope_noise), ranks)
@@ -219,7 +217,12 @@ class DefaultRecipe(Recipe[Table]):
         preference *= min(1.0, max(LEAST_NOISE_SHARE, 1 - plan.correlation)) ** 2  # the rest is error, not noise
         numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference]
         numbers += [1 - max(1.0, plan.slope_along * self.problem.dim) ** -SLOPE_POWER, plan.stepping.average]
-        return RoundConstants._make([*(self.template.new_full((), number) for number in numbers), torch.stack([self.template.new_full((), number) for number in round.trust])])
+        return RoundConstants._make(
+            [
+                *(self.template.new_full((), number) for number in numbers),
+                torch.stack([self.template.new_full((), number) for number in round.trust]),
+            ]
+        )
 
     @cached_property
     def _keyed_starts(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:

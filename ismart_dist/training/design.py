@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..networks import build_network
+from ..networks.ansatz import Ansatz
 from ..networks.breaks import find_break_sites, rules_of
 from ..networks.clock import Integrals
 from ..networks.default import DENSE_QUADRATIC_UP_TO, default_sizes
@@ -16,12 +17,13 @@ from ..networks.evolved import Evolved, Found, find_sites
 from ..networks.foresight import Foresight
 from ..networks.geometry import on_circles
 from ..networks.normalisation import Normalisation
-from ..paths.field import Field, value_and_gradient
+from ..paths.field import value_and_gradient
 from ..paths.jet import Jet
 from ..paths.step import RESTING
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
 from ..problem.continuity import has_pathwise_gradient
+from ..problem.control import SAFE_LEVEL
 from ..problem.couplings import MOST_DIRECT, UNCOUPLED, Couplings, find_couplings
 from ..problem.domains import Torus
 from ..problem.functions import Coefficient, watch_values
@@ -30,10 +32,12 @@ from ..problem.regions import Region
 from ..solution.sizing import graph_numbers
 from ..targets.newton import Sweep, sweep
 from .controllers.batch import MOST_STENCIL_AXES
+from .controllers.controller import LEAST_DECAY
 from .controllers.rate import COHERENCE_POWER
 from .memory import numbers_allowed
 from .options import Options
 from .pilot import Pilot, typical
+from .rest import best_rest
 from .settings import LONG_RUN, Settings
 from .shooting import Shots, fit_to_shots, shoot
 from .step_choice import bends_along_slope, choose_stepping, following_drift, has_rare_event, is_tame, untamed_nodes
@@ -58,9 +62,6 @@ MOST_TRIAL_PATHS, TRIAL_NUMBERS = 128, 2**16
 """The trial paths that are differentiated, and the coordinates of all of them."""
 SHOT_NODES = 24
 """Where shooting is needed, the best control turns quickly. Holding it over 12 steps puts u 10% low on a quadcopter."""
-TRIAL_DECAY = 0.7
-TURNED = 0.3
-"""A direction is new if so much of it lies outside those that are known."""
 LEAST_SIZE, WILD_SLOPE = 0.02, 5.0
 """Of the mean size, for a coordinate whose error no trial path shows; and of the usual size, for one path."""
 EVIDENT = 4.0
@@ -138,12 +139,14 @@ class Design:
         width: int,
     ) -> None:
         """`gradually` tells whether a controller will raise `continuation` to one."""
+        if rest := best_rest(pilot):
+            pilot.problem = pilot.problem.searching(SAFE_LEVEL, rest)
         self.pilot, self.problem, self.settings, self.template = pilot, pilot.problem, settings, template
         problem, self.normalisation = self.problem, Normalisation(pilot.problem.dim).to(template)
         self.stepping, self.paths = choose_stepping(pilot, self.normalisation, settings.scheme.nodes)
         self.continuation = 0.0  # until the stiffness is known
         pathwise = has_pathwise_gradient(problem, pilot.t, pilot.x, self.paths.walker.here.x) and self._is_tame
-        self.stepping = replace(self.stepping, rest=pilot.rest, pathwise=pathwise)
+        self.stepping = replace(self.stepping, rest=rest, pathwise=pathwise)
         may_pool = options.core is None and settings.network.symmetry and settings.scheme.targets != "gradients"
         pooled = may_pool and pilot.can_pool(self.paths)
         gradients, shots = self._wants_gradients(pooled, budget), self._shots()
@@ -202,7 +205,7 @@ class Design:
                 self.stepping, nodes=settings.scheme.nodes or untamed_nodes(pilot, network, self.stepping)
             )
         self.continuation = float(not (self.stiff or (gradually and problem.control is not None)))
-        if shots is not None and pilot.rest:  # their feedback is better than the rest, which need not be valued first
+        if shots is not None and rest:  # their feedback is better than the rest, which need not be valued first
             self.continuation = max(self.continuation, 2 * RESTING)
         if grows:
             network.ridges.start_along(directions)
@@ -216,7 +219,7 @@ class Design:
             self.stepping = self.stepping.refined(2)  # at such a wall the order is only one
         self.slope_noise = 0.0
         if gradients:
-            trial = self._trial(network, TRIAL_DECAY)
+            trial = self._trial(network)
             self.slope_noise = self._slope_sizes(trial, couplings if grows and shots is None else None)
         self.stepping = following_drift(pilot, self.stepping, settings.scheme.nodes)
 
@@ -337,25 +340,18 @@ class Design:
         if isinstance(self.problem.domain, Torus):
             return self.template.new_zeros(2 * self.problem.dim, 0)
         found = [evident_directions(slopes) for slopes in self.pilot.slopes(self.normalisation)]
-        if any(part.shape[1] for part in found) and self.problem.drift.uses("x"):  # the drift turns them on their way
-            trial = self._trial(self.pilot.guess, 1.0)
-            assert trial.du is not None and trial.du_error is not None
-            turned = evident_directions((trial.du[0] + trial.du_error[0]) * self.normalisation.scale)
-            known = torch.linalg.qr(torch.cat(found, 1)).Q
-            further, sizes, _ = torch.linalg.svd(turned - known @ (known.T @ turned), full_matrices=False)
-            found.append(further[:, sizes > TURNED])
         share = min(1.0, MOST_RIDGES / max(1, sum(part.shape[1] for part in found)))
         return torch.cat([part[:, : int(share * part.shape[1])] for part in found], 1)
 
     @torch.no_grad()
-    def _trial(self, field: Field, decay: float) -> Sweep:
+    def _trial(self, network: Ansatz) -> Sweep:
         """A few differentiated paths."""
         problem, pilot, normalisation = self.problem, self.pilot, self.normalisation
         rows = max(2, min(len(pilot.t), MOST_TRIAL_PATHS, TRIAL_NUMBERS // problem.dim))
-        jet = Jet.for_targets(problem, partial(value_and_gradient, field), normalisation.scale, field)
+        jet = Jet.for_targets(problem, partial(value_and_gradient, network), normalisation.scale, network)
         streams = Streams((self.settings.seed, Purpose.PILOT, 6), [(0, rows)], self.template)
         stepping = replace(self.stepping, continuation=self.continuation)
-        return sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, decay, steps=pilot.steps)
+        return sweep(problem, jet, stepping, pilot.t[:rows], pilot.x[:rows], streams, LEAST_DECAY, steps=pilot.steps)
 
     @torch.no_grad()
     def _slope_sizes(self, trial: Sweep, couplings: Couplings | None) -> float:

@@ -24,6 +24,7 @@ MOST_STEPS, MOST_NUMBERS = 96, 2**23
 """Of a trial path whose steps are shortened; and of the nodes of all of them, which are held at once."""
 FEWEST_PATHS, MOST_WORK = 8, 2**24
 """The work of a sweep is in substeps of one coordinate. So much takes about a second."""
+FEW_NUMBERS = 2**15
 STEERED_TIMES = 6.0
 """In time scales of the feedback, after which it would have removed all that the start shows."""
 RUNAWAY, FEWEST_STEPS = 2.0, 3
@@ -59,8 +60,6 @@ class Pilot:
         self.streams = Streams((seed, Purpose.PILOT), [(0, rows)], template)
         self.t, self.x = draw_starts(problem, self.streams)
         self.guess = Guess(problem, torch.zeros_like(self.t[0]))
-        self.rest: tuple[float, ...] = ()
-        """See `Stepping.rest`."""
         self.rate = 0.0
         """How fast the drift and the feedback turn the state along the trial paths, once that is measured."""
         self.steps: int | None = None
@@ -103,8 +102,11 @@ class Pilot:
             self.steps = max(FEWEST_STEPS, int(is_wide.byte().argmax()))
         return bool(is_wide.any())
 
-    def few(self, rows: int) -> "Pilot":
-        """With its first so many paths at most."""
+    def few(self, most: int = 128, least: int = FEWEST_PATHS) -> "Pilot":
+        """For a choice that needs several sweeps: with its first paths alone, as many as hold FEW_NUMBERS."""
+        return self._first(max(least, min(most, FEW_NUMBERS // self.problem.dim)))
+
+    def _first(self, rows: int) -> "Pilot":
         if rows >= len(self.t):
             return self
         twin = copy.copy(self)
@@ -114,7 +116,7 @@ class Pilot:
 
     def narrow(self, stepping: Stepping) -> None:
         """Keep as many paths as are affordable with so many substeps."""
-        few = self.few(max(FEWEST_PATHS, MOST_WORK // (self.problem.dim * stepping.count * stepping.substeps)))
+        few = self._first(max(FEWEST_PATHS, MOST_WORK // (self.problem.dim * stepping.count * stepping.substeps)))
         self.t, self.x, self.streams = few.t, few.x, few.streams
 
     def again(self, number: int) -> "Pilot":

@@ -16,7 +16,7 @@ from ..problem.functions import watch_values
 from .pilot import Pilot, typical
 from .time_scales import drift_rate
 
-FEW_PATHS, FEW_NUMBERS = 16, 2**14
+FEW_PATHS = 16
 TRIAL_STEPS, STEPS = 4, 14
 """Of the search: those that show whether it is worthwhile, and then all."""
 MARGIN = 0.01
@@ -33,7 +33,7 @@ def best_rest(pilot: Pilot) -> tuple[float, ...]:
         return ()
     if problem.has_breaks or problem.jumps or problem.population or problem.labels:
         return ()
-    few = pilot.few(max(2, min(FEW_PATHS, FEW_NUMBERS // problem.dim)))
+    few = pilot.few(FEW_PATHS, 2)
     if not (step := _step(few)):
         return ()
 

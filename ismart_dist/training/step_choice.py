@@ -29,8 +29,6 @@ WALL_GAP = 0.3
 """Steps stop shrinking at this share of the usual distance from a wall."""
 DIRECTIONAL_GAIN = 0.6
 """The directional control variate is used if it takes the variance below this share: it costs a third more."""
-FEW_PATHS, FEW_NUMBERS = 128, 2**15
-"""The trial paths of a choice that needs several sweeps, and the coordinates of all of them."""
 NEAR, FAR, WILD_DERIVATIVE = 1e-3, 0.3, 20.0
 """Shares of the way to another path; and the ratio of the two quotients beyond which differences are the quieter."""
 DIFFUSION_CHANGE = 0.15
@@ -47,6 +45,8 @@ DRIFT_STEP = 0.5
 CROSSINGS, LONGER_LOOK = 2.0, 64.0
 """The first lookahead of an ergodic problem, in times that it takes to cross the region; and the factor on it with
 which paths get a second chance to mix, since the region may be far smaller than their stationary law."""
+FEWEST_TO_MIX = 64
+"""Trial paths, to tell that their law has settled."""
 LIFETIME_SHARE, FEW_LEFT = 0.5, 0.05
 """Paths span this share of the lifetime in a well, unless fewer than this share of them stay there."""
 
@@ -93,7 +93,7 @@ def is_tame(pilot: Pilot, stepping: Stepping, paths: Sweep, scale: Tensor) -> bo
     """
     if pilot.problem.diffusion.coefficient.degree("x") <= 1:
         return True
-    few = pilot.few(max(8, min(FEW_PATHS, FEW_NUMBERS // pilot.problem.dim)))
+    few = pilot.few()
     t, x = paths.t[1, : len(few.t)], paths.x[1, : len(few.t)]
     with watch_values(False):
         end, near, far = (
@@ -179,7 +179,7 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
     Where walls or the drift allow only shorter steps, it is what those cover: paths then go on from round to round.
     """
     trial, span, problem = stepping.span or 1e-3, 0.0, pilot.problem
-    few = pilot.few(max(8, FEW_NUMBERS // problem.dim))
+    few = pilot.few(len(pilot.t))
     for _ in range(16):
         paths = few.run(_resolving(pilot, replace(stepping, nodes=32, span=trial), lipschitz, None))
         weight, covered = paths.discount.cumprod(0), typical(paths.walker.here.t)
@@ -209,7 +209,7 @@ def _ergodic_span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Steppin
 
     Paths that are not yet steered need not ever do so. The time in which they cross the region then stands in.
     """
-    problem, few = pilot.problem, pilot.few(max(FEW_PATHS // 2, FEW_NUMBERS // pilot.problem.dim))
+    problem, few = pilot.problem, pilot.few(len(pilot.t), FEWEST_TO_MIX)
     kicks = problem.diffusion.at(few.t, few.x, None)(few.streams.normal(problem.diffusion.noise_dim))
     spread, noise, speed = (
         float(part.square().mean())
@@ -290,8 +290,8 @@ def bends_along_slope(pilot: Pilot, network: Ansatz, stepping: Stepping) -> bool
         return False
     if pilot.problem.diffusion.noise_dim <= MOST_STENCIL_AXES and pilot.problem.obstacle is None:
         return False
-    rows, plain = max(8, min(FEW_PATHS, FEW_NUMBERS // pilot.problem.dim)), replace(stepping, knots=(), nodes=NODES)
-    both = [pilot.few(rows).run(replace(plain, directional=on), network).delta for on in (False, True)]
+    few, plain = pilot.few(), replace(stepping, knots=(), nodes=NODES)
+    both = [few.run(replace(plain, directional=on), network).delta for on in (False, True)]
     # Differences between neighbouring steps leave out the network's own error, which varies slowly.
     before, after = (delta.diff(dim=0).nan_to_num(0, 0, 0).square().mean() for delta in both)
     return bool(after < DIRECTIONAL_GAIN * before)

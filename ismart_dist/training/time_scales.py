@@ -18,7 +18,7 @@ POWER_STEPS = 5
 FLOW_STEPS = 4
 """Of a short lookahead: a cost is then felt through a chain of so many integrators."""
 MOST_HALVINGS = 24
-FEW_POINTS, FEW_NUMBERS = 32, 2**14
+FEW_POINTS = 32
 
 
 @watch_values(False)  # a difference may step where paths never go
@@ -54,7 +54,7 @@ def feedback_rate(pilot: Pilot, t: Tensor, x: Tensor, longest: float) -> float:
     costs = [problem.source, *([problem.control.cost] if problem.control else [])]
     if not problem.has_feedback or not any(cost.uses("x") for cost in costs):
         return 0.0
-    rows = max(2, min(FEW_POINTS, FEW_NUMBERS // problem.dim))
+    rows = len(pilot.few(FEW_POINTS, 2).t)
     t, x, move = t[:rows], x[:rows], pilot.streams.normal(problem.dim)[:rows]
 
     def feedback(field: Field, x: Tensor) -> Tensor:

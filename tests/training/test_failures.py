@@ -70,7 +70,7 @@ def test_the_description_and_the_warning_agree_on_a_failure(relative, upper, fai
 
 
 def test_a_good_run_gives_no_warning(recwarn, tmp_path):
-    quick(small_problem(), steps=60, out=tmp_path)
+    quick(small_problem(), steps=150, out=tmp_path)
     load(tmp_path, small_problem())
     assert not [warning for warning in recwarn if warning.category is IsmartWarning]
 

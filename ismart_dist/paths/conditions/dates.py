@@ -22,7 +22,7 @@ DETOURS, MOST_DETOURS = 2.0, 0.25
 """A path of training tries a random action on about so many dates, and at most on this share of them. Else a state
 that the network thinks too little of would never be visited, and never be corrected."""
 ROUNDING = 0.3
-"""A jump is differentiated as if this share of the last step's noise came after it. That is a hundredth of a period's
+"""A jump is differentiated as if this share of the last step's noise came after it. That is 3% of a period's
 variance, and falls with the step. Less would make the slopes noisier."""
 
 

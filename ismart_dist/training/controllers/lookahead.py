@@ -28,12 +28,14 @@ class Causality(Controller):
     """An equation is solved from T back. Until it is solved after some time, Newton's step before that means little.
 
     So each span of time counts by how near the solution all later ones are. Else the large, meaningless errors of the
-    early times would keep the network from ever fitting the late ones.
+    early times would keep the network from ever fitting the late ones. That ends with the run, since the answer is
+    wanted at t = 0.
     """
 
     def before_round(self, plan: Plan, round: Round) -> None:
         if plan.errors and _may_overshoot(self.context.problem):
-            trust = [_nearness(PEAK * error_share(plan) * error, plan) for error in accumulate(plan.errors, max)]
+            factor = PEAK * error_share(plan) * (1 - round.progress)
+            trust = [_nearness(factor * error, plan) for error in accumulate(plan.errors, max)]
             round.trust = tuple(len(trust) * own / sum(trust) for own in trust)
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
