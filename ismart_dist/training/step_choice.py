@@ -43,8 +43,8 @@ MOST_STIFF_NODES = 128
 DRIFT_STEP = 0.5
 """In units of the drift's time scale: the longest step of a stationary problem over which the trapezoid rule holds."""
 CROSSINGS, LONGER_LOOK = 2.0, 64.0
-"""The first lookahead of an ergodic problem, in times that it takes to cross the region; and the factor on it with
-which paths get a second chance to mix, since the region may be far smaller than their stationary law."""
+"""A first lookahead, in times that it takes to cross the region; and the factor on it with
+which ergodic paths get a second chance to mix, since the region may be far smaller than their stationary law."""
 FEWEST_TO_MIX = 64
 """Trial paths, to tell that their law has settled."""
 LIFETIME_SHARE, FEW_LEFT = 0.5, 0.05
@@ -194,7 +194,9 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
         if trial * lipschitz > 3000 or covered < trial / 16:
             break
         trial *= 4
-    if problem.source.degree("u", "peers") > 1:  # so the guess does not tell the discount
+    if problem.obstacle is not None:  # the guess does not tell where the holder stops
+        return _spanning(pilot, stepping, _crossing_span(few, lipschitz), 0.0, lipschitz)
+    if problem.source.degree("u", "peers") > 1:  # nor does it tell this discount
         return _spanning(pilot, stepping, covered, 0.0, lipschitz)
     steered = problem.absorbing is not None and problem.has_feedback
     if steered:  # the feedback may find a wall that these paths never reach
@@ -204,12 +206,9 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
     raise ProblemError(_why_paths_do_not_end(pilot, paths))
 
 
-def _ergodic_span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
-    """A lookahead over which paths forget their start, and a first average.
-
-    Paths that are not yet steered need not ever do so. The time in which they cross the region then stands in.
-    """
-    problem, few = pilot.problem, pilot.few(len(pilot.t), FEWEST_TO_MIX)
+def _crossing_span(few: Pilot, lipschitz: float) -> float:
+    """A lookahead for paths that show no lifetime, from the time in which they cross the region."""
+    problem = few.problem
     kicks = problem.diffusion.at(few.t, few.x, None)(few.streams.normal(problem.diffusion.noise_dim))
     spread, noise, speed = (
         float(part.square().mean())
@@ -219,7 +218,16 @@ def _ergodic_span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Steppin
         spread / noise if noise else (spread / speed) ** 0.5 if speed else 0.0,
         1 / lipschitz if lipschitz else 0.0,
     ]
-    span = CROSSINGS * (min(filter(None, times), default=0.0) or 1.0)
+    return CROSSINGS * (min(filter(None, times), default=0.0) or 1.0)
+
+
+def _ergodic_span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
+    """A lookahead over which paths forget their start, and a first average.
+
+    Paths that are not yet steered need not ever do so. The time in which they cross the region then stands in.
+    """
+    problem, few = pilot.problem, pilot.few(len(pilot.t), FEWEST_TO_MIX)
+    span = _crossing_span(few, lipschitz)
 
     def walker(span: float) -> Walker:
         trial = _resolving(pilot, _spanning(pilot, stepping, span, 0.0, lipschitz), lipschitz, None)
@@ -248,8 +256,6 @@ def _why_paths_do_not_end(pilot: Pilot, paths: Sweep) -> str:
         causes.append("`source` does not grow with u (mind the sign: f stands on the right)")
     if problem.reflection is not None and not problem.reflection.rate.is_zero:
         causes.append("the `rate` of the boundary takes too little of them")
-    if problem.obstacle is not None:
-        causes.append("the holder does not stop, and nothing makes waiting costly")
     return (
         f"Trial paths of this stationary problem did not end by t = {float(here.t.mean()):.3g}: "
         f"{'; and '.join(causes)}. If they never do, its solution is not unique. If they do, give it a `horizon`."

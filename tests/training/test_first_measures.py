@@ -8,7 +8,7 @@ from helpers import quick
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ismart_dist import Control, Jumps, Problem, benchmarks, load, regions
+from ismart_dist import Control, Jumps, Problem, Stopping, benchmarks, load, regions
 from ismart_dist.networks import restore_network
 from ismart_dist.training import Settings
 from ismart_dist.training.design import gradients_help
@@ -127,3 +127,17 @@ def test_a_regulator_with_a_slow_discount_is_solved():
     x = torch.randn(200, 4, generator=torch.Generator().manual_seed(0))
     solution = quick(regulator(rates, discount=discount), steps=600, settings={"scheme.targets": "gradients"})
     assert (solution.gradient(x) - 2 * form * x).norm() < 0.05 * (2 * form * x).norm()
+
+
+def test_a_perpetual_choice_to_stop_needs_no_discount():
+    """Shiryaev's detection of a change: waiting costs, and a first guess of zero would never stop."""
+    problem = Problem(
+        1,
+        None,
+        drift=lambda x: 0.05 * (1 - x),
+        diffusion=lambda x: (x * (1 - x)).relu(),
+        source=lambda x: -0.03 * x[:, 0],
+        stopping=Stopping(lambda x: 1 - x[:, 0], minimise=True),
+        region=regions.Box(0.0, 1.0),
+    )
+    assert 1 < start_of(problem).plan.stepping.span < 20
