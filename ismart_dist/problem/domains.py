@@ -244,7 +244,9 @@ class SignedDistance(Bounded):
         direction = torch.nn.functional.normalize(normal(blank, generator))
         reach = blank.new_zeros(len(blank), 1)
         for _ in range(24):  # a ray can always advance by its distance to the boundary
-            reach = reach - self.distance(center + reach * direction)[:, None]
+            step = -self.distance(center + reach * direction)[:, None]
+            reach = reach + step
+        reach = reach.where(4 * step < reach, torch.inf)  # a ray whose steps still grow meets no wall
         share, coin = uniform(blank, 2, generator).split(1, -1)
         return center + reach * share.where(coin < 0.5, share ** (1 / blank.shape[1])) * direction
 

@@ -271,8 +271,8 @@ class Problem(HoldsFunctions):
             self._check_ergodic(leaks)
         elif self.horizon is None and not leaks and self.obstacle is None and not self.source.uses("u"):
             raise ProblemError(
-                "A stationary problem needs an exit or a discount, or its solution is not unique. Give it "
-                "a `domain` with `boundary` data, or a `source` that grows with u, such as 0.1 * u - cost. For a "
+                "A stationary problem needs an exit or a discount, or its solution is not unique. Give it a `domain` "
+                "with `boundary` data, `stopping`, or a `source` that grows with u, such as 0.1 * u - cost. For a "
                 "long-run average, give ergodic=True."
             )
         if self.population is not None:

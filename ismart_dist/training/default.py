@@ -22,6 +22,7 @@ from .controllers import CONTROLLERS, Context, Controller, Round, Statistics
 from .controllers.batch import Doubling, first_starts, first_starts_of, make_grid, scaling_ranks
 from .controllers.clipping import MOST_UNITS
 from .controllers.continuation import Continuation
+from .controllers.noise import error_share
 from .controllers.rate import learning_rate
 from .design import Design, gradients_help
 from .estimate import Survey
@@ -206,22 +207,30 @@ class DefaultRecipe(Recipe[Table]):
         sizes = sizes / sizes.max()
         return metric / sizes * (sizes.square().sum() / sizes.sum())
 
-    def _round_constants(self) -> RoundConstants:
-        plan, round = self.plan, self.round
-        weight = 1 / (plan.grid.starts * plan.grid.paths * plan.unit**2)
+    def _slope_weights(self) -> tuple[float, float]:
+        """The weight of a target for ∇u beside that of one for u, and its `Samples.relief`."""
+        plan, problem = self.plan, self.problem
         noises = max(plan.noise or plan.unit, 1e-6 * plan.unit) / plan.slope_noise if plan.slope_noise else 0.0
-        numbers = [round.decay, round.growth_power, plan.continuation, plan.error_limit, round.release]
-        preference = (
-            noises**2 * self.problem.dim**SLOPE_POWER if self.problem.absorbing is None else min(1.0, noises**2)
-        )
-        preference *= min(1.0, max(LEAST_NOISE_SHARE, 1 - plan.correlation)) ** 2  # the rest is error, not noise
-        numbers += [round.slope_limit * plan.slope_noise, weight, weight * preference]
-        numbers += [1 - max(1.0, plan.slope_along * self.problem.dim) ** -SLOPE_POWER, plan.stepping.average]
-        return RoundConstants._make(
-            [
-                *(self.template.new_full((), number) for number in numbers),
-                torch.stack([self.template.new_full((), number) for number in round.trust]),
-            ]
+        weight = noises**2 * problem.dim**SLOPE_POWER if problem.absorbing is None else min(1.0, noises**2)
+        weight *= min(1.0, max(LEAST_NOISE_SHARE, 1 - plan.correlation)) ** 2  # the rest is error, not noise
+        excess = max(1.0, plan.slope_along * problem.dim)  # of the variance along ∇u, over that of other directions
+        return weight, 1 - excess ** (SLOPE_POWER * (error_share(plan) - 1))
+
+    def _round_constants(self) -> RoundConstants:
+        plan, round, (preference, relief) = self.plan, self.round, self._slope_weights()
+        weight, number = 1 / (plan.grid.starts * plan.grid.paths * plan.unit**2), partial(self.template.new_full, ())
+        return RoundConstants(
+            decay=number(round.decay),
+            growth_power=number(round.growth_power),
+            continuation=number(plan.continuation),
+            error_limit=number(plan.error_limit),
+            release=number(round.release),
+            slope_limit=number(round.slope_limit * plan.slope_noise),
+            weight=number(weight),
+            slope_weight=number(weight * preference),
+            relief=number(relief),
+            average=number(plan.stepping.average),
+            trust=torch.stack([number(own) for own in round.trust]),
         )
 
     @cached_property

@@ -96,6 +96,11 @@ def test_a_stationary_problem_whose_paths_never_end_is_refused():
         quick(make(horizon=None, terminal=None, source=lambda u: -u), steps=5)
 
 
+def test_an_unbounded_domain_is_no_region():
+    with pytest.raises(ProblemError, match="unbounded"):
+        Problem(2, 1.0, 0.0, diffusion=1.0, domain=lambda x: x[:, 0] - 1, boundary=0.0)
+
+
 def test_the_fingerprint_tells_which_part_changed():
     assert changed_parts(make().fingerprint(), make().fingerprint()) == []
     assert changed_parts(make().fingerprint(), make(diffusion=1.01).fingerprint()) == ["diffusion"]
