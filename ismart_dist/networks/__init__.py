@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..errors import InputError
+from ..errors import InputError, ProblemError
 from ..problem import Problem
 from ..problem.modes import default_dtype
 from .default import DefaultNetwork
@@ -19,7 +19,7 @@ __all__ = ["MakeCore", "build_network", "restore_network"]
 
 def build_network(problem: Problem, spec: dict[str, Any], core: MakeCore | None = None) -> Any:
     """A network with its first weights, which do not depend on the caller's default dtype."""
-    arguments = {key: value for key, value in spec.items() if key not in ("kind", "released")}
+    arguments = {key: value for key, value in spec.items() if key not in ("kind", "released", "faces")}
     if released := spec.get("released"):
         problem = as_released(problem)
     problem = problem.frozen()  # before the default dtype is set aside, on which its functions may rely
@@ -45,6 +45,11 @@ def restore_network(
     """A network on the CPU, from the `spec` attribute and the state of another."""
     with torch.random.fork_rng(devices=[]):  # building draws first weights, so leave the user's generator alone
         network = build_network(problem, spec, core)
+    if "faces" in spec and spec["faces"] != network.spec.get("faces"):
+        raise ProblemError(
+            f"`domain` was the largest of {spec['faces']} distances when this solution was trained, and the network is "
+            "built around those. Write it as it was."
+        )
     weights = {"normalisation.bounds": network.normalisation.bounds} | weights  # formats 1 and 2 have none
     try:
         network.to(weights["normalisation.center"].dtype).load_state_dict(weights)

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from ..problem import Problem
 from ..problem.domains import Torus
-from ..problem.functions import Coefficient
+from ..problem.functions import Coefficient, quietly
 from ..problem.population import Flow
 from ..problem.snapshot import ANSATZ
 from .breaks import Breaks, rules_of
@@ -79,6 +79,9 @@ class Ansatz(nn.Module, ABC):
         super().__init__()
         problem = problem.frozen()
         self.spec = {"corner": corner, "integrals": integrals, "sites": sites} | ({"breaks": breaks} if breaks else {})
+        if problem.absorbing is not None:
+            with quietly():
+                self.spec["faces"] = problem.absorbing.depths(torch.zeros(1, problem.dim)).shape[1]
         self.first_order = False
         """Training sets this, since it needs no second derivative in x (see series.py), and g at T only to rounding."""
         self.problem, family = problem, PARAMETER_MODES * (problem.passive - len(problem.labels))

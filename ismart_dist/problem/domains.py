@@ -12,6 +12,7 @@ from . import regions
 from .constants import like, positive
 from .functions import Coefficient
 from .regions import Region, normal, uniform
+from .tracing.faces import face_distances
 
 FAR = 1e15
 """Stands for an infinite side where a derivative would be ∞·0."""
@@ -71,7 +72,11 @@ class Bounded(Domain):
 
     def bubble(self, x: Tensor, length: Tensor) -> Tensor:
         """(B,): zero on the boundary, rising inside towards one over about `length`, (d,) or (B, d)."""
-        return torch.tanh(-self.distance(x) / length.mean(-1))
+        return _product(torch.tanh(self.depths(x) / length.mean(-1, keepdim=True)))
+
+    def depths(self, x: Tensor) -> Tensor:
+        """(B, n): how far x is inside each face, for `bubble`. The depth below the nearest alone has kinks that u lacks."""
+        return -self.distance(x)[:, None]
 
     def faces(self, x: Tensor) -> Faces:
         """A smooth blend of boundary points, by which a network takes the data exactly; empty if none exists.
@@ -233,6 +238,13 @@ class SignedDistance(Bounded):
 
     def distance(self, x: Tensor) -> Tensor:
         return self._distance.per_row(x)
+
+    def depths(self, x: Tensor) -> Tensor:
+        """More faces than a box has lie nearly side by side, and would count the same layer many times."""
+        if (graph := self._distance.graphs.get(x.dtype)) is None:
+            return super().depths(x)
+        depths = -face_distances(graph, x)
+        return depths if depths.shape[1] <= 2 * x.shape[1] else super().depths(x)
 
     def project(self, x: Tensor) -> Tensor:
         for _ in range(3):  # one step is exact for a true distance; more serve an approximate one

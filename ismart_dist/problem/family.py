@@ -157,6 +157,9 @@ class _Cylinder(Bounded):
     def bubble(self, x: Tensor, length: Tensor) -> Tensor:
         return self.walls.bubble(x[:, : self.dim], length[..., : self.dim])
 
+    def depths(self, x: Tensor) -> Tensor:
+        return self.walls.depths(x[:, : self.dim])
+
     def faces(self, x: Tensor) -> Faces:
         return [(weight, self._joined(point, x)) for weight, point in self.walls.faces(x[:, : self.dim])]
 

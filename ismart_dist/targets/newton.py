@@ -22,8 +22,8 @@ from ..runtime import devices
 from ..runtime.private import tree_map_only
 
 STIFF_GROWTH = 1.6
-"""Where errors grow by more than this in a step, as in a shock, a target looks less far ahead. The product of such
-factors has so heavy a tail that its noise would spoil the fit everywhere else."""
+"""Where errors grow by more than this in a step, as in a shock, a target looks less far ahead, and counts less. The
+product of such factors has so heavy a tail that its noise would spoil the fit everywhere else, and so feed itself."""
 LEAST_WEIGHT = 1 / 8
 """A path whose weight falls below this ends at random, and else keeps this weight (Russian roulette). So every path
 comes to an end, with no bias, and with a few percent more variance."""
@@ -54,6 +54,13 @@ class Sweep:
     du_error: Tensor | None = None
     likelihood: Tensor | None = None
     """The weight of each node, if paths are tilted. `discount` includes that of each step."""
+    precision: Tensor | float = 1.0
+    """Of each target, which is below one where errors grow stiffly. It does not depend on the path beyond the node."""
+
+
+def _calm(factor: Tensor) -> Tensor:
+    """One, unless errors grow by more than `STIFF_GROWTH`."""
+    return (factor / STIFF_GROWTH).clamp(min=1) ** -3
 
 
 def draw_starts(problem: Problem, streams: Streams) -> tuple[Tensor, Tensor]:
@@ -104,9 +111,9 @@ def sweep(
             point.copy_(here.x.detach())
             nodes += [here] * followed
             likelihoods.append(walker.state.likelihood)
-            rows.append((here.t, here.u, alive, *walker.advance()))
+            rows.append((here.t, here.u, here.growth, alive, *walker.advance()))
     with torch.no_grad():
-        times, values, alive, deltas, discounts = (torch.stack(column) for column in zip(*rows))
+        times, values, growths, alive, deltas, discounts = (torch.stack(column) for column in zip(*rows))
         running = alive > 0
         last = running & ~torch.cat([running[1:], torch.zeros_like(running[:1])])
         if trusted is not None:
@@ -121,18 +128,20 @@ def sweep(
         decay = decay ** ((stepping.graded if stops else NODES) / stepping.count)
         errors, decays = deltas.clone(), (decay * discounts.clamp(min=1) ** power).clamp(max=1)
         if not stepping.tilted:  # a tilted step's discount holds its weight
-            decays = decays / (discounts**stepping.refinement / STIFF_GROWTH).clamp(min=1) ** 3
+            decays = decays * _calm(discounts**stepping.refinement)
         for k in reversed(range(len(points) - 1)):
             errors[k].addcmul_(decays[k] * discounts[k], errors[k + 1])
         paths = Sweep(times, points, values, errors, alive, discounts, deltas, walker)
+        ends = torch.cat([times[1:], walker.here.t[None]])
+        paths.precision = _calm((growths * (ends - times) * stepping.refinement).nan_to_num(0, 0, 0).exp()).square()
         paths.likelihood = torch.stack(likelihoods) if stepping.tilted else None  # type: ignore[arg-type]
         if isinstance(field, Jet):
             paths.du = torch.stack([node.du for node in nodes]).where(alive[..., None] > 0, 0.0)
             counted = alive > 0
             if stepping.pathwise is False and field.jumps_in("terminal"):  # the step to T would miss that
-                counted &= torch.cat([times[1:], walker.here.t[None]]) < (problem.horizon or math.inf)
+                counted &= ends < (problem.horizon or math.inf)
             paths.du_error = _error_gradients(
-                paths, [node.anchor for node in nodes], [row[3:] for row in rows], decays, counted
+                paths, [node.anchor for node in nodes], [row[-2:] for row in rows], decays, counted
             )
             walker.state = tree_map_only(Tensor, Tensor.detach, walker.state)  # frees the graph
     return paths

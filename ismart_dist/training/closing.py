@@ -5,6 +5,9 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
+
+from ..paths.linearise import linearise
 from ..paths.staged import Staged
 from ..paths.stepping import Stepping
 from ..paths.streams import Key
@@ -221,13 +224,27 @@ class Closing:
             )
         return figures
 
+    @torch.no_grad()
+    def _most_growth(self) -> float:
+        """The logarithm of the weight of a path that stayed where errors grow fastest.
+
+        In a shock, its chance is the inverse of that weight, and such paths alone show where the shock should stand.
+        """
+        tally, chosen = self.survey.tally, self.survey.chosen
+        rows = rows_at_once(tally.problem, tally.network)
+        batches = zip(chosen.t.split(rows), chosen.x.split(rows))
+        rate = max(float(linearise(tally.problem, tally.network, t, x).growth.max()) for t, x in batches)
+        return rate * (tally.problem.horizon or 0.0)
+
     def _is_steep(self) -> bool:
         """Whether ∇u is wrong by its own size, and by that of u over the cloud of paths, in an equation that it steers.
 
         A front may then stand in the wrong place. No linearisation shows that: its paths lead away from the front.
-        Where u is its own drift, fronts are shocks, and it is enough that ∇u may be useless.
+        Where u is its own drift, fronts are shocks, and it is enough that ∇u may be useless, or that paths are too few.
         """
         survey, slope = self.survey, self.survey.gradient
+        if survey.tally.problem.drift.uses("u") and self._most_growth() > math.log(survey.tally.sums[0, 0].sum()):
+            return True
         if slope is None or not needs_gradient(survey.tally.problem):
             return False
         length = float(survey.tally.network.get_buffer("normalisation.scale").mean())

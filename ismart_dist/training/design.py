@@ -93,9 +93,10 @@ def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
     if settings.scheme.targets != "auto":
         return settings.scheme.targets == "gradients"
     directions, ends = directions_of(problem.region, problem.dim), problem.absorbing is not None or problem.has_breaks
-    needed = problem.dim >= MANY_COORDINATES and not (pooled and directions)
+    dim = problem.dim - len(problem.labels)  # u has no slope in the number of a regime or a component
+    needed = dim >= MANY_COORDINATES and not (pooled and directions)
     needed = needed or problem.diffusion.uses("a")
-    values_do = problem.dim <= MOST_STENCIL_AXES or ends or (pooled and directions == 1)
+    values_do = dim <= MOST_STENCIL_AXES or ends or (pooled and directions == 1)
     return needed or (settings.lasts(*LONG_RUN) and not values_do)
 
 

@@ -137,7 +137,7 @@ def tabulate(
     limit = constants.error_limit * constants.release / likelihood.clamp(1e-6, 1)
     error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)  # a NaN must show
     spans = _spans(problem.time_left(paths.t))
-    weight = paths.alive * likelihood * (spans @ constants.trust) * (1 - START_WEIGHT)
+    weight = paths.alive * likelihood * paths.precision * (spans @ constants.trust) * (1 - START_WEIGHT)
     if not stepping.tilted:  # an error counts by how much it has grown when it reaches the start
         weight[1:] *= reaching[:-1].nan_to_num(1.0).clamp(1, MOST_GROWTH)
     weight[0] *= 2 * START_WEIGHT / (1 - START_WEIGHT)
