@@ -24,6 +24,7 @@ from .controllers.clipping import MOST_UNITS
 from .controllers.continuation import Continuation
 from .controllers.noise import error_share
 from .controllers.rate import learning_rate
+from .controllers.time_step import TimeStep
 from .design import Design, gradients_help
 from .estimate import Survey
 from .growth import first_width
@@ -176,7 +177,8 @@ class DefaultRecipe(Recipe[Table]):
             controller.after_survey(self.plan, progress, survey)
 
     def anticipate(self, steps: int) -> None:
-        Doubling(self.context).after_round(self.plan, Round(steps, 0, 0.0), None)
+        for kind in (TimeStep, Doubling):
+            kind(self.context).after_round(self.plan, Round(steps, 0, 0.0), None)
 
     def _chunk_rows(self, most: int) -> int:
         """Kernels are compiled for one shape, so on a CPU a batch that has doubled goes in chunks of the first size."""

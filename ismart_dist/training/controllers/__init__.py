@@ -27,9 +27,9 @@ CONTROLLERS: tuple[type[Controller], ...] = (
     Lookahead,
     FullLookahead,
     Stencil,
+    TimeStep,
     Doubling,
     Growth,
-    TimeStep,
     StartsByResidual,
 )
 """In the order in which they act. Once a round has been given up, the later ones do not see it."""

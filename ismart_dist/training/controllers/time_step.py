@@ -1,11 +1,16 @@
 """The number of steps in a path."""
 
+import math
+
+from ...paths.stepping import NODES
 from ..estimate import Survey
 from ..state import Plan
-from .batch import MOST_STENCIL_AXES
-from .controller import Controller
+from .batch import MOST_STENCIL_AXES, SPACING
+from .controller import Controller, Round, Statistics
 
 MOST_NODES = 192
+FIRST_HALVING = 900
+"""The step by which paths have twice their first nodes. They double again whenever the batch has been due to twice."""
 BIAS_SHARE = 0.4
 """Of the error that the run is expected to end with, which the time step's bias may take."""
 LEAST_BIAS = 5e-5
@@ -20,10 +25,27 @@ ROUNDS_A_NODE = 3
 
 
 class TimeStep(Controller):
+    """Steps are halved as the run goes on, and sooner where a survey shows that it pays.
+
+    A survey alone would not do: its noise hides a bias of the size of the error, and it does not see that of ∇u. An
+    optimiser step takes one node of each path, so shorter steps cost little.
+    """
+
+    def after_round(self, plan: Plan, round: Round, statistics: Statistics | None) -> None:
+        steps = round.first_step + round.steps
+        while steps >= FIRST_HALVING * SPACING ** (2 * math.log2(max(1, plan.stepping.graded / NODES))):
+            if not self._halve(plan):
+                break
+
     def after_survey(self, plan: Plan, progress: float, survey: Survey) -> None:
         stepping, bias, error = plan.stepping, survey.bias, survey.error.best
         excess = bias.lower / max(BIAS_SHARE * error * (1 - progress), LEAST_BIAS)
         few = self.context.problem.diffusion.noise_dim <= MOST_STENCIL_AXES
         noisy = few and survey.step_noise > STEP_NOISE and survey.rounds_left > ROUNDS_A_NODE * stepping.count
-        if (excess > 1 or noisy) and self.context.settings.scheme.nodes is None and 2 * stepping.graded <= MOST_NODES:
-            plan.stepping = stepping.refined(2)
+        if excess > 1 or noisy:
+            self._halve(plan)
+
+    def _halve(self, plan: Plan) -> bool:
+        if allowed := self.context.settings.scheme.nodes is None and 2 * plan.stepping.graded <= MOST_NODES:
+            plan.stepping = plan.stepping.refined(2)
+        return allowed
