@@ -10,12 +10,18 @@ from torch import Generator, Tensor
 from ..errors import ProblemError
 from . import regions
 from .constants import like, positive
-from .functions import Coefficient
+from .functions import Coefficient, quietly
 from .regions import Region, normal, uniform
 from .tracing.faces import face_distances
 
 FAR = 1e15
 """Stands for an infinite side where a derivative would be ∞·0."""
+SLOPE_TOLERANCE = 0.02
+"""A function counts as a distance if its slope on the wall is so near to one."""
+LEAST_SLOPE = 0.25
+"""Of the usual one on the wall. Deep inside, where a function is flat, its distance would else be infinite."""
+NEWTON_STEPS, NEAR_WALL = 80, 1e-10
+"""A step takes a good part of the way to a far wall. It has been reached within this share of the size of x."""
 Faces = list[tuple[Tensor, Tensor]]
 """For each face, a weight (B,) and a point on it (B, d)."""
 
@@ -75,7 +81,7 @@ class Bounded(Domain):
         return _product(torch.tanh(self.depths(x) / length.mean(-1, keepdim=True)))
 
     def depths(self, x: Tensor) -> Tensor:
-        """(B, n): how far x is inside each face, for `bubble`. The depth below the nearest alone has kinks that u lacks."""
+        """(B, n): about how far x is inside each face. The depth below the nearest alone has kinks that u lacks."""
         return -self.distance(x)[:, None]
 
     def faces(self, x: Tensor) -> Faces:
@@ -218,7 +224,8 @@ class Box(regions.Box, Bounded):
 
 
 class SignedDistance(Bounded):
-    """The set where `distance(x)` (B,), the distance to its boundary with a sign, is negative.
+    """The set where `distance(x)` (B,) is negative. That is the distance to its boundary with a sign, or any other
+    function that crosses zero there with a slope.
 
     To serve as its own region it needs a point inside, `center`. It is then sampled along rays from
     there, which covers the part that is visible from that point.
@@ -229,22 +236,61 @@ class SignedDistance(Bounded):
     def __init__(self, distance: Callable[[Tensor], Tensor], center: Any = 0.0) -> None:
         self._distance = Coefficient("domain", distance, ["x"])
         self.center = self._vector(center, "center")
+        self._wall_slope: float | None = None
+        """The usual slope of the function on the wall, if it is no distance."""
 
     def check(self, dim: int) -> None:
         super().check(dim)
-        x = regions.Gaussian(self.center, 1.0).sample(5 if dim == 3 else 3, dim)
-        self._distance.probe_number(x)
+        around = regions.Gaussian(self.center, 1.0)
+        self._distance.probe_number(x := around.sample(5 if dim == 3 else 3, dim))
         self._distance.probe_gradient(["x"], x)
+        slopes = self._slopes_on_wall(around.sample(max(2, min(64, 2**14 // dim)), dim, dtype=torch.float64))
+        is_distance = not len(slopes) or slopes.log().abs().median() < SLOPE_TOLERANCE
+        self._wall_slope = None if is_distance else float(slopes.median())
+
+    @property
+    def is_distance(self) -> bool:
+        return self._wall_slope is None
+
+    def take_as_distance(self) -> None:
+        """Whatever its slope, as formats 1 to 3 did."""
+        self._wall_slope = None
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def _with_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        value = self._distance.per_row(leaf := x.detach().clone().requires_grad_())
+        return value.detach(), torch.autograd.grad(value.sum(), leaf)[0].nan_to_num(0, 0, 0)
+
+    def _slopes_on_wall(self, x: Tensor) -> Tensor:
+        """Where Newton's method leads from `x`. Its steps fall short, since a kink on the wall has no true slope."""
+        with quietly():
+            first = x.norm(dim=-1)
+            for _ in range(NEWTON_STEPS):
+                value, gradient = self._with_gradient(x)
+                slope = gradient.norm(dim=-1)
+                arrived = value.abs() <= NEAR_WALL * slope * (first + x.norm(dim=-1))
+                if arrived.all():
+                    break
+                x = x.where(
+                    arrived[:, None], x - (0.9 * value / slope.square()).nan_to_num(0, 0, 0)[:, None] * gradient
+                )
+        return slope[arrived & (slope > 0)]
 
     def distance(self, x: Tensor) -> Tensor:
-        return self._distance.per_row(x)
+        """A function that is no distance is divided by its slope, which is right to first order near the wall."""
+        value = self._distance.per_row(x)
+        if self._wall_slope is None:
+            return value
+        return value / self._with_gradient(x)[1].norm(dim=-1).clamp(min=LEAST_SLOPE * self._wall_slope)
 
     def depths(self, x: Tensor) -> Tensor:
         """More faces than a box has lie nearly side by side, and would count the same layer many times."""
-        if (graph := self._distance.graphs.get(x.dtype)) is None:
-            return super().depths(x)
-        depths = -face_distances(graph, x)
-        return depths if depths.shape[1] <= 2 * x.shape[1] else super().depths(x)
+        graph = self._distance.graphs.get(x.dtype)
+        faces = None if graph is None else face_distances(graph, x)
+        if faces is None or faces.shape[1] > 2 * x.shape[1]:
+            faces = self._distance.per_row(x)[:, None]
+        return faces / -(self._wall_slope or 1.0)
 
     def project(self, x: Tensor) -> Tensor:
         for _ in range(3):  # one step is exact for a true distance; more serve an approximate one

@@ -126,6 +126,9 @@ class Coefficient:
         for name in names:
             if name not in allowed:
                 hint = " `du` is the gradient itself, not the z = σᵀ∇u of a BSDE." if name == "z" else ""
+                hint += " At T, fill it in: lambda x: payoff(x.new_full((len(x),), T), x)." * (
+                    (self.name, name) == ("terminal", "t")
+                )
                 hint += f" To ask for `{name}`, give the problem {_NEEDS[name]}." if name in _NEEDS else ""
                 raise ProblemError(
                     f"`{self.name}` has the parameter `{name}`, but it may only ask for "
@@ -265,6 +268,10 @@ class Coefficient:
             remedy = "reduce over coordinates with .sum(-1), and write t[:, None] or u[:, None] to combine them with x"
             if "B,d,q" in shapes and len(shape) == 2 and shape[0] == dim:
                 remedy = "for a matrix S, ask for the noise `dw` too and return dw @ S.T"
+            if self.uses("dw"):
+                remedy += ". If the noise has q entries and not d, pass Operator(function, noise_dim=q)"
+            if self.name in ("terminal", "source") and len(shape) == 2 and shape[0] == rows:
+                remedy += f". For a system of equations, pass components={shape[1]}"
             raise ProblemError(
                 f"`{self.name}` returned shape {shape} for B = {rows} points in d = {dim}, but it must "
                 f"return {wanted}. Give one row per point: {remedy}."

@@ -525,6 +525,8 @@ class Problem(HoldsFunctions):
         raise ProblemError(
             f"`region` reaches outside `domain`, for example at {show_point({'x': x}, int(excess.argmax()))}. "
             "Shrink the region, or leave it out to use the whole domain."
+            + " (A signed distance must be negative inside.)"
+            * isinstance(walls, SignedDistance)
         )
 
     def _few_points(self, dtype: torch.dtype = torch.float32) -> tuple[Tensor, Tensor]:

@@ -382,7 +382,7 @@ class Solution:
         if problem.horizon is not None:
             flags["outside_time"] = (t < 0) | (t > problem.horizon * (1 + 1e-6))
         if problem.walls is not None:
-            flags["outside_domain"] = problem.walls.distance(x) > 1e-5 * x.norm(dim=-1) + 1e-12
+            flags["outside_domain"] = -problem.walls.depths(x).amin(1) > 1e-5 * x.norm(dim=-1) + 1e-12
         if problem.region is not problem.domain:
             normalisation: Any = self.network.normalisation
             flags["far"] = self._in_batches(normalisation.far, problem.time_left(t), x) & ~flags["outside_time"]

@@ -35,6 +35,8 @@ def fault_of(problem: Problem, network: Any) -> str | None:
     problem = problem.solved
     if problem.calendar is not None and any(rule.repeats for rule in problem.calendar.events):
         return "an event happened only once on a date that is listed twice"
+    if not getattr(getattr(problem.walls, "walls", problem.walls), "is_distance", True):
+        return "the function of its `domain` was taken for a distance, which it is not"
     if names := getattr(network, "unstored", None):
         return f"the random tensor `{names[0]}` of its `network` was not stored"
     for check in (_terminal, _exercise, _rounding, _control):

@@ -8,7 +8,7 @@ from helpers import ROOT, relative, run, small_problem, torchrun
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ismart_dist import Problem, domains, load, regions, solve
+from ismart_dist import Problem, Regimes, domains, load, regions, solve
 from ismart_dist.networks import restore_network
 from ismart_dist.networks.geometry import on_circles
 from ismart_dist.networks.series import Harmonics
@@ -72,6 +72,7 @@ def test_it_does_not_grow_under_noise_or_with_a_given_width(monkeypatch):
     [
         (2, {}, False, False, False),
         (4, {}, False, False, True),
+        (2, {"regimes": Regimes([[-1.0, 1.0], [1.0, -1.0]])}, False, False, False),
         (4, {"domain": domains.Ball(1.0), "boundary": 0.0}, False, False, False),
         (20, {"region": regions.Line(-1.0, 1.0)}, False, True, True),
         (20, {"region": regions.Line(-1.0, 1.0)}, True, False, False),
@@ -80,7 +81,7 @@ def test_it_does_not_grow_under_noise_or_with_a_given_width(monkeypatch):
     ],
 )
 def test_which_runs_train_on_gradients(dim, more, pooled, short, long):
-    problem = Problem(dim, 1.0, lambda x: x.square().sum(-1), diffusion=1.0, **more)
+    problem = Problem(dim, 1.0, lambda x: x.square().sum(-1), diffusion=1.0, **more).solved
     assert [gradients_help(problem, Settings.from_keys({"seconds": s}), pooled) for s in (5, 60)] == [short, long]
 
 

@@ -109,3 +109,12 @@ def test_the_time_step_halves_if_its_bias_matters_or_that_is_free(bias, noise, r
     plan, survey = planned(), SimpleNamespace(**sizes, step_noise=noise, rounds_left=rounds)
     TimeStep(SETTING._replace(problem=Problem(1, 1.0, 0.0, diffusion=1.0))).after_survey(plan, 0.5, survey)
     assert plan.stepping.graded == nodes
+
+
+@pytest.mark.parametrize(("step", "nodes"), [(800, 12), (900, 24), (10_000, 24), (12_000, 48), (10**9, 192)])
+def test_the_time_step_falls_as_the_run_goes_on_unless_it_is_given(step, nodes):
+    plan, fixed = planned(), planned()
+    TimeStep(SETTING).after_round(plan, Round(step, 0, 0.5), None)
+    given = SETTING._replace(settings=Settings.from_keys({"scheme.nodes": 12}))
+    TimeStep(given).after_round(fixed, Round(step, 0, 0.5), None)
+    assert (plan.stepping.graded, fixed.stepping.graded) == (nodes, 12)

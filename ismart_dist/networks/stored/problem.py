@@ -1,7 +1,7 @@
 """A problem as formats 1 to 3 understood it, which their networks and their fingerprints need.
 
 They let the holder stop at T only if that paid near the region, and they let an event happen once on a date that was
-listed twice. They called each function as it is.
+listed twice. They called each function as it is, and took that of a domain for a distance.
 """
 
 import copy
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...problem import Problem, freezing
+from ...problem.domains import SignedDistance
 from ...problem.functions import Coefficient, Composed, quietly
 from ...problem.minimise import Minimiser
 from ...problem.probing import scattered
@@ -34,6 +35,8 @@ def as_released(problem: Problem) -> Problem:
         return problem
     twin = freezing.frozen(problem, [(problem.coefficients, problem.places())], trace=False)
     vars(twin).update(is_frozen=True, is_released=True, _watched=None)
+    if isinstance(walls := getattr(twin.walls, "walls", twin.walls), SignedDistance):  # a family wraps them
+        walls.take_as_distance()
     if twin.terminal is not twin.given_terminal:
         twin.terminal = _terminal(twin)
     if (calendar := twin.calendar) is not None:
