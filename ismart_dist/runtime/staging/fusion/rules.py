@@ -19,7 +19,8 @@ Named = dict[str, Any]
 """The arguments of an operator, by their names in its schema."""
 TYPES = (torch.float32, torch.float64, torch.int64, torch.bool)
 THIN, FEW_TERMS = 4, 6
-"""A product with so few rows or columns, or so few terms in each entry, is a loop. BLAS would mostly pack."""
+"""A product with so few rows or columns, or so few terms in each entry, is a loop. BLAS would mostly pack.
+In a stack of matrices, a loop over four rows made a whole step three times as slow."""
 MOST_COPIES = 5
 """Of a tensor that is repeated. Each is a statement."""
 
@@ -218,7 +219,7 @@ class Rules:
             operands = {f"a{k}": Array(left.source, left.layout.narrow(-1, k, 1)) for k in range(inner)}
             operands |= {f"b{k}": Array(right.source, right.layout.narrow(-2, k, 1)) for k in range(inner)}
             return self._computed(shape, dtype, " + ".join(f"{{a{k}}} * {{b{k}}}" for k in range(inner)), **operands)
-        if min(rows, columns) <= THIN:
+        if min(rows, columns) <= (1 if stack else THIN):
             a, b = Array(left.source, left.layout.unsqueeze(-1)), Array(right.source, right.layout.unsqueeze(-3))
             total = self._computed((*stack, rows, inner, columns), dtype, "{a} * {b}", [last], a=a, b=b)
             return Array(total.source, total.layout.squeeze(last))
