@@ -29,7 +29,7 @@ SECTIONS = {
     "Stubborn equations": ["stubborn"],
 }
 BOUNDS = {"u": "upper", "gradient": "gradient_upper"}
-OTHERS = ("control", "statistics", "average", "worst", "∂u/∂")
+OTHERS = ("control", "statistics", "average", "worst", "∂u/∂", "mean error")
 """The beginnings of the names of the further errors that a table shows."""
 
 
@@ -64,7 +64,9 @@ def table(runs: list[Run], budget: float) -> Iterator[str]:
         notes += ["not reliable"] * (not run["reliable"])
         notes += [f"took {run['seconds']:.0f} s"] * (run["seconds"] > OVERRUN * budget)
         u, slope = (figure(run[name], most) for name, most in TOLERANCES.items())
-        yield line(run["problem"], f"{run['dim']:,}", u, figure(run["upper"]), figure(run["shape"]), slope, "; ".join(notes))
+        yield line(
+            run["problem"], f"{run['dim']:,}", u, figure(run["upper"]), figure(run["shape"]), slope, "; ".join(notes)
+        )
 
 
 def totals(runs: list[Run]) -> Iterator[str]:
@@ -80,7 +82,11 @@ def totals(runs: list[Run]) -> Iterator[str]:
         columns.append([len(own), figure(statistics.median(error for error, _, _ in own)), *counts])
     yield from (line("", "u", "∇u"), line(*["---"] * 3))
     names = ("runs with a reference and a bound", "the median error", "the error is within the tolerance")
-    claims = ("the bound is above the error", "and within three times it", "[wrong and called reliable](gauntlet.md#how-a-run-is-judged)")
+    claims = (
+        "the bound is above the error",
+        "and within three times it",
+        "[wrong and called reliable](gauntlet.md#how-a-run-is-judged)",
+    )
     yield from map(line, (*names, *claims), *columns)
 
 

@@ -18,6 +18,8 @@ from .case import Case, Reference, Survey, draws
 
 SCORING_SEED = 987_654_321
 MEAN_ERROR_TIMES = 20
+FLAT = 1e-9
+"""A slope that changes u by this share is rounding, as at a point of symmetry, and has no relative error."""
 
 
 def scoring_points(problem: Problem) -> Tensor:
@@ -115,12 +117,13 @@ def score_gradient(case: Case, solution: Solution) -> float | None:
     t, x, factor = _survey(case, max(11, 2**22 // case.problem.dim))
     given = scoring_parameters(case.problem, len(x))
     try:
-        (exact,) = slopes(case.reference(t, leaf := x.clone().requires_grad_(), **given), leaf)
+        (exact,) = slopes(u := case.reference(t, leaf := x.clone().requires_grad_(), **given), leaf)
     except RuntimeError:  # a reference in NumPy, or through `unique`
         return None
     with warnings.catch_warnings(action="ignore"):
         found = solution.gradient(t, x, **given)[:, : (smooth := case.problem.dim - case.whole_numbers)]
-    return relative_error(factor * found, factor * exact[:, :smooth]) if exact.any() else None
+    is_flat = exact.norm() * x.norm().clamp(min=1) <= FLAT * u.detach().norm()
+    return None if is_flat else relative_error(factor * found, factor * exact[:, :smooth])
 
 
 def score_sensitivity(case: Case, solution: Solution) -> dict[str, float]:
