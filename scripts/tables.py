@@ -1,6 +1,6 @@
 """Write docs/results.md from docs/results.json. Usage: python scripts/tables.py [FILE.json ...]
 
-The files, which `ismart bench --json` writes, first replace the runs in docs/results.json. Its `method` is yours to edit.
+The files, from `ismart bench --json`, first replace the runs in docs/results.json. Edit its `method` to match.
 """
 
 import json
