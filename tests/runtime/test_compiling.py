@@ -90,3 +90,11 @@ def test_inductor_compiles_a_gradient_that_reads_live_weights():
 )
 def test_only_a_run_that_wins_it_back_compiles(keys, seconds_used, on_cpu, on_gpu):
     assert [Settings.from_keys(keys).compiles(gpu, seconds_used) for gpu in (False, True)] == [on_cpu, on_gpu]
+
+
+def test_a_fused_run_on_gradients_resumes_exactly_although_no_trial_paths_come_first(tmp_path):
+    words = solve_words(tmp_path, compile="always", scheme__targets="gradients", output__checkpoint_steps=7)
+    assert main(words) == 0
+    whole = values_of(tmp_path)
+    max((tmp_path / "checkpoints").iterdir()).unlink()
+    assert main(words) == 0 and torch.equal(values_of(tmp_path), whole)

@@ -201,6 +201,9 @@ class _Staged:
             return self._as_a_whole(*arguments)  # so that what it calls is compiled before it is recorded
         else:
             recording = record(flat, inputs, undoable=self._fuses)[1]
+            if self._fuses and stager.repeatable and recording.fault is None and not recording.written:
+                # A first call also fills caches, unless trial paths have. Its loops would then round otherwise.
+                recording = record(flat, inputs, undoable=True)[1]
         if recording.fault is not None:
             self._refuse("compiled" if self._compiles else _way(inputs), recording.fault)
             return results[0]
