@@ -96,5 +96,6 @@ def test_a_fused_run_on_gradients_resumes_exactly_although_no_trial_paths_come_f
     words = solve_words(tmp_path, compile="always", scheme__targets="gradients", output__checkpoint_steps=7)
     assert main(words) == 0
     whole = values_of(tmp_path)
+    assert not summary_of(tmp_path)["replayed"]["refused"]
     max((tmp_path / "checkpoints").iterdir()).unlink()
     assert main(words) == 0 and torch.equal(values_of(tmp_path), whole)

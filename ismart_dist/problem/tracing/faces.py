@@ -51,7 +51,7 @@ def face_distances(distance: FunctionGraph, x: Tensor) -> Tensor:
     if distance not in _runners:
         graph, copies = fx.Graph(), dict[fx.Node, fx.Node]()
         graph.graph_copy(distance.graph, copies)
-        terms = [(copies[node], *numbers) for node, *numbers in _terms(distance.result, 1.0, 0.0)]
+        terms = [(copies[node], factor, offset) for node, factor, offset in _terms(distance.result, 1.0, 0.0)]
         graph.output(graph.call_function(_side_by_side, tuple(terms)))
         graph.eliminate_dead_code()
         _runners[distance] = distance.runner(graph)

@@ -203,6 +203,7 @@ class _Staged:
             recording = record(flat, inputs, undoable=self._fuses)[1]
             if self._fuses and stager.repeatable and recording.fault is None and not recording.written:
                 # A first call also fills caches, unless trial paths have. Its loops would then round otherwise.
+                results.clear()
                 recording = record(flat, inputs, undoable=True)[1]
         if recording.fault is not None:
             self._refuse("compiled" if self._compiles else _way(inputs), recording.fault)
