@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ismart_dist.benchmarks.gauntlet.tally import MISLED, OVERRUN, TIGHT, TOLERANCES
+from ismart_dist.benchmarks.gauntlet.tally import BOUNDS, MISLED, OVERRUN, TIGHT, TOLERANCES
 from ismart_dist.benchmarks.suites import SUITES
 
 Run = dict[str, Any]
@@ -28,7 +28,6 @@ SECTIONS = {
     "Hard equations": ["hard", "textbook"],
     "Stubborn equations": ["stubborn"],
 }
-BOUNDS = {"u": "upper", "gradient": "gradient_upper"}
 OTHERS = ("control", "statistics", "average", "worst", "∂u/∂", "mean error")
 """The beginnings of the names of the further errors that a table shows."""
 

@@ -62,7 +62,7 @@ def test_any_function_that_crosses_zero_gives_the_distance_near_the_wall(unit, s
 
 
 def test_a_level_set_is_solved_as_its_distance_is():
-    """Taken for a distance, it leaves an error of 0.28."""
+    """Its slope on the wall is ten. Taken for a distance, a function with that slope left an error of 0.28."""
     solution = quick(exit_time(lambda x: 5 * (x.square().sum(-1) - 1), regions.Box(-0.5, 0.5)), steps=200)
     with torch.inference_mode():
         assert relative(solution(X), (1 - X.square().sum(-1)) / 3) < 0.05

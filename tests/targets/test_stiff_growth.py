@@ -20,7 +20,7 @@ def test_a_target_counts_less_only_where_its_own_node_grows_stiffly():
 @pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 13, 28])
 def test_a_source_that_is_steep_beyond_the_range_of_u_does_not_feed_on_the_fit(seed):
-    """With equal weights, these seeds ended 20% off or more."""
+    """With equal weights, these seeds diverged."""
     case = benchmarks.case("box-reaction")
     settings = {"batch.starts": None, "network.width": None}
     solution, x = quick(case.problem, steps=400, seed=seed, settings=settings), case.problem.region.sample(500, 10)
