@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +15,7 @@ from ..paths.stepping import Stepping
 from ..paths.streams import Purpose
 from ..problem import Problem
 from ..problem.continuity import unproved
+from ..problem.functions import is_watching
 from ..runtime import Block, Samples, devices
 from ..solution.sizing import graph_numbers
 from ..targets.newton import draw_starts
@@ -225,6 +227,7 @@ class DefaultRecipe(Recipe[Table]):
             decay=number(round.decay),
             growth_power=number(round.growth_power),
             continuation=number(plan.continuation),
+            noise=number(plan.noise or plan.unit),
             error_limit=number(plan.error_limit),
             release=number(round.release),
             slope_limit=number(round.slope_limit * plan.slope_noise),
@@ -244,11 +247,9 @@ class DefaultRecipe(Recipe[Table]):
 
     @cached_property
     def _keyed_table(self) -> Callable[..., Table]:
-        def table(
-            t: Tensor, x: Tensor, fresh: Tensor, keys: Tensor, constants: RoundConstants, stepping: Stepping
-        ) -> Table:
+        def table(t: Tensor, x: Tensor, fresh: Tensor, keys: Tensor, *rules: Any) -> Table:
             streams = keyed.KeyedStreams(keys, self.template)
-            return tabulate(self.staged, stepping, self.learns_gradient, t, x, fresh, streams, constants)
+            return tabulate(self.staged, self.learns_gradient, t, x, fresh, streams, *rules)
 
         return self.stager.stage("paths of a round", table, compiles=False)
 
@@ -270,21 +271,11 @@ class DefaultRecipe(Recipe[Table]):
             seek = partial(where_residual_is_large, self.staged, self.plan.stepping, draw)
             t, x = self._starts(blocks, seek if self.plan.starts_by_residual else draw)
         t, x, fresh = self.carried.starts(blocks[0].first_row, t, x)
+        rules = self._round_constants(), stepping, self.round.explores and not is_watching()  # a scout is no fault
         if pure:
-            table = self._keyed_table(
-                t, x, fresh, keyed.row_keys((*key, Purpose.PATHS), rows), self._round_constants(), stepping
-            )
+            table = self._keyed_table(t, x, fresh, keyed.row_keys((*key, Purpose.PATHS), rows), *rules)
         else:
-            table = tabulate(
-                self.staged,
-                stepping,
-                self.learns_gradient,
-                t,
-                x,
-                fresh,
-                self._path_streams(blocks),
-                self._round_constants(),
-            )
+            table = tabulate(self.staged, self.learns_gradient, t, x, fresh, self._path_streams(blocks), *rules)
         self._sums[blocks[0].first_row], self._ends[blocks[0].first_row] = table.sums, table.ends
         return table
 

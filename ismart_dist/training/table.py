@@ -16,6 +16,7 @@ from ..runtime.regression import square_along
 from ..targets.newton import Sweep, sweep
 from .carried import ENDED
 from .controllers.controller import SPANS
+from .scouts import scout_weights, send_scouts
 
 TRUST, TRUST_POWER = 1.5, 0.25
 """A path ends so many times further out than any trial path went. Under a poor feedback it would else run away, and its
@@ -34,6 +35,7 @@ class RoundConstants(NamedTuple):
     decay: Tensor
     growth_power: Tensor
     continuation: Tensor
+    noise: Tensor
     error_limit: Tensor
     release: Tensor
     """The factor by which the limits on the targets have grown."""
@@ -110,13 +112,14 @@ def rows_of_step(paths: int, later: int, shift: int, parity: int, exits: bool, d
 
 def tabulate(
     staged: Staged,
-    stepping: Stepping,
     gradients: bool,
     t: Tensor,
     x: Tensor,
     fresh: Tensor,
     streams: Streams,
     constants: RoundConstants,
+    stepping: Stepping,
+    explores: bool,
 ) -> Table:
     problem, metric = staged.problem, staged.scale.square()
     field, step = staged.for_gradients if gradients else (staged.field, staged.step)
@@ -126,12 +129,15 @@ def tabulate(
     def trusted(t: Tensor, x: Tensor) -> Tensor:
         return ~normalisation.strays(problem.time_left(t), x, TRUST * constants.release**TRUST_POWER)  # a NaN must show
 
+    home, scout = x, torch.zeros_like(t, dtype=torch.bool)
+    if explores:
+        x, scout = send_scouts(staged, t, x, fresh, streams.fork(13))
     paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, constants.average, trusted)
     reaching, end = paths.discount.abs().cumprod(0), paths.walker.here
     unfinished = (paths.walker.running > 0) * reaching[-1].clamp(max=1)
     if problem.ergodic:  # forgetting takes the part of a discount, and ends a path that a poor feedback lets run away
         unfinished = unfinished * FORGOTTEN ** ((end.t - t) / stepping.span)
-    goes_on = streams.fork(7).uniform(1)[:, 0] < CARRIED_SHARE * unfinished
+    goes_on = (streams.fork(7).uniform(1)[:, 0] < CARRIED_SHARE * unfinished) & ~scout
     ends = torch.cat([end.t.where(goes_on, ENDED)[:, None], end.x], 1)
     likelihood = torch.ones_like(constants.release) if paths.likelihood is None else paths.likelihood
     limit = constants.error_limit * constants.release / likelihood.clamp(1e-6, 1)
@@ -140,16 +146,18 @@ def tabulate(
     weight = paths.alive * likelihood * paths.precision * (spans @ constants.trust) * (1 - START_WEIGHT)
     if not stepping.tilted:  # an error counts by how much it has grown when it reaches the start
         weight[1:] *= reaching[:-1].nan_to_num(1.0).clamp(1, MOST_GROWTH)
+    if explores:
+        weight = weight * scout_weights(error, constants.noise).where(scout, 1.0)
     weight[0] *= 2 * START_WEIGHT / (1 - START_WEIGHT)
     weights = weight * constants.weight, weight * constants.slope_weight, constants.relief.expand_as(weight)
     numbers = torch.stack([paths.t, paths.u + error, *weights])
-    points, slope, slope_squares, along = paths.x, None, t[:0], t[:0]
+    points, slope, slope_squares, along = paths.x, None, 0 * t, 0 * t
     if paths.du is not None and paths.du_error is not None:
         sizes, most = (paths.du_error.square() @ metric).sqrt(), constants.slope_limit
         clipped = paths.du_error.mul_((most / sizes).clamp(max=1)[..., None])
         slope_squares, along = sizes.minimum(most).square(), square_along(clipped, paths.du, metric)
         slope = paths.du.add_(clipped)
-    sums = _sums(paths, likelihood, fresh, constants.error_limit, slope_squares, along, spans)
+    sums = _sums(paths, likelihood, fresh, ~scout, constants.error_limit, slope_squares, along, spans)
     if (exits := paths.walker.state.last_exit) is not None and not problem.exact_faces(x[:1]):
         t, x, chance = exits
         data = torch.stack(
@@ -157,6 +165,10 @@ def tabulate(
         )
         numbers, points = torch.cat([numbers, data[:, None]], 1), torch.cat([points, x[None]])
         slope = None if slope is None else torch.cat([slope, torch.zeros_like(x)[None]])
+    if explores:  # the equation need not be defined where a scout goes
+        sound = ~scout | numbers.isfinite().all(0).all(0) & points.isfinite().all(2).all(0)
+        numbers, points = numbers.where(sound, 0.0), points.where(sound[:, None], home)
+        slope = None if slope is None else slope.where(sound[:, None] & (slope.isfinite() | ~scout[:, None]), 0.0)
     return Table(numbers.flatten(1), points.flatten(0, 1), None if slope is None else slope.flatten(0, 1), sums, ends)
 
 
@@ -167,8 +179,16 @@ def _spans(left: Tensor) -> Tensor:
 
 
 def _sums(
-    paths: Sweep, likelihood: Tensor, fresh: Tensor, limit: Tensor, slope_squares: Tensor, along: Tensor, spans: Tensor
+    paths: Sweep,
+    likelihood: Tensor,
+    fresh: Tensor,
+    counted: Tensor,
+    limit: Tensor,
+    slope_squares: Tensor,
+    along: Tensor,
+    spans: Tensor,
 ) -> Tensor:
+    """Over the `counted` paths."""
     delta, error = ((likelihood * part).clamp(-limit, limit) for part in (paths.delta, paths.error))
     parts = {
         "weight": paths.alive * likelihood,
@@ -185,5 +205,6 @@ def _sums(
         "lost": (1 - paths.discount).abs() * (paths.alive > 0),
         "time": paths.walker.here.t - paths.t[0],
     }
-    by_span = [(part[..., None] * spans).sum((0, 1)) for part in (paths.alive, paths.alive * error.abs())]
-    return torch.cat([torch.stack([parts[name].sum() for name in Sums._fields[:-2]]), *by_span])
+    totals = torch.stack([parts[name].where(counted, 0.0).sum() for name in Sums._fields[:-2]])
+    sizes = (part.where(counted, 0.0) for part in (paths.alive, paths.alive * error.abs()))
+    return torch.cat([totals, *((part[..., None] * spans).sum((0, 1)) for part in sizes)])

@@ -5,6 +5,7 @@ from .clipping import Clipping
 from .continuation import Continuation
 from .controller import Context, Controller, Round, Statistics
 from .damping import Damping
+from .exploration import Exploration
 from .level import Level
 from .lookahead import Causality, FullLookahead, Lookahead
 from .noise import Noise
@@ -31,5 +32,6 @@ CONTROLLERS: tuple[type[Controller], ...] = (
     Doubling,
     Growth,
     StartsByResidual,
+    Exploration,
 )
 """In the order in which they act. Once a round has been given up, the later ones do not see it."""

@@ -41,6 +41,8 @@ class Round:
     """A factor on the limit at which targets for u are clipped."""
     slope_limit: float = 1e6
     """The limit for those for ∇u, in units of their noise."""
+    explores: bool = False
+    """Whether some of its paths are scouts."""
     outcome: Literal["keep", "go on", "go back", "give up"] = "go on"
     """What its paths have shown of the network that drew them."""
     grows: bool = False

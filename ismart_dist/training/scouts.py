@@ -1,0 +1,42 @@
+"""Paths that start beyond the cloud of the others, in search of a better valley.
+
+Newton's method improves a feedback only where the network is fitted, and paths go only where the feedback leads. If
+a ridge parts them from a cheaper valley, they never cross it, and their residual falls to zero at a wrong u. A target is
+right wherever it starts. So a few paths start far out along the feedback or against it, and the network learns what lies
+there.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..paths.linearise import linearise
+from ..paths.staged import Staged
+from ..paths.streams import Streams
+
+SHARE = 1 / 8
+"""Of the fresh paths."""
+REACH = 2.5
+"""In units of the furthest trial path, which is about ten standard deviations of a normal cloud."""
+DOUBT = 2.0
+"""A scout's target counts as so many times as noisy as the others. It need only show which way is better: they then
+follow, and make u accurate there."""
+
+
+def send_scouts(staged: Staged, t: Tensor, x: Tensor, fresh: Tensor, streams: Streams) -> tuple[Tensor, Tensor]:
+    """The starts, and which of them have been moved. None is moved out of the domain."""
+    problem, normalisation = staged.problem, staged.network.normalisation
+    pull: Any = linearise(problem, staged.field, t, x).feedback
+    chance, share = streams.uniform(2).unbind(1)
+    length = (2 * share - 1) * REACH * normalisation.limits[0] / (pull / staged.scale).norm(dim=1)
+    far = torch.addcmul(x, pull, length[:, None])
+    goes = (chance < SHARE * fresh) & far.isfinite().all(1)
+    if problem.walls is not None:
+        goes &= problem.walls.distance(far) < 0
+    return far.where(goes[:, None], x), goes
+
+
+def scout_weights(error: Tensor, noise: Tensor) -> Tensor:
+    """Beside those of the other targets, which scatter by `noise`. What cannot be fitted far out must not spoil them."""
+    return 1 / (DOUBT**2 + (error / noise).square())
