@@ -23,12 +23,12 @@ def stencil_size(noise_dim: int) -> int:
 
 def orthonormal(vectors: Sequence[Tensor]) -> Tensor:
     """k vectors (B, q) as (k, B, q), by Gram–Schmidt on all rows at once. CUDA's QR makes a call a matrix."""
-    basis: list[Tensor] = []
-    for vector in vectors:
-        for axis in 2 * basis:  # a second pass removes the rounding of the first
-            vector = vector - dot(vector, axis)[:, None] * axis
-        basis.append(torch.nn.functional.normalize(vector, dim=1))
-    return torch.stack(basis)
+    basis = torch.nn.functional.normalize(vectors[0], dim=1)[None]
+    for vector in vectors[1:]:
+        for _ in range(2):  # a second pass removes the rounding of the first
+            vector = vector - (dot(basis, vector)[..., None] * basis).sum(0)
+        basis = torch.cat([basis, torch.nn.functional.normalize(vector, dim=1)[None]])
+    return basis
 
 
 def spread_over_stencil(noises: list[Tensor], streams: Streams) -> tuple[list[Tensor], Tensor]:

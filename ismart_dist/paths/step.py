@@ -100,6 +100,7 @@ class StepPlan(NamedTuple):
     continuation: Tensor | None
     knot: Tensor | None = None
     """Each path's next knot."""
+    directional: bool = False
 
 
 def _tiny(like: Tensor) -> float:
@@ -128,10 +129,14 @@ class Step:
         def repeated(part: Tensor) -> Tensor:
             return part.repeat(copies, *[1] * (part.ndim - 1)) if part.ndim else part
 
-        state, plan = tree_map_only(Tensor, repeated, (state, plan))
-        after, delta, discount = self._take(state, draws, plan)
-        after, discount = tree_map_only(Tensor, lambda part: part[:rows], (after, discount))
-        return after, (delta.view_as(weights) * weights).sum(0), discount
+        state, plan = tree_map_only(Tensor, repeated, (state._replace(here=state.here._replace(anchor=None)), plan))
+        whole, delta, discount = self._take(state, draws, plan)
+        after, discount = tree_map_only(Tensor, lambda part: part[:rows], (whole, discount))
+        return (
+            after._replace(here=after.here._replace(anchor=whole.here.anchor)),
+            (delta.view_as(weights) * weights).sum(0),
+            discount,
+        )
 
     def land(self, t: Tensor, x: Tensor, continuation: Tensor | None) -> Local:
         """The equation where paths start, or stand after a jump."""
@@ -178,7 +183,7 @@ class Step:
 
         along, square, (bend, weight) = dot(start.du, sigma_db), dot(noise, noise), state.curvature
         sources, first_order, covered = noise.shape[1], along, torch.zeros_like(h)
-        if self.stepping.directional and not self.stepping.stencil:
+        if plan.directional:
             variate, covered, own = bend_along_slope(problem, self.field, start, sigma, h, noise)
             sources, first_order, square = sources - 1, along + variate, (square - own).clamp(min=0)
         # ∇u·σΔB + ½·c·(|ΔB|² − q·h) has mean zero, since c is the mean curvature seen on earlier steps.

@@ -166,7 +166,8 @@ class Walker:
         knot = None
         if stepping.knots:  # a time that is NaN sorts after the last
             knot = self._knots[torch.searchsorted(self._knots[:-1], t.contiguous(), right=True)]
-        return StepPlan(share, t.new_full((), stepping.refinement), self._continuation, knot)
+        directional = stepping.directional and not stepping.stencil
+        return StepPlan(share, t.new_full((), stepping.refinement), self._continuation, knot, directional)
 
     def _normal(self) -> Tensor:
         noise = self.brownian.normal(self.problem.diffusion.noise_dim)

@@ -1,8 +1,8 @@
 """The stored formats. Keys on disk are fixed here, so that renaming a class or an attribute changes no file.
 
-Format 3 lacks the plan's `lookahead`, `kept_residual`, `retreats`, `slope_along`, `errors` and `survey_steps`, the
-stepping's `search`, `rest`, `average` and `mixing`, a network's `faces`, `scaled` and `core`, a checkpoint's
-`kept` and `carried`, and a solution's `readings`. Its fingerprint is that of old_fingerprints.py. Its
+Format 3 lacks the plan's `lookahead`, `kept_residual`, `retreats`, `slope_along`, `errors`, `survey_steps` and
+`last_trial`, the stepping's `search`, `rest`, `average` and `mixing`, a network's `faces`, `scaled` and `core`, a
+checkpoint's `kept` and `carried`, and a solution's `readings`. Its fingerprint is that of old_fingerprints.py. Its
 network, unless it is the paper's, numbers its sites by calls to torch: `migrated` marks it as `released`.
 Format 2 also lacks the plan's `slope_noise` and `seeks`; the stepping's `knots`, `pathwise`, `directional`, `tilted`
 and `crowding`; the position's `outlasted`; the normalisation's `bounds`; the network's arguments from `corner` on; and
@@ -32,7 +32,8 @@ STEPPING = _keys(
 )
 GRID = _keys("starts paths block_rows")
 PLAN = _keys(
-    "unit error_limit noise kept_residual retreats survey_steps correlation slope_noise slope_along errors lookahead",
+    "unit error_limit noise kept_residual retreats survey_steps correlation slope_noise slope_along errors lookahead "
+    "last_trial",
     seeks="starts_by_residual",
     brake="back_off",
     easing="continuation",

@@ -12,7 +12,7 @@ from ..benchmarks import case as built_in
 from ..benchmarks.scoring import score
 from ..errors import DivergenceError
 from ..training import Options, Settings, train
-from ..training.controllers import batch, continuation, damping, lookahead, rate, time_step
+from ..training.controllers import batch, continuation, damping, lookahead, rate, time_step, variance
 
 PROBLEMS: dict[str, tuple[str, dict[str, Any]]] = {
     "burgers-1d": ("burgers-1d", {}),
@@ -48,7 +48,7 @@ def _without(controller: type) -> Options:
 REMOVALS = {
     "targets for the gradient": Removal((OWN,), {"scheme.targets": "values"}, steps=300),
     "SOAP": Removal((UNLIKE, RIPPLED), {"optimizer.name": "adam"}),
-    "stencil": Removal((LOW,), options=_without(batch.Stencil)),
+    "stencil": Removal((LOW,), options=_without(variance.VarianceReduction)),
     "adaptive lookahead": Removal((GROWING, CARRIED), options=_without(lookahead.Lookahead), steps=200),
     "full lookahead where errors grow": Removal((VAST,), options=_without(lookahead.FullLookahead), steps=900),
     "adaptive rate": Removal((RIPPLED, CARRIED), options=_without(rate.Boost), steps=200),

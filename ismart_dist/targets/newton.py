@@ -149,17 +149,19 @@ def sweep(
 
 def _error_gradients(paths: Sweep, anchors: list[Any], steps: list[Any], decays: Tensor, counted: Tensor) -> Tensor:
     """∇e_k = ∇δ_k + decay·(e_{k+1}·∇discount_k + discount_k·(∂X_{k+1}/∂X_k)ᵀ∇e_{k+1}), from the last node back."""
-    gradients = torch.zeros_like(paths.x)
+    gradients, rows = torch.zeros_like(paths.x), paths.x.shape[1]
     for k in reversed(range(len(anchors))):
         delta, discount = steps[k]
         pairs = [(delta, torch.ones_like(delta))]
         if k + 1 < len(anchors):
             ahead = (decays[k] * paths.discount[k])[:, None] * gradients[k + 1]
+            if further := len(anchors[k + 1]) - rows:
+                ahead = torch.nn.functional.pad(ahead, (0, 0, 0, further))
             pairs += [(discount, decays[k] * paths.error[k + 1]), (anchors[k + 1], ahead)]
         outputs, weights = zip(*(pair for pair in pairs if pair[0].requires_grad))
         (gradient,) = torch.autograd.grad(outputs, anchors[k], weights, retain_graph=True)
         # A function may have no slope at a kink, or at the edge of its range.
-        torch.mul(gradient.nan_to_num(0, 0, 0), counted[k, :, None], out=gradients[k])
+        torch.mul(gradient[:rows].nan_to_num(0, 0, 0), counted[k, :, None], out=gradients[k])
     return gradients
 
 

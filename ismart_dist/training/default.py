@@ -12,12 +12,12 @@ from torch import Tensor, nn
 from ..paths import keyed
 from ..paths.staged import Staged
 from ..paths.stepping import Stepping
-from ..paths.streams import Purpose
+from ..paths.streams import Purpose, Streams
 from ..problem import Problem
 from ..problem.continuity import unproved
 from ..problem.functions import is_watching
-from ..runtime import Block, Samples, devices
-from ..solution.sizing import graph_numbers
+from ..runtime import Block, Samples, Stager, devices
+from ..solution.sizing import copies, graph_numbers
 from ..targets.newton import draw_starts
 from .carried import Carried
 from .controllers import CONTROLLERS, Context, Controller, Round, Statistics
@@ -32,7 +32,7 @@ from .estimate import Survey
 from .growth import first_width
 from .memory import trial_paths
 from .options import Options
-from .pilot import Pilot
+from .pilot import FEWEST_PATHS, Pilot
 from .recipe import Recipe
 from .screening import where_residual_is_large
 from .settings import Settings
@@ -49,6 +49,8 @@ With an absorbing wall it never outweighs it. Targets for ∇u are blind to the 
 drives u, as in a committor, they have no noise at all, and would hold the network flat.
 """
 LEAST_NOISE_SHARE = 0.01
+TRIAL_PATHS, TRIAL_ROWS = 64, 384
+"""Enough to tell the ratio of two losses to about a fifth; and the most rows that their stencils may take."""
 
 
 class DefaultRecipe(Recipe[Table]):
@@ -82,7 +84,7 @@ class DefaultRecipe(Recipe[Table]):
 
     @cached_property
     def context(self) -> Context:
-        return Context(self.problem, self.settings, self.world, self.frozen.spec)  # type: ignore[arg-type]
+        return Context(self.problem, self.settings, self.world, self.frozen.spec, self._trial_losses)  # type: ignore[arg-type]
 
     @cached_property
     def controllers(self) -> list[Controller]:
@@ -170,6 +172,21 @@ class DefaultRecipe(Recipe[Table]):
         x = self.problem.region.sample(max(2, min(512, 2**18 // self.problem.dim)), self.problem.dim).to(self.template)
         return self.world.broadcast(float(self.frozen(x.new_zeros(len(x)), x).mean()))
 
+    @torch.no_grad()
+    def _trial_losses(self, steppings: list[Stepping]) -> list[float]:
+        problem, usual = self.problem, first_starts(self.problem, self.settings, torch.device("cpu"), True, 1)
+        rows = min(TRIAL_PATHS, usual, max(FEWEST_PATHS, TRIAL_ROWS // max(copies(problem, own) for own in steppings)))
+        streams = Streams((self.settings.seed, Purpose.PILOT, 12, self._first_step), [(0, rows)], self.template)
+
+        def loss(stepping: Stepping) -> float:
+            plain = Staged(problem, self.frozen, lambda: stepping, Stager(enabled=False))
+            (t, x), rules = draw_starts(problem, streams.fork(0)), (self._round_constants(), stepping, False)
+            table = tabulate(plain, self.learns_gradient, t, x, torch.ones_like(t), streams.fork(1), *rules)
+            sums = Sums.of(table.sums.tolist())
+            return sums.error_square + self._slope_weights()[0] * sums.slope_square
+
+        return self.world.lead(lambda: [loss(stepping) for stepping in steppings])
+
     @property
     def wants_survey(self) -> bool:
         return self.plan.continuation == 1
@@ -187,7 +204,7 @@ class DefaultRecipe(Recipe[Table]):
         if not self.stager.compiles or devices.is_gpu(self.world.device):
             return most
         starts = first_starts_of(self.context, self.plan)
-        rows = math.ceil(starts * self.plan.grid.paths / self.world.size)
+        rows = math.ceil(min(starts, self.plan.grid.starts) * self.plan.grid.paths / self.world.size)
         while rows > most:
             rows = math.ceil(rows / 2)
         return rows

@@ -31,7 +31,7 @@ from ..problem.problem import Part
 from ..problem.regions import Region
 from ..solution.sizing import graph_numbers
 from ..targets.newton import Sweep, sweep
-from .controllers.batch import MOST_STENCIL_AXES
+from .controllers.batch import FEW_SOURCES
 from .controllers.controller import LEAST_DECAY
 from .controllers.rate import COHERENCE_POWER
 from .memory import numbers_allowed
@@ -96,7 +96,7 @@ def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
     dim = problem.dim - len(problem.labels)  # u has no slope in the number of a regime or a component
     needed = dim >= MANY_COORDINATES and not (pooled and directions)
     needed = needed or problem.diffusion.uses("a")
-    values_do = dim <= MOST_STENCIL_AXES or ends or (pooled and directions == 1)
+    values_do = dim <= FEW_SOURCES or ends or (pooled and directions == 1)
     return needed or (settings.lasts(*LONG_RUN) and not values_do)
 
 

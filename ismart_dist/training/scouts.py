@@ -1,9 +1,9 @@
 """Paths that start beyond the cloud of the others, in search of a better valley.
 
 Newton's method improves a feedback only where the network is fitted, and paths go only where the feedback leads. If
-a ridge parts them from a cheaper valley, they never cross it, and their residual falls to zero at a wrong u. A target is
-right wherever it starts. So a few paths start far out along the feedback or against it, and the network learns what lies
-there.
+a ridge parts them from a cheaper valley, they never cross it, and their residual falls to zero at a wrong u. A target
+is right wherever it starts. So a few paths start far out along the feedback or against it, and the network learns what
+lies there.
 """
 
 from typing import Any
@@ -38,5 +38,5 @@ def send_scouts(staged: Staged, t: Tensor, x: Tensor, fresh: Tensor, streams: St
 
 
 def scout_weights(error: Tensor, noise: Tensor) -> Tensor:
-    """Beside those of the other targets, which scatter by `noise`. What cannot be fitted far out must not spoil them."""
+    """Beside other targets, which scatter by `noise`. What cannot be fitted far out must not spoil them."""
     return 1 / (DOUBT**2 + (error / noise).square())

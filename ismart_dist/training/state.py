@@ -32,6 +32,8 @@ class Plan:
     """How often it has."""
     survey_steps: float = 0.0
     """That the walks of the surveys have taken, on each rank."""
+    last_trial: int = 0
+    """The step at which ways to lower the noise were last compared."""
     continuation: float = 1.0
     """Rises to one early in training, if it starts lower."""
     correlation: float = 0.0

@@ -19,7 +19,7 @@ from ..problem import Problem
 from ..problem.domains import Bounded
 from ..problem.functions import watch_values
 from ..targets.newton import Sweep, sweep
-from .controllers.batch import MOST_STENCIL_AXES
+from .controllers.batch import FEW_SOURCES
 from .pilot import Pilot, typical
 from .time_scales import drift_rate, feedback_rate
 
@@ -294,7 +294,7 @@ def bends_along_slope(pilot: Pilot, network: Ansatz, stepping: Stepping) -> bool
         return False
     if pilot.problem.diffusion.coefficient.is_zero:
         return False
-    if pilot.problem.diffusion.noise_dim <= MOST_STENCIL_AXES and pilot.problem.obstacle is None:
+    if pilot.problem.diffusion.noise_dim <= FEW_SOURCES and pilot.problem.obstacle is None:
         return False
     few, plain = pilot.few(), replace(stepping, knots=(), nodes=NODES)
     both = [few.run(replace(plain, directional=on), network).delta for on in (False, True)]

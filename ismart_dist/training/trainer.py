@@ -297,8 +297,9 @@ class Trainer:
         self.freeze()
         self.release()
         self.recipe.forget_paths()
-        if self._surveyed.rows is None:  # what is replayed starts afresh, and so repeats after a resume
-            self._surveyed = self._for_survey()
+        fresh = self._for_survey()
+        if fresh.rows is None or fresh.rows != self._surveyed.rows:  # a replay starts afresh, as after a resume
+            self._surveyed = fresh
         return self.settings.seed, Purpose.VERIFY, self.position.step
 
     def _survey(self, batches: int, rounds_left: float) -> Survey:

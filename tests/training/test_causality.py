@@ -18,7 +18,7 @@ FAR_OFF_EARLY = (0.0,) * (SPANS - 1) + (1.0,)
 
 def trust(problem, errors, correlation=1.0, progress=0.0):
     plan, round = Plan(Grid(1, 1, 1), Stepping(4), errors=errors, correlation=correlation), Round(0, 1, progress)
-    Causality(Context(problem, None, None, {})).before_round(plan, round)
+    Causality(Context(problem, None, None, {}, None)).before_round(plan, round)
     return torch.tensor(round.trust)
 
 

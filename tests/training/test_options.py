@@ -62,7 +62,7 @@ def test_the_batch_grows_with_the_ranks_unless_the_budget_is_steps():
     assert starts(8, seconds=60) == starts(8, tolerance=1e-3) == 8 * starts(1) == 8 * starts(8, steps=100)
 
 
-SETTING = Context(small_problem(), Settings(), None, {"pooled": True})
+SETTING = Context(small_problem(), Settings(), None, {"pooled": True}, None)
 
 
 def planned(**fields):

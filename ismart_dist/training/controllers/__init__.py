@@ -1,6 +1,6 @@
 """The rules by which the default recipe adapts. A new one is a file in this folder, and an entry in `CONTROLLERS`."""
 
-from .batch import Doubling, Growth, Stencil
+from .batch import Doubling, Growth
 from .clipping import Clipping
 from .continuation import Continuation
 from .controller import Context, Controller, Round, Statistics
@@ -13,6 +13,7 @@ from .population import Population
 from .rate import Boost
 from .starts import StartsByResidual
 from .time_step import TimeStep
+from .variance import VarianceReduction
 
 __all__ = ["CONTROLLERS", "Controller", "Round", "Context", "Statistics"]
 
@@ -27,7 +28,7 @@ CONTROLLERS: tuple[type[Controller], ...] = (
     Causality,
     Lookahead,
     FullLookahead,
-    Stencil,
+    VarianceReduction,
     TimeStep,
     Doubling,
     Growth,

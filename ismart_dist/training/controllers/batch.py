@@ -1,10 +1,10 @@
-"""The size of the batch, the stencil that can stand in for a larger one, and the size of the network."""
+"""The size of the batch, and that of the network."""
 
 import math
-from dataclasses import replace
 
 import torch
 
+from ...paths.stencil import stencil_size
 from ...paths.stepping import NODES
 from ...problem import Problem
 from ...runtime import Grid, devices
@@ -19,14 +19,14 @@ less noise does. So both grow without bound, as about the 2/3 and the 1/3 power 
 GPU_NUMBERS = 2**23
 """A GPU's first batch is up to GPU_FACTOR times a CPU's, as far as it takes to give one kernel so many numbers."""
 FEWEST_BLOCKS = 16
-MOST_STENCIL_AXES = 2
-"""With more sources of noise, a stencil's 2q + 1 points gain less than a larger batch does."""
+FEW_SOURCES = 2
+"""With so few sources of noise, a stencil is taken on the whole first batch."""
+FEWEST_STENCILS = 32
+"""Paths in a batch. With fewer, the choice of their points adds more noise than a stencil removes."""
 MOSTLY_NOISE = 0.22
 """δ is mostly noise, which a stencil removes, if its correlation from step to step is below this."""
 LATEST_GROWTH = 0.4
 """Later, new weights would not be learned before the rate has fallen."""
-FIRST_STENCIL, LATEST_STENCIL = 500, 0.7
-"""A step, and a share of the run. Later, the rate is too low to gain from one."""
 
 
 def make_grid(dim: int, starts: int, paths: int, device: torch.device, ranks: int = 1) -> Grid:
@@ -58,7 +58,7 @@ def first_starts_of(context: Context, plan: Plan) -> int:
     return first_starts(context.problem, context.settings, world.device, bool(plan.slope_noise), world.size)
 
 
-def _resize(context: Context, plan: Plan, starts: int) -> None:
+def resize(context: Context, plan: Plan, starts: int) -> None:
     ranks = scaling_ranks(context.settings, context.world.size)
     plan.grid = make_grid(context.problem.dim, starts, plan.grid.paths, context.world.device, ranks)
 
@@ -71,21 +71,19 @@ def _doublings(round: Round) -> int:
     return _doublings_by(round.first_step + round.steps)
 
 
-class Stencil(Controller):
-    """With few sources of noise and smooth paths, a stencil does far more than a larger batch for the same work."""
+def stencil_starts(context: Context, plan: Plan, step: int) -> int:
+    """The paths that a step can afford with a stencil on each; zero if they are too few.
 
-    def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
-        problem = self.context.problem
-        smooth = problem.jumps is None and not problem.diffusion.coefficient.is_zero
-        fits = (
-            smooth
-            and not (plan.slope_noise or plan.stepping.tilted)
-            and problem.diffusion.noise_dim <= MOST_STENCIL_AXES
-        )
-        due = round.first_step + round.steps >= FIRST_STENCIL and round.progress < LATEST_STENCIL
-        if fits and due and plan.correlation < MOSTLY_NOISE and not plan.stepping.stencil:
-            plan.stepping = replace(plan.stepping, stencil=True)
-            _resize(self.context, plan, first_starts_of(self.context, plan))
+    So the longer a run and the larger its machine, the more sources of noise it can average over.
+    """
+    first, share = (
+        first_starts_of(context, plan),
+        stencil_size(FEW_SOURCES) / stencil_size(context.problem.diffusion.noise_dim),
+    )
+    if context.settings.batch.starts is not None:
+        return first * (share >= 1)
+    starts = min(first, int(first * 2 ** _doublings_by(step) * share) // 16 * 16)
+    return starts * (starts >= FEWEST_STENCILS)
 
 
 class Growth(Controller):
@@ -103,4 +101,4 @@ class Doubling(Controller):
             # Shorter steps have lowered the noise already, at the same cost.
             done = max(0, int(math.log2(plan.stepping.graded / (2 * NODES))))
             starts = first_starts_of(self.context, plan) * 2 ** max(0, _doublings(round) - done)
-            _resize(self.context, plan, max(plan.grid.starts, starts))
+            resize(self.context, plan, max(plan.grid.starts, starts))

@@ -1,8 +1,10 @@
 """What a controller is given, and when it acts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+from ...paths.stepping import Stepping
 from ...problem import Problem
 from ...runtime import World
 from ..estimate import Survey
@@ -22,6 +24,8 @@ class Context(NamedTuple):
     settings: Settings
     world: World
     spec: dict[str, Any]
+    trial_losses: Callable[[list[Stepping]], list[float]]
+    """Those of the present network with each kind of steps, on a few fresh paths with the same noise."""
 
 
 @dataclass

@@ -5,7 +5,7 @@ import math
 from ...paths.stepping import NODES
 from ..estimate import Survey
 from ..state import Plan
-from .batch import MOST_STENCIL_AXES, SPACING
+from .batch import FEW_SOURCES, SPACING
 from .controller import Controller, Round, Statistics
 
 MOST_NODES = 192
@@ -40,7 +40,7 @@ class TimeStep(Controller):
     def after_survey(self, plan: Plan, progress: float, survey: Survey) -> None:
         stepping, bias, error = plan.stepping, survey.bias, survey.error.best
         excess = bias.lower / max(BIAS_SHARE * error * (1 - progress), LEAST_BIAS)
-        few = self.context.problem.diffusion.noise_dim <= MOST_STENCIL_AXES
+        few = self.context.problem.diffusion.noise_dim <= FEW_SOURCES
         noisy = few and survey.step_noise > STEP_NOISE and survey.rounds_left > ROUNDS_A_NODE * stepping.count
         if excess > 1 or noisy:
             self._halve(plan)
