@@ -9,7 +9,7 @@ import torch
 
 from ..paths.linearise import linearise
 from ..paths.staged import Staged
-from ..paths.stepping import Stepping
+from ..paths.stepping import NODES, Stepping
 from ..paths.streams import Key
 from ..runtime import World
 from ..solution.remainder import further_paths, has_remainder, needs_gradient
@@ -93,6 +93,8 @@ class Closing:
         """Without `gradient`, as when the graph of one path does not fit the memory, ∇u is not estimated."""
         self.world, self.allowance, self._began, self._spent = world, allowance, time.perf_counter(), 0.0
         self._average, self._mismatch, self._stager = average, mismatch, staged.stager
+        self._block_rows, self._block_seconds = staged.rows, 0.0
+        """Compiled steps take whole blocks of paths, so no walk is quicker than that of one block."""
         first = self._working_time()
         self._unit_seconds, self._gradient, self._next, self._is_spent = allowance.unit_seconds, gradient, 0, False
         problem, network, self.bias_share = staged.problem, staged.network, 4 / 3
@@ -106,9 +108,12 @@ class Closing:
         chosen = chosen_points(staged, stepping, count, hints, world, key, patience)
         if hints:
             self._charge(costs.of(hints // world.size), first)
-        hurried = world.broadcast(allowance.cost == math.inf and costs.of(1, SMALLEST_WALKS) > self._left())
-        if stepping.graded >= (8 if hurried else FINE_ENOUGH):  # the finer path then has the training's steps
+        if stepping.graded >= FINE_ENOUGH:  # the finer path then has the training's steps
             stepping, self.bias_share = stepping.coarsened(), 0.5
+        hurried = is_hurried = self._lacks_time(staged, stepping)
+        while is_hurried and stepping.graded >= (8 if self.bias_share > 1 else 2 * NODES):
+            stepping, self.bias_share = stepping.coarsened(), min(1.0, self.bias_share) / 2
+            is_hurried = self._lacks_time(staged, stepping)
         stepping = quietest(problem, network, stepping, not hurried)
         if stepping.stencil != staged.stepping().stencil or staged.rows is None:
             staged = Staged(problem, network, lambda: stepping, staged.stager, staged.rows)
@@ -126,6 +131,10 @@ class Closing:
             self._batch(FIRST_SHARE, gradient)
         else:
             self._follow_slow_paths(patience)
+
+    def _lacks_time(self, staged: Staged, stepping: Stepping) -> bool:
+        smallest = Costs(staged, stepping).of(1, SMALLEST_WALKS)
+        return self.world.broadcast(self.allowance.cost == math.inf and smallest > self._left())
 
     def _follow_slow_paths(self, patience: Patience) -> None:
         """One narrow batch, for as long as the allowance lasts. It matters more to see them end than to see many."""
@@ -167,6 +176,7 @@ class Closing:
         rows = size * min(
             self.costs.rows(share * self._left(extra), walks), 4 * max(least, self.costs.at_once) * 2**survey.batches
         )
+        rows *= not survey.batches or self._seconds_left > self._block_seconds * walks
         if (rows := self.world.broadcast(rows)) < least and survey.batches:
             return False
         points, began = self._points(rows := max(rows, least), gradient), self._working_time()
@@ -174,6 +184,8 @@ class Closing:
         self._share_time((7 if by_differences else 3) * math.ceil(rows / size / max(1, fit)))
         survey.extend(points, rows // len(points), gradient)
         self._charge(self.costs.of(-(-rows // size), walks), began)
+        if self._block_rows:
+            self._block_seconds = (self._working_time() - began) / walks / math.ceil(rows / size / self._block_rows)
         return True
 
     def _points(self, rows: int, gradient: bool) -> range:

@@ -6,12 +6,10 @@ is right wherever it starts. So a few paths start far out along the feedback or 
 lies there.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..paths.linearise import linearise
+from ..paths.linearise import Local
 from ..paths.staged import Staged
 from ..paths.streams import Streams
 
@@ -24,12 +22,17 @@ DOUBT = 2.0
 follow, and make u accurate there."""
 
 
-def send_scouts(staged: Staged, t: Tensor, x: Tensor, fresh: Tensor, streams: Streams) -> tuple[Tensor, Tensor]:
-    """The starts, and which of them have been moved. None is moved out of the domain."""
-    problem, normalisation = staged.problem, staged.network.normalisation
-    pull: Any = linearise(problem, staged.field, t, x).feedback
+def send_scouts(staged: Staged, start: Local, fresh: Tensor, streams: Streams) -> tuple[Tensor, Tensor]:
+    """The points of `start`, and which of them have been moved. None is moved out of the domain."""
+    problem, x, pull = staged.problem, start.x, start.feedback
+    assert pull is not None
     chance, share = streams.uniform(2).unbind(1)
-    length = (2 * share - 1) * REACH * normalisation.limits[0] / (pull / staged.scale).norm(dim=1)
+    length = (
+        (2 * share - 1)
+        * REACH
+        * staged.network.get_buffer("normalisation.limits")[0]
+        / (pull / staged.scale).norm(dim=1)
+    )
     far = torch.addcmul(x, pull, length[:, None])
     goes = (chance < SHARE * fresh) & far.isfinite().all(1)
     if problem.walls is not None:

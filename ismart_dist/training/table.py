@@ -11,6 +11,7 @@ from ..paths.mixing import FORGOTTEN
 from ..paths.staged import Staged
 from ..paths.stepping import Stepping
 from ..paths.streams import Streams
+from ..paths.walker import Walker
 from ..runtime import Samples
 from ..runtime.regression import square_along
 from ..targets.newton import Sweep, sweep
@@ -131,7 +132,8 @@ def tabulate(
 
     home, scout = x, torch.zeros_like(t, dtype=torch.bool)
     if explores:
-        x, scout = send_scouts(staged, t, x, fresh, streams.fork(13))
+        start = Walker(problem, field, stepping, t, x, streams, step=step, continuation=constants.continuation).here
+        x, scout = send_scouts(staged, start, fresh, streams.fork(13))
     paths = sweep(problem, field, stepping, t, x, streams, *steering, stepping.window, constants.average, trusted)
     reaching, end = paths.discount.abs().cumprod(0), paths.walker.here
     unfinished = (paths.walker.running > 0) * reaching[-1].clamp(max=1)

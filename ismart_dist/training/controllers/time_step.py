@@ -2,7 +2,7 @@
 
 import math
 
-from ...paths.stepping import NODES
+from ...paths.stepping import NODES, Stepping
 from ..estimate import Survey
 from ..state import Plan
 from .batch import FEW_SOURCES, SPACING
@@ -10,7 +10,7 @@ from .controller import Controller, Round, Statistics
 
 MOST_NODES = 192
 FIRST_HALVING = 900
-"""The step by which paths have twice their first nodes. They double again whenever the batch has been due to twice."""
+"""The step by which paths have twice their first nodes, or four times if the bias is of first order."""
 BIAS_SHARE = 0.4
 """Of the error that the run is expected to end with, which the time step's bias may take."""
 LEAST_BIAS = 5e-5
@@ -32,10 +32,16 @@ class TimeStep(Controller):
     """
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics | None) -> None:
-        steps = round.first_step + round.steps
-        while steps >= FIRST_HALVING * SPACING ** (2 * math.log2(max(1, plan.stepping.graded / NODES))):
+        while round.first_step + round.steps >= self._next_halving(plan.stepping):
             if not self._halve(plan):
                 break
+
+    def _next_halving(self, stepping: Stepping) -> float:
+        """A bias of second order falls fourfold with it. At a wall, or where the data jump, it only halves."""
+        due = FIRST_HALVING * SPACING ** (2 * math.log2(max(1, stepping.graded / NODES)))
+        if self.context.problem.walls is None and stepping.pathwise is not False:
+            return due
+        return min(due, FIRST_HALVING * SPACING ** math.log2(max(1, stepping.count / NODES) / 2))
 
     def after_survey(self, plan: Plan, progress: float, survey: Survey) -> None:
         stepping, bias, error = plan.stepping, survey.bias, survey.error.best

@@ -32,7 +32,6 @@ class VarianceReduction(Controller):
         costs, plan.last_trial = {plan.stepping: 1.0} | costs, step
         losses = self.context.trial_losses(list(costs))
         prices = {stepping: cost * loss for (stepping, cost), loss in zip(costs.items(), losses)}
-
         plan.stepping = min(prices, key=lambda stepping: prices[stepping] if prices[stepping] >= 0 else math.inf)
         if plan.stepping.stencil:
             resize(self.context, plan, stencil_starts(self.context, plan, step))
