@@ -27,7 +27,7 @@ class Local(NamedTuple):
     growth: Tensor
     """∂H/∂u, the rate at which they grow."""
     anchor: Tensor | None = None
-    """If autograd follows the path: the tensor x from which all of these were computed. Under a stencil it has further rows."""
+    """If autograd follows the path: the x from which all of these were computed. Under a stencil it has more rows."""
     choice: Choice | None = None
     """The best control, if the problem has one. Its drift and its cost are no part of H."""
     peers: Peers = None

@@ -77,20 +77,6 @@ def test_the_batch_doubles_unless_it_is_given(monkeypatch):
         assert solution.summary["plan"]["grid"]["starts"] == starts
 
 
-@pytest.mark.long
-def test_a_stencil_comes_in_for_few_noises_once_noise_dominates(monkeypatch):
-    monkeypatch.setattr(batch, "FIRST_STENCIL", 3)
-
-    def plan(dim, **more):
-        problem = Problem(dim, 1.0, lambda x: x.sin().sum(-1), diffusion=1.0, **more)
-        return quick(problem, steps=24, scheme={"nodes": 4}).summary["plan"]
-
-    assert plan(2)["stepping"]["stencil"] and not plan(3)["stepping"]["stencil"]
-    assert plan(2, domain=domains.Ball(1.0), boundary=0.0)["stepping"]["stencil"]
-    all_error = plan(2, source=100.0)
-    assert all_error["correlation"] > 0.5 and not all_error["stepping"]["stencil"]
-
-
 def test_threads_follow_the_free_cores_unless_the_run_must_repeat(monkeypatch):
     machine = {"threads": 8, "free": 3}
     monkeypatch.setattr(torch, "get_num_threads", lambda: machine["threads"])

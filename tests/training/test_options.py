@@ -118,3 +118,10 @@ def test_the_time_step_falls_as_the_run_goes_on_unless_it_is_given(step, nodes):
     given = SETTING._replace(settings=Settings.from_keys({"scheme.nodes": 12}))
     TimeStep(given).after_round(fixed, Round(step, 0, 0.5), None)
     assert (plan.stepping.graded, fixed.stepping.graded) == (nodes, 12)
+
+
+@pytest.mark.parametrize(("step", "nodes"), [(900, 48), (3300, 96)])
+def test_a_bias_of_first_order_halves_it_sooner(step, nodes):
+    plan = Plan(Grid(100, 1, 10), Stepping(12, pathwise=False))
+    TimeStep(SETTING).after_round(plan, Round(step, 0, 0.5), None)
+    assert plan.stepping.graded == nodes

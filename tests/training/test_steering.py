@@ -60,7 +60,9 @@ def test_nodes_follow_a_turning_drift_if_a_feedback_is_held_between_them():
 def test_the_lookahead_stays_short_until_newtons_step_is_small():
     def decay(noise):
         plan = Plan(Grid(100, 1, 10), Stepping(12), noise=noise, correlation=0.9)
-        Lookahead(Context(unstable_regulator(False), None, None, {}, None)).before_round(plan, round := Round(0, 11, 0.0))
+        Lookahead(Context(unstable_regulator(False), None, None, {}, None)).before_round(
+            plan, round := Round(0, 11, 0.0)
+        )
         return round.decay
 
     assert decay(0.0) < 0.75 and decay(1.0) < 0.75 and decay(0.01) > 0.95
