@@ -101,6 +101,7 @@ class StepPlan(NamedTuple):
     knot: Tensor | None = None
     """Each path's next knot."""
     directional: bool = False
+    """Whether to take the control variate of bend.py."""
 
 
 def _tiny(like: Tensor) -> float:
@@ -132,11 +133,8 @@ class Step:
         state, plan = tree_map_only(Tensor, repeated, (state._replace(here=state.here._replace(anchor=None)), plan))
         whole, delta, discount = self._take(state, draws, plan)
         after, discount = tree_map_only(Tensor, lambda part: part[:rows], (whole, discount))
-        return (
-            after._replace(here=after.here._replace(anchor=whole.here.anchor)),
-            (delta.view_as(weights) * weights).sum(0),
-            discount,
-        )
+        after = after._replace(here=after.here._replace(anchor=whole.here.anchor))
+        return after, (delta.view_as(weights) * weights).sum(0), discount
 
     def land(self, t: Tensor, x: Tensor, continuation: Tensor | None) -> Local:
         """The equation where paths start, or stand after a jump."""

@@ -110,10 +110,9 @@ class Closing:
             self._charge(costs.of(hints // world.size), first)
         if stepping.graded >= FINE_ENOUGH:  # the finer path then has the training's steps
             stepping, self.bias_share = stepping.coarsened(), 0.5
-        hurried = is_hurried = self._lacks_time(staged, stepping)
-        while is_hurried and stepping.graded >= (8 if self.bias_share > 1 else 2 * NODES):
+        hurried = self._lacks_time(staged, stepping)
+        while stepping.graded >= (8 if self.bias_share > 1 else 2 * NODES) and self._lacks_time(staged, stepping):
             stepping, self.bias_share = stepping.coarsened(), min(1.0, self.bias_share) / 2
-            is_hurried = self._lacks_time(staged, stepping)
         stepping = quietest(problem, network, stepping, not hurried)
         if stepping.stencil != staged.stepping().stencil or staged.rows is None:
             staged = Staged(problem, network, lambda: stepping, staged.stager, staged.rows)
@@ -243,10 +242,12 @@ class Closing:
         In a shock, its chance is the inverse of that weight, and such paths alone show where the shock should stand.
         """
         tally, chosen = self.survey.tally, self.survey.chosen
+        if tally.problem.horizon is None:
+            return 0.0
         rows = rows_at_once(tally.problem, tally.network)
         batches = zip(chosen.t.split(rows), chosen.x.split(rows))
         rate = max(float(linearise(tally.problem, tally.network, t, x).growth.max()) for t, x in batches)
-        return rate * (tally.problem.horizon or 0.0)
+        return rate * tally.problem.horizon
 
     def _is_steep(self) -> bool:
         """Whether ∇u is wrong by its own size, and by that of u over the cloud of paths, in an equation that it steers.

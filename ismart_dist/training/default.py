@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..errors import ProblemError
 from ..paths import keyed
 from ..paths.staged import Staged
 from ..paths.stepping import Stepping
@@ -51,6 +53,8 @@ drives u, as in a committor, they have no noise at all, and would hold the netwo
 LEAST_NOISE_SHARE = 0.01
 TRIAL_PATHS, TRIAL_ROWS = 64, 384
 """Enough to tell the ratio of two losses to about a fifth; and the most rows that their stencils may take."""
+DIRECTIONAL_POINTS = 3
+"""At which a step with the directional control variate asks the network."""
 
 
 class DefaultRecipe(Recipe[Table]):
@@ -174,8 +178,11 @@ class DefaultRecipe(Recipe[Table]):
 
     @torch.no_grad()
     def _trial_losses(self, steppings: list[Stepping]) -> list[float]:
+        self.forget_paths()
         problem, usual = self.problem, first_starts(self.problem, self.settings, torch.device("cpu"), True, 1)
-        rows = min(TRIAL_PATHS, usual, max(FEWEST_PATHS, TRIAL_ROWS // max(copies(problem, own) for own in steppings)))
+        points = max(DIRECTIONAL_POINTS, *(copies(problem, own) for own in steppings))
+        fit = max(1, self.budget // (points * sum(self.row_bytes())))
+        rows = min(TRIAL_PATHS, usual, fit, max(FEWEST_PATHS, TRIAL_ROWS // points))
         streams = Streams((self.settings.seed, Purpose.PILOT, 12, self._first_step), [(0, rows)], self.template)
 
         def loss(stepping: Stepping) -> float:
@@ -275,6 +282,13 @@ class DefaultRecipe(Recipe[Table]):
         return keyed.is_used_on(self.template.device) and keyed.can_serve(self.problem)
 
     def _draw(self, blocks: list[Block]) -> Table:
+        """That a function of the problem fails where only scouts go is no fault of it."""
+        if self.round.explores and not is_watching():
+            with suppress(ProblemError, IndexError, ValueError, torch.linalg.LinAlgError):
+                return self._tabulated(blocks, True)
+        return self._tabulated(blocks, False)
+
+    def _tabulated(self, blocks: list[Block], explores: bool) -> Table:
         """With keyed numbers a round is a pure function, and a GPU runs it as one graph."""
         problem, grid, device = self.problem, self.plan.grid, self.template.device
         is_whole = self.plan.continuation == 1 or problem.control is not None  # see `Walker`
@@ -288,7 +302,7 @@ class DefaultRecipe(Recipe[Table]):
             seek = partial(where_residual_is_large, self.staged, self.plan.stepping, draw)
             t, x = self._starts(blocks, seek if self.plan.starts_by_residual else draw)
         t, x, fresh = self.carried.starts(blocks[0].first_row, t, x)
-        rules = self._round_constants(), stepping, self.round.explores and not is_watching()  # a scout is no fault
+        rules = self._round_constants(), stepping, explores
         if pure:
             table = self._keyed_table(t, x, fresh, keyed.row_keys((*key, Purpose.PATHS), rows), *rules)
         else:

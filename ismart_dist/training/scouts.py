@@ -27,12 +27,8 @@ def send_scouts(staged: Staged, start: Local, fresh: Tensor, streams: Streams) -
     problem, x, pull = staged.problem, start.x, start.feedback
     assert pull is not None
     chance, share = streams.uniform(2).unbind(1)
-    length = (
-        (2 * share - 1)
-        * REACH
-        * staged.network.get_buffer("normalisation.limits")[0]
-        / (pull / staged.scale).norm(dim=1)
-    )
+    reach = REACH * staged.network.get_buffer("normalisation.limits")[0]
+    length = (2 * share - 1) * reach / (pull / staged.scale).norm(dim=1)
     far = torch.addcmul(x, pull, length[:, None])
     goes = (chance < SHARE * fresh) & far.isfinite().all(1)
     if problem.walls is not None:

@@ -25,8 +25,12 @@ def steered(**changes):
     return Problem(2, 1.0, lambda x: x.sum(-1) / 20, **parts | changes)
 
 
-def test_a_scout_may_go_where_the_equation_is_not_defined():
-    problem = steered(source=lambda x, du: du.square().sum(-1) + (x - 0.3).log().sum(-1) / 20)
+TABLE = torch.zeros(4)
+
+
+@pytest.mark.parametrize("term", [lambda x: (x - 0.3).log() / 20, lambda x: TABLE[(x + 1.3).long()]])
+def test_a_scout_may_go_where_the_equation_is_not_defined(term):
+    problem = steered(source=lambda x, du: du.square().sum(-1) + term(x).sum(-1))
     assert quick(problem, steps=60).summary["plan"]["retreats"] == 0
 
 
