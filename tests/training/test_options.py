@@ -120,8 +120,11 @@ def test_the_time_step_falls_as_the_run_goes_on_unless_it_is_given(step, nodes):
     assert (plan.stepping.graded, fixed.stepping.graded) == (nodes, 12)
 
 
-@pytest.mark.parametrize(("step", "nodes"), [(900, 48), (3300, 96)])
-def test_a_bias_of_first_order_halves_it_sooner(step, nodes):
+@pytest.mark.parametrize(
+    ("jumping", "step", "nodes"), [("source", 900, 48), ("source", 3300, 96), ("terminal", 3300, 24)]
+)
+def test_a_bias_of_first_order_halves_it_sooner(jumping, step, nodes):
+    problem = Problem(1, 1.0, diffusion=1.0, **{"terminal": 0.0, jumping: lambda x: 1.0 * (x[:, 0] > 0)}).frozen()
     plan = Plan(Grid(100, 1, 10), Stepping(12, pathwise=False))
-    TimeStep(SETTING).after_round(plan, Round(step, 0, 0.5), None)
+    TimeStep(SETTING._replace(problem=problem)).after_round(plan, Round(step, 0, 0.5), None)
     assert plan.stepping.graded == nodes

@@ -3,6 +3,7 @@
 import math
 
 from ...paths.stepping import NODES, Stepping
+from ...problem.continuity import unproved
 from ..estimate import Survey
 from ..state import Plan
 from .batch import FEW_SOURCES, SPACING
@@ -11,6 +12,8 @@ from .controller import Controller, Round, Statistics
 MOST_NODES = 192
 FIRST_HALVING = 900
 """The step by which paths have twice their first nodes, or four times if the bias is of first order."""
+ALONG_PATHS = {"drift", "diffusion", "source", "control.cost"}
+"""The functions that a step integrates. A jump in g or in an event is met exactly, and leaves the order as it is."""
 BIAS_SHARE = 0.4
 """Of the error that the run is expected to end with, which the time step's bias may take."""
 LEAST_BIAS = 5e-5
@@ -37,9 +40,11 @@ class TimeStep(Controller):
                 break
 
     def _next_halving(self, stepping: Stepping) -> float:
-        """A bias of second order falls fourfold with it. At a wall, or where the data jump, it only halves."""
+        """A bias of second order falls fourfold with it. At a wall, or where a coefficient jumps, it only halves."""
         due = FIRST_HALVING * SPACING ** (2 * math.log2(max(1, stepping.graded / NODES)))
-        if self.context.problem.walls is None and stepping.pathwise is not False:
+        problem = self.context.problem
+        jumps = stepping.pathwise is False and not ALONG_PATHS.isdisjoint(unproved(problem))
+        if problem.walls is None and not jumps:
             return due
         return min(due, FIRST_HALVING * SPACING ** math.log2(max(1, stepping.count / NODES) / 2))
 
