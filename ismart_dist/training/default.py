@@ -52,7 +52,7 @@ drives u, as in a committor, they have no noise at all, and would hold the netwo
 """
 LEAST_NOISE_SHARE = 0.01
 TRIAL_PATHS, TRIAL_ROWS = 64, 384
-"""Enough to tell the ratio of two losses to about a fifth; and the most rows that their stencils may take."""
+"""The most paths of a trial, and the most rows that their stencils may take."""
 DIRECTIONAL_POINTS = 3
 """At which a step with the directional control variate asks the network."""
 

@@ -20,6 +20,7 @@ from ..problem.domains import Bounded
 from ..problem.functions import watch_values
 from ..targets.newton import Sweep, sweep
 from .controllers.batch import FEW_SOURCES
+from .controllers.variance import DIRECTIONAL_GAIN
 from .pilot import Pilot, typical
 from .time_scales import drift_rate, feedback_rate
 
@@ -27,8 +28,6 @@ OBSTACLE_NODES = 32
 """The free boundary of an obstacle is only looked for at the nodes."""
 WALL_GAP = 0.3
 """Steps stop shrinking at this share of the usual distance from a wall."""
-DIRECTIONAL_GAIN = 0.6
-"""The directional control variate is used if it takes the variance below this share: it costs a third more."""
 NEAR, FAR, WILD_DERIVATIVE = 1e-3, 0.3, 20.0
 """Shares of the way to another path; and the ratio of the two quotients beyond which differences are the quieter."""
 DIFFUSION_CHANGE = 0.15

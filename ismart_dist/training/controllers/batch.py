@@ -76,10 +76,8 @@ def stencil_starts(context: Context, plan: Plan, step: int) -> int:
 
     So the longer a run and the larger its machine, the more sources of noise it can average over.
     """
-    first, share = (
-        first_starts_of(context, plan),
-        stencil_size(FEW_SOURCES) / stencil_size(context.problem.diffusion.noise_dim),
-    )
+    first = first_starts_of(context, plan)
+    share = stencil_size(FEW_SOURCES) / stencil_size(context.problem.diffusion.noise_dim)
     if context.settings.batch.starts is not None:
         return first * (share >= 1)
     starts = min(first, int(first * 2 ** _doublings_by(step) * share) // 16 * 16)

@@ -10,12 +10,13 @@ from .batch import MOSTLY_NOISE, resize, stencil_starts
 from .controller import Controller, Round, Statistics
 
 FIRST_TRIAL, TRIAL_SPACING = 500, 3
-"""The step of the first, and the factor to each later one. A trial costs about as much as fifty steps."""
+"""The step of the first, and the factor to each later one. A trial is not staged, and so is dear."""
 LATEST_TRIAL = 0.7
 """A share of the run. Later, the rate is too low to gain from quieter targets."""
-DIRECTIONAL_COST, POINT_COST = 1 / 0.6, 1 / 3
-"""In the work for a plain sample, most of which is the regression's and the optimiser's: a sample with the directional
-control variate, and each point of a stencil."""
+DIRECTIONAL_GAIN = 0.6
+"""The directional control variate is used if it takes the variance below this share: it costs a third more."""
+POINT_COST = 1 / 3
+"""Of each point of a stencil, in the work for a plain sample, most of which is the regression's and the optimiser's."""
 
 
 class VarianceReduction(Controller):
@@ -44,5 +45,5 @@ class VarianceReduction(Controller):
         if problem.jumps is None and not stepping.tilted and stencil_starts(self.context, plan, step):
             costs[replace(stepping, stencil=True)] = stencil_size(problem.diffusion.noise_dim) * POINT_COST
         if not stepping.directional:
-            costs[replace(stepping, directional=True)] = DIRECTIONAL_COST
+            costs[replace(stepping, directional=True)] = 1 / DIRECTIONAL_GAIN
         return costs
