@@ -34,19 +34,29 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "ismart-dist"
 
 
-def functions_of(prelude: str, definitions: dict[str, str]) -> dict[str, Any]:
-    """By their names. Each of torch's threads compiles a share of them."""
-    count = max(1, min(torch.get_num_threads(), MOST_COMPILERS, len(definitions)))
-    names = sorted(definitions, key=lambda name: -len(definitions[name]))
-    shares = [names[first::count] for first in range(count)]
-    with ThreadPoolExecutor(count) as pool:
-        libraries = pool.map(_library_of, ["\n".join([prelude, *map(definitions.__getitem__, own)]) for own in shares])
-        return {name: library[name] for own, library in zip(shares, libraries) for name in own}
+_COMPILED: dict[tuple[str, Path], dict[str, Any]] = {}
+"""For a command and a folder, the functions that this process has loaded, by their definitions."""
 
 
-def _library_of(source: str) -> ctypes.CDLL:
+def functions_of(prelude: str, definitions: list[str]) -> list[Any]:
+    """Each definition begins after its function's name. Each of torch's threads compiles a share of the new ones."""
     instructions = _INSTRUCTIONS.get(torch.backends.cpu.get_cpu_capability(), "")
-    command = shlex.split(f"{os.environ.get('CC') or 'gcc'} {_FLAGS} {_OF_GCC} {instructions}")
+    command = f"{os.environ.get('CC') or 'gcc'} {_FLAGS} {_OF_GCC} {instructions}"
+    known = _COMPILED.setdefault((command, cache_folder()), {})
+    new = sorted(set(definitions) - known.keys(), key=lambda definition: (-len(definition), definition))
+    count = min(torch.get_num_threads(), MOST_COMPILERS, len(new))
+
+    def load(share: list[str]) -> None:
+        source = "\n".join([prelude, *(f"void function{number}{own}" for number, own in enumerate(share))])
+        library = _library_of(shlex.split(command), source)
+        known.update({own: library[f"function{number}"] for number, own in enumerate(share)})
+
+    with ThreadPoolExecutor(MOST_COMPILERS) as pool:
+        list(pool.map(load, [new[first::count] for first in range(count)]))
+    return [known[definition] for definition in definitions]
+
+
+def _library_of(command: list[str], source: str) -> ctypes.CDLL:
     digest = hashlib.sha256(repr((command, platform.machine(), platform.libc_ver(), source)).encode()).hexdigest()
     path = cache_folder() / f"{digest[:32]}.so"
     try:

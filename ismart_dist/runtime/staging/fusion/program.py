@@ -17,7 +17,7 @@ from ..recording import NotCompiled, Recording
 from .library import functions_of
 from .loops import Access, Array, Buffer, Call, Loop
 from .lowering import Lowering
-from .source import PRELUDE, Source, stored_type
+from .source import DRIVER, PRELUDE, Source, stored_type
 
 ALIGNMENT = 64
 """Bytes: a line of the cache."""
@@ -102,6 +102,10 @@ def _offsets(steps: Sequence[Loop | Call], last: dict[Buffer, Loop | Call]) -> t
     return offsets, end
 
 
+def _table(kind: Any, values: Sequence[Any]) -> Any:
+    return (kind * len(values))(*values)
+
+
 class Program:
     def __init__(self, lowering: Lowering) -> None:
         steps, last = _living(lowering.schedule.steps)
@@ -115,26 +119,28 @@ class Program:
         def is_stored(buffer: Buffer, loop: Loop) -> bool:
             return not _is_own(buffer) or (buffer in last and last[buffer].place > loop.place)
 
-        runs: list[tuple[bool, list[Any]]] = [
-            (is_loop, list(run)) for is_loop, run in itertools.groupby(steps, lambda step: isinstance(step, Loop))
-        ]
-        source = Source(self._address, is_stored)
-        for is_loop, run in runs:
-            if is_loop:
-                source.define(f"run{run[0].place}", run)
-        library = functions_of(PRELUDE, source.definitions)
+        sources = {step: Source(step, self._place, is_stored) for step in steps if isinstance(step, Loop)}
+        driver, *functions = functions_of(PRELUDE, [DRIVER, *(source.definition for source in sources.values())])
+        self._loops = {
+            loop: (function, _table(ctypes.c_longlong, source.places), _table(ctypes.c_double, source.numbers))
+            for (loop, source), function in zip(sources.items(), functions)
+        }
         held = [0 if buffer.held is None else buffer.held.untyped_storage().data_ptr() for buffer in self._slots]
-        self._addresses = (ctypes.c_void_p * (1 + len(held)))(self._memory.data_ptr(), *held)
-        numbers = (ctypes.c_double * len(source.numbers))(*source.numbers)
+        self._addresses = _table(ctypes.c_void_p, [self._memory.data_ptr(), *held])
         self._steps: list[Callable[[], Any]] = []
-        for is_loop, run in runs:
-            loops = [partial(library[f"run{run[0].place}"], self._addresses, numbers)] if is_loop else None
-            self._steps += loops or map(self._prepared, run)
+        for are_loops, group in itertools.groupby(steps, sources.__contains__):
+            run: list[Any] = list(group)
+            if not are_loops:
+                self._steps += map(self._prepared, run)
+                continue
+            entries = [ctypes.cast(part, ctypes.c_void_p) for loop in run for part in self._loops[loop]]
+            count = ctypes.c_longlong(len(run))
+            self._steps.append(partial(driver, self._addresses, count, _table(ctypes.c_void_p, entries)))
 
-    def _address(self, buffer: Buffer) -> str:
+    def _place(self, buffer: Buffer) -> tuple[int, int]:
         if _is_own(buffer):
-            return f"addresses[0] + {self._offsets[buffer]}"
-        return f"addresses[{self._slots.setdefault(buffer, 1 + len(self._slots))}]"
+            return 0, self._offsets[buffer]
+        return self._slots.setdefault(buffer, 1 + len(self._slots)), 0
 
     def _tensor(self, array: Array) -> Tensor:
         buffer, layout, _ = array

@@ -1,7 +1,10 @@
-"""Loops as C. The source holds no number of the problem: those are read from a table."""
+"""Loops as C. A loop reads from tables where its arrays lie, and every number of the problem.
+
+So its source says only what it does, and one that recurs, as the network's do in each graph, is compiled once.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 
@@ -15,7 +18,7 @@ LONGEST_SINGLE = 1024
 SHARED_WORK, MOST_PARTS = 2**18, 16
 """A loop with so many operations is cut into parts for the threads. The parts do not depend on their number."""
 _TYPES = {torch.float32: "float", torch.float64: "double", torch.int64: "long long", torch.bool: "int"}
-_ARGUMENTS = "(char **addresses, const double *numbers)"
+ARGUMENTS = "(char **addresses, const long long *places, const double *numbers)"
 _DECLARATION = """
 float single_{name}({floats}) __asm__(SYMBOL("{name}f")) __attribute__((const, nothrow)) {vectors};
 double double_{name}({doubles}) __asm__(SYMBOL("{name}")) __attribute__((const, nothrow)) {vectors};
@@ -55,37 +58,27 @@ def stored_type(buffer: Buffer) -> torch.dtype:
     return torch.int32 if buffer.dtype == torch.bool and not (buffer.is_torchs or buffer.is_outer) else buffer.dtype
 
 
+DRIVER = f"""(char **addresses, long long count, void **entries) {{
+for (; count--; entries += 3) ((void (*){ARGUMENTS})entries[0])(addresses, entries[1], entries[2]);
+}}"""
+"""Calls loops in turn. Each has three entries: its function, its `places` and its `numbers`."""
+
+
 class Source:
-    """`definitions` are, by their names, functions of (char **addresses, double *numbers)."""
-
-    def __init__(self, address: Callable[[Buffer], str], is_stored: Callable[[Buffer, Loop], bool]) -> None:
-        self.address, self.is_stored = address, is_stored
-        self.definitions: dict[str, str] = {}
-        self.numbers: list[float] = []
-
-    def define(self, name: str, loops: Sequence[Loop]) -> None:
-        """Each loop is a function that the compiler treats on its own. That is quicker; and gcc 12 takes some loops
-        to have no effect, and would drop their calls."""
-        lines = []
-        for loop in loops:
-            lines += [
-                f"static __attribute__((noipa)) void loop{loop.place}{_ARGUMENTS} {{",
-                *_Body(self, loop).lines(),
-                "}",
-            ]
-        calls = " ".join(f"loop{loop.place}(addresses, numbers);" for loop in loops)
-        self.definitions[name] = "\n".join([*lines, f"void {name}{_ARGUMENTS} {{ {calls} }}\n"])
-
-
-class _Body:
     """Of one loop. Its lines go before all counters, before the innermost one, within that, or after it."""
 
-    def __init__(self, source: Source, loop: Loop) -> None:
-        self.source, self.loop, self._names = source, loop, dict[object, str]()
+    def __init__(
+        self, loop: Loop, place: Callable[[Buffer], tuple[int, int]], is_stored: Callable[[Buffer, Loop], bool]
+    ) -> None:
+        """A buffer's `place` is the number of an address, and the bytes from there."""
+        self.loop, self.place, self.is_stored, self._names = loop, place, is_stored, dict[object, str]()
+        self.places, self.numbers = list[int](), list[float]()
         self.first, self.before, self.within, self.after = (list[str]() for _ in range(4))
         self._running: list[str] = []
         for statement in loop.statements.values():
             self._add(statement)
+        self.definition = "\n".join([ARGUMENTS + " {", *self._lines(), "}"])
+        """Of its function, from the name on."""
 
     def _name(self, key: object, lines: list[str], kind: str, value: str) -> str:
         if key not in self._names:
@@ -95,7 +88,10 @@ class _Body:
 
     def _pointer(self, buffer: Buffer) -> str:
         kind = {**_TYPES, torch.int32: "int", torch.bool: "unsigned char"}[stored_type(buffer)] + " *"
-        return self._name(buffer, self.first, kind, f"({kind})({self.source.address(buffer)})")
+        if buffer not in self._names:
+            self.places += self.place(buffer)
+        last = len(self.places) - 1
+        return self._name(buffer, self.first, kind, f"({kind})(addresses[places[{last - 1}]] + places[{last}])")
 
     def _entry(self, access: Access) -> str:
         terms = [f"{stride} * i{counter}" for counter, stride in enumerate(access.strides) if stride]
@@ -116,15 +112,15 @@ class _Body:
         if not dtype.is_floating_point or operand in (0, 1):
             return f"(({kind}){int(bool(operand) if dtype == torch.bool else operand)}LL)"
         if (key := (repr(operand), dtype)) not in self._names:
-            self.source.numbers.append(operand)
-        return self._name(key, self.first, kind, f"numbers[{len(self.source.numbers) - 1}]")
+            self.numbers.append(operand)
+        return self._name(key, self.first, kind, f"numbers[{len(self.numbers) - 1}]")
 
     def _add(self, statement: Statement) -> None:
         target, kind = statement.target, _TYPES[statement.target.buffer.dtype]
         value = statement.formula.format(**{name: self._operand(*pair) for name, pair in statement.operands.items()})
         if not statement.sums:
             name = self._name(target, self.within, kind, value)
-            if self.source.is_stored(target.buffer, self.loop):
+            if self.is_stored(target.buffer, self.loop):
                 self.within.append(f"{self._entry(target)} = {name};")
             return
         pointer = self._pointer(target.buffer)
@@ -137,7 +133,7 @@ class _Body:
         self.within.append(f"{name} += {value};")
         self.after.append(f"{self._entry(target)} += {name};")
 
-    def lines(self) -> list[str]:
+    def _lines(self) -> list[str]:
         lengths, (shared, size) = self.loop.lengths, self._parts()
         ranges = [("0", str(length)) for length in lengths]
         opening = ["{"]
