@@ -129,7 +129,9 @@ def _update(parameter: Tensor, gradient: Tensor, state: dict[str, Tensor], rate:
     size = state["square"].sqrt()
     # The floor is relative, so that a direction which holds only rounding error stays still.
     size.add_(size.mean().mul_(1e-3).add_(1e-12))
-    parameter.addcmul_(_rotate(state, state["mean"] / size, back=True), rate, value=-1)
+    # Nesterov's look ahead. Plain momentum overshoots wherever the misfit, and not the noise, makes the gradient.
+    ahead = state["mean"].lerp(rotated, 1 - BETAS[0])
+    parameter.addcmul_(_rotate(state, ahead / size, back=True), rate, value=-1)
 
 
 def _eigenbasis(covariance: Tensor, before: Tensor) -> Tensor:
