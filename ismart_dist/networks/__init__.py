@@ -19,7 +19,9 @@ __all__ = ["MakeCore", "build_network", "restore_network"]
 
 def build_network(problem: Problem, spec: dict[str, Any], core: MakeCore | None = None) -> Any:
     """A network with its first weights, which do not depend on the caller's default dtype."""
-    arguments = {key: value for key, value in spec.items() if key not in ("kind", "released", "faces")}
+    arguments = {
+        key: value for key, value in spec.items() if key not in ("kind", "released", "faces", "characteristics")
+    }
     if released := spec.get("released"):
         problem = as_released(problem)
     problem = problem.frozen()  # before the default dtype is set aside, on which its functions may rely
@@ -33,6 +35,8 @@ def build_network(problem: Problem, spec: dict[str, Any], core: MakeCore | None 
             )
         else:
             network = OwnNetwork(problem, core, **arguments, keeps_all=not released)
+        if steps := spec.get("characteristics"):
+            network.follow_characteristics(steps)
     if released:
         rebuild_as_released(network)
         network.spec = spec

@@ -18,7 +18,9 @@ from ..problem.domains import Torus
 from ..problem.functions import Coefficient, quietly
 from ..problem.population import Flow
 from ..problem.snapshot import ANSATZ
+from ..problem.system import for_each_component
 from .breaks import Breaks, rules_of
+from .characteristics import Characteristics
 from .clock import Integrals, root_of
 from .evolved import Evolved, Site
 from .foresight import Foresight
@@ -101,11 +103,18 @@ class Ansatz(nn.Module, ABC):
         self.evolved = Evolved(sites, own_gain, family, pace) if sites else None
         self.breaks = Breaks(problem, breaks, pooled, own_gain, family) if breaks else None
         self.foresight = Foresight(problem) if problem.calendar is not None and problem.calendar.moves else None
+        self.characteristics: Characteristics | None = None
         self.fade = nn.Parameter(torch.zeros(1))
         self.further = (integrals[1] if integrals else 0) + (self.breaks.times if self.breaks else 0)
         self.times = modes + self.further
         self.others = 2 * (problem.absorbing is not None) + corner + (self.breaks.marks if self.breaks else 0) + family
         self.extra_outputs = corner + (self.breaks.outputs if self.breaks else 0)
+
+    def follow_characteristics(self, steps: int) -> None:
+        """From now on take G along `Characteristics` of so many steps; or, with zero, along none."""
+        self.characteristics = Characteristics(self.problem, steps).to(self.units) if steps else None
+        self.spec.pop("characteristics", None)
+        self.spec |= {"characteristics": steps} if steps else {}
 
     @abstractmethod
     def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
@@ -208,22 +217,23 @@ class Ansatz(nn.Module, ABC):
         self, t: Tensor, left: Tensor, root: Tensor, x: Tensor, z: Tensor, bubble: Tensor | None, family: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """G, and G − level. An exact lift needs g itself at the wall, so the move and the rounding fade by `bubble`."""
-        y = x
+        y, way = x, [x]
+        if self.characteristics is not None:
+            *way, y = self.characteristics.follow(self.problem, left, x, self.normalisation.scale)
         if self.transport is not None:
             move = self.transport(left, root, z, self.normalisation, family)
+            if self.characteristics is not None and self.characteristics.moves:  # they have made the mean shift
+                move = move - left[:, None] * self.normalisation.shift
             if self.foresight is None:
-                y = x + (move if bubble is None else move * bubble[:, None])
+                y = y + (move if bubble is None else move * bubble[:, None])
             else:
                 y = self.foresight(
                     self.problem, t, x + self.foresight.between_dates(move, left, self.normalisation.shift)
                 )
-        if self.evolved is None:
-            carried = self.problem.g(FiniteGradient.apply(y))
+        if self.characteristics is not None and self.characteristics.carries:
+            carried = self._carried_back(self.characteristics, left, way, y)
         else:
-            rounding = left if bubble is None else left * bubble.square().clamp(max=1)
-            carried = self.evolved(
-                self.problem.terminal, rounding, family, not self.first_order, FiniteGradient.apply(y)
-            )
+            carried = self._rounded_g(left if bubble is None else left * bubble.square().clamp(max=1), y, family)
         g, level = FiniteGradient.apply(carried), self.units[0]
         excess = (g - level).nan_to_num(0, 0, 0)
         if y.requires_grad and not excess.requires_grad:  # g is a step, but DDP awaits a gradient for every weight
@@ -235,3 +245,19 @@ class Ansatz(nn.Module, ABC):
             return level + carried, carried
         # Taking the level off and adding it again would round g. The last two terms cancel at T, except in ∂t u.
         return (level + carried).where(left > 0, g + (carried - excess)), carried
+
+    def _rounded_g(self, left: Tensor, y: Tensor, family: Tensor | None) -> Tensor:
+        if self.evolved is None:
+            return self.problem.g(FiniteGradient.apply(y))
+        return self.evolved(self.problem.terminal, left, family, not self.first_order, FiniteGradient.apply(y))
+
+    def _carried_back(self, along: Characteristics, left: Tensor, way: list[Tensor], end: Tensor) -> Tensor:
+        """g at the `end` of the `way`, with the source's part. In a system that needs all components."""
+        count, ends = self.problem.system_size, (left, end)
+        if count:
+            ends = for_each_component(left, end, count)
+        values = self._rounded_g(*ends, self.parameter_features(ends[1])).view(len(left), -1)
+        values = along.carry(self.problem, left, way, values, self.units.abs().sum())
+        if count:
+            values = values.where(end[:, -1:] == torch.arange(count, device=end.device), 0.0)
+        return values.sum(1)

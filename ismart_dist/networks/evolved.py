@@ -77,8 +77,8 @@ def find_sites(
         tried = [place for place in places if place.kind not in LINEAR_KINDS]
     if graph is None or not 0 < len(tried) <= MOST_PLACES:
         return [], []
-    look = graph.runner(arguments_graph(graph, tried))
-    here, there = (look(*_in_order(graph, function.gathered(y, others(y)), y)) for y in (x, x + NUDGE * kicks))
+    look = _looking(function, graph, tried, others)
+    here, there = look(x), look(x + NUDGE * kicks)
     widths = {
         place: width
         for place, a, moved in zip(tried, here, there)
@@ -86,7 +86,7 @@ def find_sites(
     }
     if period is not None:
         y = x + period.to(x) * fixed_normals(0, *x.shape).round().to(x)
-        for place, a, turned in zip(tried, here, look(*_in_order(graph, function.gathered(y, others(y)), y))):
+        for place, a, turned in zip(tried, here, look(y)):
             if place.kind in ("wave", *LINEAR_KINDS) and not (turned - a).norm() <= APERIODIC * a.norm():
                 widths.pop(place, None)
     exact = function.per_row(x, **others(x))
@@ -114,6 +114,25 @@ def find_sites(
         for place in reversed(widths):  # a site counts only once those after it let its soft value through
             kept = [place, *kept] if is_sound([place, *kept]) else kept
     return found(kept)
+
+
+@torch.no_grad()
+@watch_values(False)
+def is_smooth(function: Coefficient, x: Tensor, kicks: Tensor, others: Callable[[Tensor], Any]) -> bool:
+    """Whether it has a graph, and that has no kink or step among the points `x` which the noise would round."""
+    if (graph := function.graphs.get(x.dtype)) is None:
+        return False
+    rough = [place for place in places_in(graph) if place.kind not in ("wave", *LINEAR_KINDS)]
+    look = _looking(function, graph, rough, others)
+    return all(_width(*found) is None for found in zip(rough, look(x), look(x + NUDGE * kicks)))
+
+
+def _looking(
+    function: Coefficient, graph: FunctionGraph, places: list[Place], others: Callable[[Tensor], Any]
+) -> Callable[[Tensor], Any]:
+    """A function that gives the arguments at the `places`."""
+    run = graph.runner(arguments_graph(graph, places))
+    return lambda x: run(*_in_order(graph, function.gathered(x, others(x)), x))
 
 
 def _width(place: Place, a: Tensor, moved: Tensor) -> Tensor | None:

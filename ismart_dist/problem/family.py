@@ -80,13 +80,21 @@ class _Lifted(Composed):
         if x is None:  # only its length, dtype and device matter
             other = next(value for value in given.values() if isinstance(value, Tensor))
             x = other.new_zeros(1, 1).expand(len(other), self.dim + len(self.names))
-        given |= dict(zip(self.names, x[:, self.dim :].unbind(1)))
-        # A probe may stray from the whole numbers that there are.
-        given |= {name: given[name].clamp(0, count - 1) for name, count in self.labels.items()}
+        given |= self._parameters(x)
         if "du" in given:
             given["du"] = given["du"][:, : self.dim]
         value = self.coefficient.nested(x[:, : self.dim], **given)
         return value if self.finish is None else self.finish(value, x[:, : self.dim], x[:, self.dim :])
+
+    def of_all(self, x: Tensor, **given: Any) -> Tensor:
+        """For a function of a system, all its components at once."""
+        of_one: Any = self.coefficient.function
+        return of_one.of_all(x[:, : self.dim], **given | self._parameters(x))
+
+    def _parameters(self, x: Tensor) -> dict[str, Tensor]:
+        given = dict(zip(self.names, x[:, self.dim :].unbind(1)))
+        # A probe may stray from the whole numbers that there are.
+        return given | {name: given[name].clamp(0, count - 1) for name, count in self.labels.items()}
 
 
 def _kept(value: Tensor, x: Tensor, parameters: Tensor) -> Tensor:

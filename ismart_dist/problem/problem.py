@@ -669,6 +669,13 @@ class Problem(HoldsFunctions):
         """The source, (B,)."""
         return self.source.per_row(x, t=t, u=u, du=du, a=self._or_rest(self.source, t, x, a), **peers)
 
+    def all_sources(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """A source that is free of ∇u, for every component at once. It and `u` are (B, m); one equation has m = 1."""
+        if not self.system_size:
+            return self.f(t, x, u[:, 0], None)[:, None]
+        lifted: Any = self.source.function
+        return lifted.of_all(x, t=t, u=u)
+
     def net_source(self, t: Tensor, x: Tensor, u: Tensor | None, du: Tensor | None, a: Tensor | None = None) -> Tensor:
         """The source less the running cost of the control `a`, if there is a control."""
         source = self.f(t, x, u, du, a)

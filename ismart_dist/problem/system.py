@@ -121,3 +121,8 @@ class _OfComponent(Composed):
             given["du"] = given["du"][:, None].where(is_own[:, :, None], given["peer_slopes"]) * sizes[:, None]
         value = self.coefficient.nested(x, **given)
         return (value / sizes).expand(len(x), -1).gather(1, component[:, None])[:, 0] if self.selects else value
+
+    def of_all(self, x: Tensor, u: Tensor, **given: Any) -> Tensor:
+        """(B, m), for a function that is free of ∇u. Both `u` and the result are over the sizes."""
+        sizes = like(self.system.sizes, x)
+        return (self.coefficient.nested(x, u=u * sizes, **given) / sizes).expand_as(u)

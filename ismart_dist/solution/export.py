@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -54,7 +55,7 @@ def export(problem: Problem, network: nn.Module, path: Path, control: bool) -> N
                 container, partial(_evaluate, problem, network, control), points, outputs, json.dumps(facts)
             )
         except Exception as error:
-            raise ProblemError(_explanation(error, container, solved, points, control)) from error
+            raise ProblemError(_explanation(error, container, network, points, control)) from error
     write_atomically(path, data)
 
 
@@ -109,9 +110,9 @@ def _compare(name: str, expected: Tensor, found: Tensor) -> None:
         raise Untraceable(f"the file's {name} is off by up to {errors.max():.1e} of its size")
 
 
-def _explanation(error: Exception, container: Container, problem: Problem, points: Points, control: bool) -> str:
+def _explanation(error: Exception, container: Container, network: Any, points: Points, control: bool) -> str:
     """Blames the first of the user's functions that cannot be exported alone."""
-    for name, function in _suspects(problem, control):
+    for name, function in _suspects(network.problem, control, "characteristics" in network.spec):
         try:
             _checked(container, function, points, ["u", "du"], "")
         except Exception as own:
@@ -122,19 +123,19 @@ def _explanation(error: Exception, container: Container, problem: Problem, point
     return f"This solution cannot be exported: {_reason(error)}. {_remedy(container, points, control)}"
 
 
-def _suspects(problem: Problem, control: bool) -> Iterator[tuple[str, Pointwise]]:
+def _suspects(problem: Problem, control: bool, characteristics: bool) -> Iterator[tuple[str, Pointwise]]:
     parts = problem.parts()
     if (law := problem.control) is not None:
         parts["control"] = lambda t, x, u, du: problem.under_control(t, x, du, law.centre(x))
 
     def alone(name: str, t: Tensor, *columns: Tensor) -> tuple[Tensor, ...]:
         def part(t: Tensor, x: Tensor) -> Tensor:
-            return parts[name](t, x, torch.ones_like(t), torch.ones_like(x)) + 0 * x[:, 0]
+            return parts[name](t, x, torch.ones_like(t), torch.ones_like(x)).reshape(len(x), -1).sum(1) + 0 * x[:, 0]
 
         return value_and_gradient(part, t, torch.column_stack(columns))
 
     called = {"boundary": problem.absorbing, "domain": problem.absorbing, "terminal": problem.terminal.function}
-    for name in (*SUSPECTS, *["control"] * control):
+    for name in (*SUSPECTS, *["drift", "source"] * characteristics, *["control"] * control):
         if name in parts and called.get(name, True) is not None:
             yield name, partial(alone, name)
 

@@ -31,6 +31,7 @@ from ..problem.problem import Part
 from ..problem.regions import Region
 from ..solution.sizing import graph_numbers
 from ..targets.newton import Sweep, sweep
+from .characteristics import try_characteristics
 from .controllers.batch import FEW_SOURCES
 from .controllers.controller import LEAST_DECAY
 from .controllers.rate import COHERENCE_POWER
@@ -197,6 +198,7 @@ class Design:
         self.stiff, self.shot = False, shots is not None
         if shots is None:
             self.stiff = fit_units(pilot, network, self.stepping, self.paths, gradually)
+            try_characteristics(pilot, network, self.stepping, self.paths, self._kicks)
         else:
             fit_units_along_shots(pilot, network, self.paths)
         if problem.control is not None:  # the steered paths may go much further than the first ones did

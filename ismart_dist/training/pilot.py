@@ -125,6 +125,13 @@ class Pilot:
         twin.streams = Streams((self._seed, Purpose.PILOT, 11, number), [(0, len(self.t))], self.x)
         return twin
 
+    def twice(self) -> "Pilot":
+        """With two paths from each start, the first ones and then the second."""
+        twin = copy.copy(self)
+        twin.t, twin.x = self.t.repeat(2), self.x.repeat(2, 1)
+        twin.streams = Streams((self._seed, Purpose.PILOT, 13), [(0, len(twin.t))], self.x)
+        return twin
+
     def can_pool(self, paths: Sweep) -> bool:
         """Whether the network may treat all coordinates alike."""
         if self.problem.moving < FEWEST_POOLED or isinstance(self.problem.domain, Torus):

@@ -48,7 +48,7 @@ def fit_units(pilot: Pilot, network: Ansatz, stepping: Stepping, paths: Sweep, g
         network.normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
         _standardise(pilot, network, paths, cutoff)
     _aim_ridges(pilot, network, paths)
-    _size_correction(pilot, network, paths)
+    size_correction(pilot, network, paths)
     return stiff
 
 
@@ -71,7 +71,7 @@ def fit_units_along_shots(pilot: Pilot, network: Ansatz, paths: Sweep) -> None:
     if network.integrals is not None:
         network.integrals.fit(pilot.timeline, pilot.problem.horizon or 0.0)
     _standardise(pilot, network, paths, LEAST_CUTOFF)
-    _size_correction(pilot, network, paths)
+    size_correction(pilot, network, paths)
 
 
 def _control_stiffness(pilot: Pilot, paths: Sweep) -> float:
@@ -132,6 +132,6 @@ def _aim_ridges(pilot: Pilot, network: Ansatz, paths: Sweep) -> None:
             network.ridges.aim(index * network.aimed, network.aimed, slope)
 
 
-def _size_correction(pilot: Pilot, network: Ansatz, paths: Sweep) -> None:
+def size_correction(pilot: Pilot, network: Ansatz, paths: Sweep) -> None:
     root = 1.0 if pilot.problem.horizon is None else pilot.problem.time_left(paths.t).sqrt() + 0.1
     network.units[2] = max(typical((paths.error / root)[paths.alive > 0.5]), 0.05 * float(network.units[1]))

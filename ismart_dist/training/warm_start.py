@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..networks import MakeCore, build_network, restore_network
+from ..networks.characteristics import can_follow, carries, moves
 from ..networks.foresight import moving_rules
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
@@ -69,6 +70,9 @@ def take_over(
     differences = [name for name in ours if ours[name] != theirs[name]]
     differences += ["that its coordinates are alike"] * bool(spec.get("pooled") and not fresh.spec.get("pooled"))
     differences += ["that its boundary data meet g at T"] * bool(fresh.spec.get("corner") and not spec.get("corner"))
+    differences += ["what `drift` and `source` depend on"] * bool(
+        spec.get("characteristics") and _followed(start.problem.solved) != _followed(problem.solved)
+    )
     if differences:
         raise InputError(
             f"The network of `start` does not fit this problem, from which its own differs in {differences[0]}. "
@@ -80,6 +84,11 @@ def take_over(
     if measures[0] and not nearby and not _error(network, plan, seed) < _error(fresh, plan, seed):
         return fresh, plan
     return network, replace(plan, continuation=1.0, back_off=BACK_OFF)
+
+
+def _followed(problem: Problem) -> list[bool]:
+    parts = [problem.drift] * moves(problem) + [problem.source] * carries(problem)
+    return [can_follow(problem), moves(problem), carries(problem), all(part.graphs for part in parts)]
 
 
 def _units_suit(old: Any, fresh: Any) -> bool:
