@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.private import tree_map, tree_map_only
+from ..runtime.staging.nests import leaves, mapped
 from .linearise import Local
 from .step import Draws, State, StepPlan
 from .walker import TakeStep
@@ -28,7 +28,7 @@ class BlockedStep:
                 """Under a stencil, the draws hold several copies of the batch."""
                 return part.unflatten(0, (-1, count)).index_select(1, own).flatten(0, 1) if part.ndim else part
 
-            own_state, own_draws, own_plan = tree_map_only(Tensor, pick, (state, draws, plan))
+            own_state, own_draws, own_plan = mapped(Tensor, (state, draws, plan), pick)
             return self.step(own_state, own_draws, own_plan, None if weights is None else weights[:, own])
 
         after, delta, discount = self._joined(block, count)
@@ -38,11 +38,10 @@ class BlockedStep:
         return _anchored(self._joined(lambda own: self.step.land(t[own], x[own], continuation), len(t)))
 
     def _joined(self, block: Callable[[Tensor], Any], count: int) -> Any:
-        def join(*parts: Tensor | None) -> Tensor | None:
-            return None if parts[0] is None else (torch.cat(parts) if len(parts) > 1 else parts[0])[:count]  # type: ignore[arg-type]
-
         padded = torch.arange(count + -count % self.rows, device="cpu").clamp(max=count - 1)
-        return tree_map(join, *map(block, padded.split(self.rows)))
+        blocks = list(map(block, padded.split(self.rows)))
+        columns = zip(*(leaves(Tensor, own) for own in blocks))
+        return mapped(Tensor, blocks[0], lambda first: torch.cat(next(columns))[:count])
 
 
 def _anchored(here: Local) -> Local:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
-from ..runtime.private import tree_map_only
+from ..runtime.staging.nests import mapped
 from .jet import Jet
 from .linearise import Local, linearise
 from .step import Draws, State, Step, StepPlan
@@ -38,7 +38,7 @@ class FollowedStep:
     def __call__(
         self, state: State, draws: Draws, plan: StepPlan, weights: Tensor | None
     ) -> tuple[State, Tensor, Tensor]:
-        given = tree_map_only(Tensor, Tensor.detach, state._replace(here=state.here._replace(anchor=None)))
+        given = mapped(Tensor, state._replace(here=state.here._replace(anchor=None)), Tensor.detach)
         with torch.no_grad():
             (after, delta, discount), seen = self.forward(given, draws, plan, weights)
         back = partial(self.backward, given, draws, plan, weights, seen)

@@ -19,7 +19,7 @@ from torch import Tensor
 from ..problem import Problem
 from ..problem.constants import GAP
 from ..problem.diffusion import Action
-from ..runtime.private import tree_map_only
+from ..runtime.staging.nests import mapped
 from .bend import bend_along_slope
 from .conditions import Outcome, Segment, conditions_of
 from .conditions.absorbing import clearance
@@ -130,9 +130,9 @@ class Step:
         def repeated(part: Tensor) -> Tensor:
             return part.repeat(copies, *[1] * (part.ndim - 1)) if part.ndim else part
 
-        state, plan = tree_map_only(Tensor, repeated, (state._replace(here=state.here._replace(anchor=None)), plan))
+        state, plan = mapped(Tensor, (state._replace(here=state.here._replace(anchor=None)), plan), repeated)
         whole, delta, discount = self._take(state, draws, plan)
-        after, discount = tree_map_only(Tensor, lambda part: part[:rows], (whole, discount))
+        after, discount = mapped(Tensor, (whole, discount), lambda part: part[:rows])
         after = after._replace(here=after.here._replace(anchor=whole.here.anchor))
         return after, (delta.view_as(weights) * weights).sum(0), discount
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
-from ..runtime.private import tree_map_only
+from ..runtime.staging.nests import mapped
 from .field import Field
 from .jumps import favouring_jumps, take_jumps
 from .keyed import KeyedStreams, keys_from, serves_jumps
@@ -137,7 +137,7 @@ class Walker:
 
     def keep(self, rows: Tensor) -> None:
         """Go on with these paths alone. Each keeps its own random numbers."""
-        self.state = tree_map_only(Tensor, lambda part: part[rows], self.state)
+        self.state = mapped(Tensor, self.state, lambda part: part[rows])
         self.brownian, self.side = Narrowed(self.brownian, rows), Narrowed(self.side, rows)
         self._moments = self._moments and Narrowed(self._moments, rows)
         self._shares = None if self._shares is None else self._shares[:, rows]

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, fx
 from torch.distributions import Distribution
 from torch.utils import _python_dispatch
-from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only, tree_unflatten
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
-__all__ = ["tree_flatten", "tree_leaves", "tree_map", "tree_map_only", "tree_unflatten"]
+__all__ = ["tree_leaves", "tree_map", "tree_map_only"]
 
 Operator = torch._ops.OpOverload
 CHECK_OF_LINALG = torch.ops.aten._linalg_check_errors.default

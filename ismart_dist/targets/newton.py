@@ -19,7 +19,7 @@ from ..paths.streams import Streams
 from ..paths.walker import TakeStep, Walker
 from ..problem import Problem
 from ..runtime import devices
-from ..runtime.private import tree_map_only
+from ..runtime.staging.nests import mapped
 
 STIFF_GROWTH = 1.6
 """Where errors grow by more than this in a step, as in a shock, a target looks less far ahead, and counts less. The
@@ -143,7 +143,7 @@ def sweep(
             paths.du_error = _error_gradients(
                 paths, [node.anchor for node in nodes], [row[-2:] for row in rows], decays, counted
             )
-            walker.state = tree_map_only(Tensor, Tensor.detach, walker.state)  # frees the graph
+            walker.state = mapped(Tensor, walker.state, Tensor.detach)  # frees the graph
     return paths
 
 

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from ismart_dist.problem.modes import default_dtype
 from ismart_dist.runtime import Stager
-from ismart_dist.runtime.staging.fusion import formulas, fused, library
+from ismart_dist.runtime.staging.fusion import formulas, fused, library, products
 from ismart_dist.runtime.staging.recording import NotCompiled, record
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 30.0, -200.0, 1e-20, math.inf, -math.inf, math.nan]
@@ -101,6 +101,43 @@ def test_a_chain_of_views_sums_and_products_and_its_gradient_are_torchs(names, r
         assert_same(fuse(chain, first), chain, second, tolerance=1e-8)
 
 
+@settings(max_examples=25)
+@given(
+    st.tuples(*[st.sampled_from([5, 7, 8, 13, 16, 33, 70])] * 3),
+    st.tuples(st.booleans(), st.booleans(), st.booleans()),
+    st.sampled_from([torch.float32, torch.float64]),
+    st.sampled_from([16, 32, 64]),
+)
+def test_products_of_any_size_and_layout_are_torchs_at_every_width_of_vector(sizes, kinds, dtype, vector_bytes):
+    (rows, terms, columns), (stack, *transposed) = sizes, kinds
+    shapes = [
+        (3,) * stack + pair[:: -1 if own else 1] for pair, own in zip([(rows, terms), (terms, columns)], transposed)
+    ]
+    held = [normals(*shape, seed=seed, dtype=dtype) for seed, shape in enumerate(shapes)]
+    left, right = (part.mT if own else part for part, own in zip(held, transposed))
+
+    def product(x):
+        return [left @ right * x]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(products, "vector_bytes", lambda: vector_bytes)
+        program = fuse(product, one := torch.ones((), dtype=dtype))
+    assert_same(program, product, one)
+    assert program.calls == 1
+
+
+def test_a_loop_that_recurs_is_compiled_once(monkeypatch):
+    def chain(x, links):
+        for _ in range(links):
+            x = (x - x.mean(0)).atan().erf()
+        return [x]
+
+    x = normals(23, 3)
+    fuse(lambda x: chain(x, 3), x)
+    monkeypatch.setattr(library, "_library_of", None)
+    assert_same(fuse(lambda x: chain(x, 9), x), lambda x: chain(x, 9), x)
+
+
 def test_threads_change_no_bit_and_a_long_sum_keeps_its_digits():
     def sums(x):
         return [(x * x + 1).exp().log().sum(1), (x * x + 1).sqrt().mean(0)]
@@ -159,7 +196,7 @@ def test_other_numbers_need_no_compiler_and_old_libraries_go(tmp_path, monkeypat
     monkeypatch.setenv("PATH", os.devnull)
     assert torch.equal(fuse(lambda x: [x * 0.7], x)(x)[0], x * 0.7)
     with pytest.raises(NotCompiled, match="no C compiler"):
-        fuse(lambda x: [x.cos()], x)
+        fuse(lambda x: [x.tanh()], x)
 
 
 @pytest.mark.parametrize(("seconds_left", "fusions"), [(0.0, 0), (math.inf, 1)])

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from types import EllipsisType
 from typing import Any, Self
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor, fx
 from .. import devices, private
 from . import graphs, inductor
 from .fusion import fused
+from .nests import all_leaves, mapped
 from .recording import Flat, NotCompiled, Recording, active_recorder, record
 from .replay import replayed
 
@@ -156,7 +158,7 @@ class _Staged:
         stager = self.stager
         if not stager.enabled or self._is_plain or (stager.nested and not stager.compiled and not self._compiles):
             return self.function(*arguments)
-        leaves = private.tree_leaves(arguments)
+        leaves = all_leaves(arguments)
         inputs = [leaf.detach().contiguous() for leaf in leaves if isinstance(leaf, Tensor)]
         key = (stager.epoch, *((leaf.shape, leaf.dtype) if isinstance(leaf, Tensor) else leaf for leaf in leaves))
         if (variant := self._variants.get(key)) is None:
@@ -283,16 +285,15 @@ def _some_entries(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _tensors(nest: Any) -> list[Tensor]:
-    return [leaf for leaf in private.tree_leaves(nest) if isinstance(leaf, Tensor)]
+    return [leaf for leaf in all_leaves([nest]) if isinstance(leaf, Tensor)]
 
 
 def _filled(model: Any) -> Callable[[Sequence[Tensor]], Any]:
     """A function that puts tensors in the places of those of the nest `model`."""
-    leaves, layout = private.tree_flatten(model)
-    slots = [... if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+    slots = mapped(Tensor, model, lambda tensor: ...)
 
     def fill(tensors: Sequence[Tensor]) -> Any:
         supply = iter(tensors)
-        return private.tree_unflatten([next(supply) if slot is ... else slot for slot in slots], layout)
+        return mapped(EllipsisType, slots, lambda slot: next(supply))
 
     return fill

@@ -7,7 +7,7 @@ import torch
 
 LIBRARY = ("exp", "log", "sin", "cos", "pow", "log1p", "expm1", "tanh", "atan", "erf", "erfc")
 """Functions of the C library. `source` declares them with the prefix `m_`, for either precision."""
-_SIGMOID = "(1 / (1 + m_exp(-{self})))"
+_SIGMOID = "(1 / (1 + exponential(-{self})))"
 _BOUND = "({self} %s {%s} ? {%s} : {%s} != {%s} ? {%s} : {self})"
 """A NaN in either operand gives NaN, as in torch."""
 
@@ -46,6 +46,7 @@ OF_WHOLE_NUMBERS = OF_NUMBERS | {"__rshift__": "{self} >> {other}"}
 OF_REALS = OF_NUMBERS | {
     **{name: f"m_{name}({{self}})" for name in LIBRARY},
     **{name: f"exact({name}, {{self}})" for name in ("sqrt", "floor", "ceil")},
+    "exp": "exponential({self})",
     "abs": "exact(fabs, {self})",
     "copysign": "copysign({self}, {other})",
     "isinf": "exact(fabs, {self}) == INFINITY",

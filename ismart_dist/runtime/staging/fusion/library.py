@@ -30,6 +30,10 @@ _INSTRUCTIONS = {
 """By what torch has found the processor to have. `native` would not do for a home folder that unlike nodes share."""
 
 
+def vector_bytes() -> int:
+    return {"AVX2": 32, "AVX512": 64}.get(torch.backends.cpu.get_cpu_capability(), 16)
+
+
 def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "ismart-dist"
 

@@ -17,6 +17,7 @@ from ..recording import NotCompiled, Recording
 from .library import functions_of
 from .loops import Access, Array, Buffer, Call, Loop
 from .lowering import Lowering
+from .products import Kernel, Product
 from .source import DRIVER, PRELUDE, Source, stored_type
 
 ALIGNMENT = 64
@@ -114,12 +115,17 @@ class Program:
         self._results = [(array.shape, array.dtype) for array in lowering.results]
         self._slots = {buffer: 1 + slot for slot, buffer in enumerate(_buffers(lowering.arguments + lowering.results))}
         self.kernels = len(steps)
-        """How many loops and calls it has."""
+        """How many loops, products and operators of torch it has."""
 
         def is_stored(buffer: Buffer, loop: Loop) -> bool:
             return not _is_own(buffer) or (buffer in last and last[buffer].place > loop.place)
 
-        sources = {step: Source(step, self._place, is_stored) for step in steps if isinstance(step, Loop)}
+        sources: dict[Loop | Call, Source | Product] = {}
+        for step in steps:
+            if isinstance(step, Loop):
+                sources[step] = Source(step, self._place, is_stored)
+            elif isinstance(step.operator, Kernel):
+                sources[step] = Product(step.operator, [*step.operands, *step.results], self._place)
         driver, *functions = functions_of(PRELUDE, [DRIVER, *(source.definition for source in sources.values())])
         self._loops = {
             loop: (function, _table(ctypes.c_longlong, source.places), _table(ctypes.c_double, source.numbers))
@@ -136,6 +142,11 @@ class Program:
             entries = [ctypes.cast(part, ctypes.c_void_p) for loop in run for part in self._loops[loop]]
             count = ctypes.c_longlong(len(run))
             self._steps.append(partial(driver, self._addresses, count, _table(ctypes.c_void_p, entries)))
+
+    @property
+    def calls(self) -> int:
+        """That Python makes for it."""
+        return len(self._steps)
 
     def _place(self, buffer: Buffer) -> tuple[int, int]:
         if _is_own(buffer):

@@ -13,6 +13,7 @@ from ..nests import mapped
 from ..recording import NotCompiled
 from .formulas import COMPARISONS, formula
 from .loops import Array, Buffer, Call, Index, Schedule, constant
+from .products import kernel_for
 
 Shape = Sequence[int]
 Named = dict[str, Any]
@@ -21,8 +22,6 @@ TYPES = (torch.float32, torch.float64, torch.int64, torch.bool)
 THIN, FEW_TERMS = 4, 6
 """A product with so few rows or columns, or so few terms in each entry, is a loop. BLAS would mostly pack.
 In a stack of matrices, a loop over four rows made a whole step three times as slow."""
-MOST_COPIES = 5
-"""Of a tensor that is repeated. Each is a statement."""
 
 
 @cache
@@ -140,9 +139,11 @@ class Rules:
 
     def _rule_repeat(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
         array, (copies, *others) = named["self"], named["repeats"]
-        if len(array.shape) != len(shape) or set(others) - {1} or copies > MOST_COPIES:
+        if len(array.shape) != len(shape) or set(others) - {1}:
             return None
-        return self._rule_cat(shape, dtype, {"tensors": [array] * copies, "dim": 0})
+        whole = self.schedule.fresh(shape, dtype)
+        self.copy(array, _viewed(whole, lambda layout: layout.unflatten(0, (copies, -1))))
+        return whole
 
     def _rule_roll(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
         if len(named["dims"]) != 1:
@@ -209,6 +210,13 @@ class Rules:
         axes = [*range(stack), *(stack + axis for axis in self.schedule.axes_of(shape[-2:]))]
         return self.schedule.fresh(shape, dtype, axes)
 
+    def _along(self, array: Array, axis: int) -> Array:
+        """A copy that is contiguous along `axis`. It is made once."""
+        if (key := (axis, *_identity(array))) not in self._known:
+            axes = sorted(range(len(array.shape)), key=lambda own: own == axis % len(array.shape))
+            self._known[key] = self.copy(array, self.schedule.fresh(array.shape, array.dtype, axes))
+        return self._known[key]
+
     def _product(self, left: Array, right: Array) -> Array:
         """Of matrices, or of stacks of them."""
         (*stack, rows, inner), columns, dtype = left.shape, right.shape[-1], left.dtype
@@ -223,7 +231,14 @@ class Rules:
             a, b = Array(left.source, left.layout.unsqueeze(-1)), Array(right.source, right.layout.unsqueeze(-3))
             total = self._computed((*stack, rows, inner, columns), dtype, "{a} * {b}", [last], a=a, b=b)
             return Array(total.source, total.layout.squeeze(last))
-        result, factors = self._matrices(shape, dtype), [self.inner(left), self.inner(right)]
+        result, factors = self._matrices(shape, dtype), [left, right]
+        if (kernel := kernel_for(left, right, result)) is not None:
+            for index, (part, axis) in enumerate(zip(factors, kernel.contiguous)):
+                if kernel.copied(factors)[index]:
+                    factors[index] = self._along(part, axis or -1)
+            self.schedule.call(Call(len(self.schedule.steps), kernel, ((), {}), factors, [result]))
+            return result
+        factors = list(map(self.inner, factors))
         for index, part in enumerate(factors):
             if 1 not in part.layout.stride()[-2:]:
                 factors[index] = self.copy(part, self._matrices(part.shape, dtype))

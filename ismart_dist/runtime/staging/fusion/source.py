@@ -31,6 +31,9 @@ PRELUDE = """
 #define INFINITY __builtin_inff()
 #define exact(name, x) _Generic((x), float: __builtin_##name##f(x), default: __builtin_##name(x))
 #define copysign(x, y) _Generic((x), float: __builtin_copysignf(x, y), default: __builtin_copysign(x, y))
+/* Where exp underflows or overflows, the library takes the lanes of a vector one by one. So it is not asked there. */
+#define exponential(x) ({ typeof(x) x_ = x, end_ = _Generic(x_, float: 87, default: 708); \\
+  typeof(x) y_ = m_exp((x_ < -end_) | (x_ > end_ + 2) ? 0 : x_); x_ < -end_ ? 0 : x_ > end_ + 2 ? INFINITY : y_; })
 #if defined __x86_64__ && __GLIBC_MINOR__ >= 22  /* glibc's vector forms: the first five, and later the others */
 #define EARLY __attribute__((simd("notinbranch")))
 #else
