@@ -219,7 +219,7 @@ class Ansatz(nn.Module, ABC):
         """G, and G − level. An exact lift needs g itself at the wall, so the move and the rounding fade by `bubble`."""
         y, way = x, [x]
         if self.characteristics is not None:
-            *way, y = self.characteristics.follow(self.problem, left, x, self.normalisation.scale)
+            y = (way := self.characteristics.follow(self.problem, left, x, self.normalisation.scale))[-1]
         if self.transport is not None:
             move = self.transport(left, root, z, self.normalisation, family)
             if self.characteristics is not None and self.characteristics.moves:  # they have made the mean shift

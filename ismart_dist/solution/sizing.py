@@ -21,7 +21,7 @@ def row_bytes(problem: Problem, network: nn.Module) -> int:
     pairs = ((spec.get("coordinates") or {}).get("pairs") or [0, 0])[1] % problem.dim
     per_coordinate = 40 + 6 * modes + 2 * pairs + 10 * len(spec.get("sites") or ()) + 30 * (problem.jumps is not None)
     per_coordinate += 20 * len(spec.get("breaks") or ())
-    per_coordinate += (20 * spec["characteristics"] + 4 * problem.system_size) if "characteristics" in spec else 0
+    per_coordinate += (50 * spec["characteristics"] + 4 * problem.system_size) if "characteristics" in spec else 0
     numbers = (
         per_coordinate * problem.dim
         + 4 * problem.diffusion.entries

@@ -14,14 +14,13 @@ from ..problem.continuity import unproved
 from ..problem.functions import watch_values
 from ..targets.newton import Sweep
 from .pilot import Pilot, typical
-from .step_choice import HEUN_STEP
 from .units import size_correction
 
-FEWEST_STEPS, MOST_STEPS = 2, 8
-STABLE_STEP = 2.0
-"""Of the midpoint rule, in time scales of the equation."""
-GAIN = 3.0
-"""By which they must divide the error. They make a step of training two or three times as dear."""
+STEP, STABLE_STEP = 1.25, 2.5
+"""Of the Runge–Kutta rule, in time scales of the equation: one that is off by 2%, and about the longest stable one."""
+MOST_STEPS = 12
+LEAST_GAIN = 2.0
+"""They must divide the error by this plus their steps, each of which costs about half as much as the whole network."""
 FEWEST_STARTS, MOST_STARTS = 16, 64
 """Of the trial. With fewer, the five functions that `_misfit` leaves out would explain anything."""
 NO_FADE = -1.0
@@ -43,9 +42,9 @@ def try_characteristics(pilot: Pilot, network: Ansatz, stepping: Stepping, paths
         pilot.few(MOST_STARTS, FEWEST_STARTS).twice(),
         copy.deepcopy(network, {id(network.problem): network.problem}),
     )
-    steps = min(MOST_STEPS, max(FEWEST_STEPS, math.ceil(time_scales / HEUN_STEP)))
+    steps = min(MOST_STEPS, max(1, math.ceil(time_scales / STEP)))
     _follow(following, steps)
-    if GAIN * _misfit(trial, trial_paths := trial.run(stepping, following)) < _misfit(
+    if (LEAST_GAIN + steps) * _misfit(trial, trial_paths := trial.run(stepping, following)) < _misfit(
         trial, trial.run(stepping, network)
     ):
         _follow(network, steps)

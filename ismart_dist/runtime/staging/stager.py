@@ -19,11 +19,12 @@ from .nests import all_leaves, mapped
 from .recording import Flat, NotCompiled, Recording, active_recorder, record
 from .replay import replayed
 
-PATIENCE = 32
-"""Plain calls before a function is recorded on a CPU. About as many replays win back what recording costs."""
-PAYBACK_SECONDS = 2e-3
-"""For each operator of a graph. Fusing takes about a millisecond for each, and at least halves the time of a call. So
-with less time left, a function is only replayed."""
+PATIENCE, FUSING_PATIENCE = 32, 4
+"""Plain calls before a function is recorded on a CPU. About as many replays win back what recording costs. A run that
+fuses is long, and waits only to see that the shape recurs."""
+PAYBACK_SECONDS = 1e-3
+"""For each operator of a graph. Fusing takes about half of that, and at least halves the time of a call. So with less
+time left, a function is only replayed."""
 MOST_NUMBERS = 2**21
 """On a CPU, operators on larger inputs take far longer than their dispatch, and replay gains nothing."""
 FEW_ROWS = 4
@@ -180,7 +181,7 @@ class _Staged:
         if self.stager.nested or devices.is_gpu(inputs[0].device):
             return not self.stager.nested
         small = inputs[0].is_cpu and max(tensor.numel() for tensor in inputs) <= MOST_NUMBERS
-        return small and (self.stager.repeatable or calls > PATIENCE)
+        return small and (self.stager.repeatable or calls > (FUSING_PATIENCE if self._fuses else PATIENCE))
 
     def _as_a_whole(self, *arguments: Any) -> Any:
         nested, self.stager.nested = self.stager.nested, True
