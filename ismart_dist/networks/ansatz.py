@@ -70,13 +70,11 @@ class Ansatz(nn.Module, ABC):
         own_gain: float,
         damping: float = 1.0,
         coupled: bool = True,
-        pace: float = 1.0,
     ) -> None:
         """`corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`.
 
         `sites` are those of an `Evolved` g, and `breaks` those of each function of `Breaks`. `own_gain` is on the
-        weights in them that belong to one coordinate, of which a `pooled` network has none. `pace` is on the
-        factors and shifts of an `Evolved` g.
+        weights in them that belong to one coordinate, of which a `pooled` network has none.
         """
         super().__init__()
         problem = problem.frozen()
@@ -100,7 +98,7 @@ class Ansatz(nn.Module, ABC):
         self.transport = None
         if problem.terminal.function is not None:
             self.transport = Transport(problem.moving, bool(self.torus), pooled, damping, coupled, own_gain, family)
-        self.evolved = Evolved(sites, own_gain, family, pace) if sites else None
+        self.evolved = Evolved(sites, own_gain, family) if sites else None
         self.breaks = Breaks(problem, breaks, pooled, own_gain, family) if breaks else None
         self.foresight = Foresight(problem) if problem.calendar is not None and problem.calendar.moves else None
         self.characteristics: Characteristics | None = None

@@ -62,7 +62,6 @@ class DefaultNetwork(Ansatz):
         coherence: float = 1.0,
         breaks: list[list[Site]] | None = None,
         own_gains: bool = False,
-        level_gain: float = 1.0,
         tempered: bool = False,
         extensions: Sequence[int] = (),
         level: bool = False,
@@ -72,15 +71,14 @@ class DefaultNetwork(Ansatz):
         `coordinates` are the sizes of `Coordinates`, which a network has if it is trained on ∇u and is not pooled.
         With `relevance`, each feature of x has a learned gain. `coherence` is the spread of the paths along their
         longest axis. Weights that belong to one coordinate move together along it, so they are slowed by that factor.
-        With `own_gains`, the ridges and the move of g also learn how fast their weights should go. A common
-        factor lowers the rate of all weights, and `level_gain` gives that back to those which all coordinates share.
+        With `own_gains`, the ridges and the move of g also learn how fast their weights should go.
         A `tempered` network sees z through `Normalisation.tempered`. `extensions` are the widths of its `Extension`s.
         A `level` is a function of time alone, which targets for ∇u do not move; `Coordinates` have their own.
         """
         dim = problem.moving
         coupled = not coordinates or (coordinates["pairs"] or [0, 0])[1] == problem.dim
         own_gain = 0.0 if pooled else OWN_GAIN / coherence if coordinates else 0.3 * min(1.0, (100 / dim) ** 0.5)
-        super().__init__(problem, corner, integrals, sites, breaks, pooled, own_gain, damping, coupled, level_gain)
+        super().__init__(problem, corner, integrals, sites, breaks, pooled, own_gain, damping, coupled)
         sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
         self.spec = {"kind": "default", **sizes, "pooled": pooled, "damping": damping} | self.spec
         self.spec |= {
@@ -88,10 +86,9 @@ class DefaultNetwork(Ansatz):
             "relevance": relevance,
             "coherence": coherence,
             "own_gains": own_gains,
-            "level_gain": level_gain,
             "tempered": tempered,
         }
-        self.level_gain, self.tempered = level_gain, tempered
+        self.tempered = tempered
         inputs, times, further = self.inputs, self.times, self.further
         self.coordinates = Coordinates(inputs, ridges, further, coherence, **coordinates) if coordinates else None
         self.stretch = nn.Parameter(torch.zeros(inputs)) if coordinates else None
@@ -163,7 +160,7 @@ class DefaultNetwork(Ansatz):
         if self.coordinates is not None:
             height, own = self.coordinates(root, further, z, ridges[0], self.first_order)
             columns.append((own / (self.coordinates.shape_size * self.spec["coherence"]))[:, None])
-            own, size = own + size * height * self.level_gain, self.coordinates.shape_size
+            own, size = own + size * height, self.coordinates.shape_size
         columns += [*ridges, self.steps(z[:, :1] if self.problem.dim == 1 else along[:, :1])]
         columns += [] if self.histogram is None else [self.histogram(self._moving(z))]
         columns += [part(z) for part in (self.quadratic, self.profiles) if part is not None]

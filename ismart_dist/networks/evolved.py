@@ -193,9 +193,9 @@ class LinearNumbers(nn.Module):
 
     statistics: Tensor
 
-    def __init__(self, kind: str, shape: list[int], pace: float, family: int) -> None:
+    def __init__(self, kind: str, shape: list[int], family: int) -> None:
         super().__init__()
-        self.kind, self.pace, entries = kind, pace, math.prod(shape)
+        self.kind, entries = kind, math.prod(shape)
         rows = (LINEAR_TIMES + family) * (1 + (kind == "argument"))
         self.shared = nn.Parameter(torch.zeros(rows, 1))
         self.own = nn.Parameter(torch.zeros(rows, entries)) if entries > 1 else None
@@ -207,7 +207,6 @@ class LinearNumbers(nn.Module):
         clock = root[:, None] * torch.stack([root, 1 - root, (1 - root) * s, (1 - root) * (2 * s * s - 1)], 1)
         clock = clock if family is None else torch.cat([clock, left[:, None] * family], 1)
         weight = self.shared if self.own is None else self.shared + self.own * (ENTRY_GAIN / together)
-        weight = weight * self.pace
         if self.kind == "term":
             return [FiniteGradient.apply((clock @ weight).exp())]
         stretch, shift = weight.chunk(2)
@@ -216,7 +215,7 @@ class LinearNumbers(nn.Module):
 
 
 class Evolved(nn.Module):
-    def __init__(self, sites: list[Site], own_gain: float, family: int = 0, pace: float = 1.0) -> None:
+    def __init__(self, sites: list[Site], own_gain: float, family: int = 0) -> None:
         """With an `own_gain` of zero, all entries of a site are treated alike.
 
         The widths also depend on `family` features of the problem's parameters.
@@ -224,9 +223,7 @@ class Evolved(nn.Module):
         super().__init__()
         self.spec = sites
         self.sites = nn.ModuleList(
-            LinearNumbers(kind, shape, pace, family)
-            if kind in LINEAR_KINDS
-            else SiteNumbers(kind, shape, own_gain, family)
+            LinearNumbers(kind, shape, family) if kind in LINEAR_KINDS else SiteNumbers(kind, shape, own_gain, family)
             for _, kind, shape in sites
         )
         self._built: dict[tuple[FunctionGraph | None, bool], tuple[FunctionGraph, list[Any], Runner]] = {}

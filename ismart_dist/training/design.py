@@ -34,7 +34,6 @@ from ..targets.newton import Sweep, sweep
 from .characteristics import try_characteristics
 from .controllers.batch import FEW_SOURCES
 from .controllers.controller import LEAST_DECAY
-from .controllers.rate import COHERENCE_POWER
 from .memory import numbers_allowed
 from .options import Options
 from .pilot import Pilot, typical
@@ -178,7 +177,6 @@ class Design:
             _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])
             times += STIFF_TIMES * (self.stepping.substeps > 1)
             spec["coherence"] = 1.0 if isinstance(problem.domain, Torus) else float(self.normalisation.spread.max())
-            spec["level_gain"] = spec["coherence"] ** COHERENCE_POWER
             spec["coordinates"] = {"modes": modes, "times": times if problem.horizon else 1}
             spec["coordinates"] |= {"periodic": True} if isinstance(problem.domain, Torus) else {}
             spec["coordinates"] |= {

@@ -8,8 +8,6 @@ VALUE_RATE = 4e-3
 GRADIENT_RATE = 1e-2
 """SOAP's peak rates: on values alone, and with targets for ∇u, which give every weight a signal."""
 ADAM_RATE = 3e-3
-COHERENCE_POWER = 0.75
-"""A common factor makes the targets of all coordinates err together, so the rate falls by this power of its spread."""
 WARM_UP = 40
 """Steps, while the optimiser's moments are still rough."""
 DECAY_POWER, LAST_SHARE = 1.2, 1e-3
@@ -20,9 +18,7 @@ def learning_rate(
     context: Context, plan: Plan, round: Round, gradients: bool, progress: float, warm_steps: int
 ) -> float:
     settings = context.settings
-    peak = VALUE_RATE * round.boost
-    if gradients:
-        peak = GRADIENT_RATE / context.spec.get("coherence", 1.0) ** COHERENCE_POWER
+    peak = GRADIENT_RATE if gradients else VALUE_RATE * round.boost
     peak = settings.optimizer.rate or (peak if settings.optimizer_name == "soap" else min(peak, ADAM_RATE))
     return peak * plan.back_off * ((1 - progress) ** DECAY_POWER + LAST_SHARE) * min(1.0, (warm_steps + 1) / WARM_UP)
 
