@@ -1,8 +1,9 @@
 """A function's graph, rewritten with its kinks rounded and its waves damped, as noise would do.
 
 At a kink, relu(a) becomes its Gaussian mean E relu(a + wZ), and a comparison becomes a probability. At a peak, the
-largest entry becomes a soft maximum. At a wave, the argument and the result are scaled. So is each argument of a
-nonlinear operator, which is also shifted unless its sign matters, and each nonlinear term of a sum. Each is a *site*.
+largest entry becomes a soft maximum, and a soft one softer. At a wave, the argument and the result are scaled. So is
+each argument of a nonlinear operator, which is also shifted unless its sign matters, and each nonlinear term of a sum.
+Each is a *site*.
 
 Each node keeps its exact value, and those after a site get a soft one beside it. An operator that makes no sense on a
 soft value, such as an index or a test for equality, reads the exact one. So the graph keeps its meaning.
@@ -24,7 +25,7 @@ from .transport import FiniteGradient
 WAVES = ("sin", "cos", "tanh", "sigmoid", "erf", "softplus", "exp", "atan")
 LINEAR_KINDS = ("argument", "term")
 _STEPS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_PEAKS = {"amax": 1, "max": 1, "amin": -1, "min": -1}
+_PEAKS = {"amax": 1, "max": 1, "amin": -1, "min": -1, "logsumexp": 1}
 _BOUNDS = {"clamp": (1, -1), "hardtanh": (1, -1), "clamp_min": (1,), "clamp_max": (-1,)}
 _BOUNDS |= {"maximum": (1,), "fmax": (1,), "minimum": (-1,), "fmin": (-1,)}
 """For each further argument of the operator, whether it bounds the first from below (1) or from above."""
@@ -51,7 +52,8 @@ class Place(NamedTuple):
 
 def places_in(function: FunctionGraph) -> list[Place]:
     found = [place for node in function.graph.nodes if node.meta["reads"] for place in _places_at(node)]
-    found += _linear_places(function)  # last, since stored sites know their places by number
+    found += _linear_places(function)  # in this order, since stored sites know their places by number
+    found.sort(key=lambda place: place.kind == "peak" and name_of(place.node) == "logsumexp")
     return [place for place in found if [size for size in place.shape if not isinstance(size, int)] == [ROWS]]
 
 
@@ -91,7 +93,7 @@ def _needs_sign(user: fx.Node, node: fx.Node) -> bool:
     if name == "div":
         return user.args[1] is node
     harmless = user.op == "output" or name in _LINEAR or name in _PRODUCTS or name in _BOUNDS or name in _PEAKS
-    return not (harmless or name == "logsumexp" or _is_whole_power(user) or _hides_sign(user))
+    return not (harmless or _is_whole_power(user) or _hides_sign(user))
 
 
 def _hides_sign(node: fx.Node) -> bool:
@@ -168,6 +170,11 @@ def _soft_peak(a: Tensor, axis: int, sign: int, width: Tensor, keeps_axis: bool)
     signed = width if sign > 0 else -width
     value = signed * (a / signed).logsumexp(axis, keepdim=True)
     return value if keeps_axis else value.squeeze(axis)
+
+
+def _warmer(width: Tensor) -> Tensor:
+    """A `logsumexp` is a soft maximum of width one already."""
+    return (1 + width * width).sqrt()
 
 
 def _rescaled(a: Tensor, numbers: list[Tensor]) -> Tensor:
@@ -277,6 +284,7 @@ class Softening:
         name, own = name_of(node), numbers[0]
         if (peak := _peak(node)) is not None:
             keeps_axis = len(node.meta["shape"]) == len(peak[0].meta["shape"])
+            own = self._call(_warmer, own) if name == "logsumexp" else own
             return self._call(_soft_peak, self._real(peak[0]), *peak[1:], own, keeps_axis)
         value = self._real(node.args[0])
         if name in WAVES:
