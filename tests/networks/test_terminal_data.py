@@ -5,7 +5,7 @@ import random
 
 import pytest
 import torch
-from helpers import long_unless, quick
+from helpers import long_unless, quick, without_estimate
 
 from ismart_dist import Event, Problem, Stopping, regions
 from ismart_dist.networks import restore_network
@@ -175,3 +175,10 @@ def test_a_stand_in_for_infinity_is_not_spread_over_the_region():
 def test_a_payoff_from_a_table_is_solved():
     solution = quick(market(PAYOFFS["table"]), steps=3)
     assert solution(1.0, [[105.0, 85.0, 101.0]]) == 1
+
+
+def test_a_sharp_logsumexp_is_softened_as_a_maximum_would_be():
+    """E max(X₁, X₂) = 1/√π for independent standard normals, where g itself is almost zero."""
+    problem = Problem(2, 1.0, lambda x: (100 * x).logsumexp(1) / 100, diffusion=1.0, region=regions.Box(-1.0, 1.0))
+    solution, origin = without_estimate(problem, 1), torch.zeros(1, 2)
+    assert 0.2 < solution(0.0, origin) < 0.6 and torch.equal(solution(1.0, origin), problem.g(origin))
