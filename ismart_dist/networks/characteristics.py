@@ -16,7 +16,7 @@ from ..problem.functions import watch_values
 from .transport import FiniteGradient
 
 PACE = 0.3
-"""Of the learned factors on the lengths of the steps. They make up for the rule's own error, and can drop what noise undoes."""
+"""Of the learned factors on the steps. They make up for the rule's own error, and can drop what noise undoes."""
 LONGEST = 10.0
 """No increment is longer, in sizes of x or of u. Far from the paths the rule may be unstable, and must stay finite."""
 
