@@ -42,9 +42,8 @@ def _runge_kutta(slope: Callable[[float, Tensor], Tensor], y: Tensor, h: Tensor,
     """The middle and the end of one step. `slope` is told the share of it that has been taken."""
 
     def increment(share: float, at: Tensor) -> Tensor:
-        found = FiniteGradient.apply(
-            slope(share, FiniteGradient.apply(at))
-        )  # it need not be defined where no path goes
+        """The slope need not be defined where no path goes."""
+        found = FiniteGradient.apply(slope(share, FiniteGradient.apply(at)))
         return (h * found.nan_to_num(0, 0, 0)).clamp(-most, most)
 
     first = increment(0.0, y)

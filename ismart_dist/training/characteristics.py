@@ -1,6 +1,5 @@
 """Whether the network follows characteristics: trial paths compare its first error with and without them."""
 
-import copy
 import math
 
 import torch
@@ -23,6 +22,8 @@ LEAST_GAIN = 2.0
 """They must divide the error by this plus their steps, each of which costs about half as much as the whole network."""
 FEWEST_STARTS, MOST_STARTS = 16, 64
 """Of the trial. With fewer, the five functions that `_misfit` leaves out would explain anything."""
+REPLACED = ("fade", "transport.")
+"""The weights with the first guesses at how g fades and contracts, from which characteristics take over."""
 NO_FADE = -1.0
 """A first value of `Ansatz.fade` with which G loses less than 1% over the horizon."""
 
@@ -38,17 +39,19 @@ def try_characteristics(pilot: Pilot, network: Ansatz, stepping: Stepping, paths
     time_scales = max(pilot.rate, growth) * (problem.horizon or 0.0)
     if time_scales > STABLE_STEP * MOST_STEPS or not _is_smooth(pilot, stepping, paths, kicks):
         return
-    trial, following = (
-        pilot.few(MOST_STARTS, FEWEST_STARTS).twice(),
-        copy.deepcopy(network, {id(network.problem): network.problem}),
-    )
-    steps = min(MOST_STEPS, max(1, math.ceil(time_scales / STEP)))
-    _follow(following, steps)
-    if (LEAST_GAIN + steps) * _misfit(trial, trial_paths := trial.run(stepping, following)) < _misfit(
-        trial, trial.run(stepping, network)
-    ):
-        _follow(network, steps)
-        size_correction(trial, network, trial_paths)
+    trial, steps = pilot.few(MOST_STARTS, FEWEST_STARTS).twice(), math.ceil(time_scales / STEP)
+    steps, plain = min(MOST_STEPS, max(1, steps)), _misfit(trial, trial.run(stepping, network))
+    before = {name: value.clone() for name, value in network.state_dict().items() if name.startswith(REPLACED)}
+    network.follow_characteristics(steps)
+    network.fade.fill_(NO_FADE)
+    if network.transport is not None and moves(problem):
+        network.transport.start_along(network.scale.new_zeros(problem.moving))
+    following = trial.run(stepping, network)
+    if (LEAST_GAIN + steps) * _misfit(trial, following) < plain:
+        size_correction(trial, network, following)
+    else:
+        network.follow_characteristics(0)
+        network.load_state_dict(before, strict=False)
 
 
 def _is_smooth(pilot: Pilot, stepping: Stepping, paths: Sweep, kicks: Tensor) -> bool:
@@ -62,14 +65,6 @@ def _is_smooth(pilot: Pilot, stepping: Stepping, paths: Sweep, kicks: Tensor) ->
     followed = [problem.drift] * moves(problem) + [problem.source] * carries(problem)
     may_jump = [] if stepping.pathwise else unproved(problem)
     return all(own.name not in may_jump and is_smooth(own, paths.x[middle], kicks, others) for own in followed)
-
-
-def _follow(network: Ansatz, steps: int) -> None:
-    """They take over from the first guesses at how g contracts and fades."""
-    network.follow_characteristics(steps)
-    network.fade.fill_(NO_FADE)
-    if network.transport is not None and moves(network.problem):
-        network.transport.start_along(network.scale.new_zeros(network.problem.moving))
 
 
 def _misfit(trial: Pilot, paths: Sweep) -> float:

@@ -70,14 +70,13 @@ def take_over(
     differences = [name for name in ours if ours[name] != theirs[name]]
     differences += ["that its coordinates are alike"] * bool(spec.get("pooled") and not fresh.spec.get("pooled"))
     differences += ["that its boundary data meet g at T"] * bool(fresh.spec.get("corner") and not spec.get("corner"))
-    differences += ["what `drift` and `source` depend on"] * bool(
-        spec.get("characteristics") and _followed(start.problem.solved) != _followed(problem.solved)
-    )
     if differences:
         raise InputError(
             f"The network of `start` does not fit this problem, from which its own differs in {differences[0]}. "
             "Leave `start` out, or give the solution of a problem that differs only in its numbers."
         )
+    if spec.get("characteristics") and _followed(start.problem.solved) != _followed(problem.solved):
+        return fresh, plan  # its weights only correct characteristics, which this problem does not have
     measures = [hasattr(part, "units") for part in (start.network, fresh)]  # the paper's network may have none
     nearby = measures[0] and (not measures[1] or _units_suit(start.network, fresh))
     network = _transplanted(start.network, fresh, problem.solved, core, nearby)

@@ -8,9 +8,9 @@ from helpers import long, without_estimate
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ismart_dist import Control, InputError, Problem, load, regions, solve
+from ismart_dist import Control, Problem, load, regions
 from ismart_dist.networks.characteristics import Characteristics
-from ismart_dist.training import Settings
+from ismart_dist.training import Options, Settings, design
 from ismart_dist.training.trainer import first_checkpoint
 
 BOX = regions.Box(-1.5, 1.5)
@@ -30,8 +30,12 @@ def swirled(x):
     return (x[:, 0] * angle.cos() - x[:, 1] * angle.sin()).sin()
 
 
-def spec_of(problem):
-    return first_checkpoint(problem, Settings.from_keys({"steps": 10}), torch.device("cpu")).spec
+def checkpoint_of(problem, **options):
+    return first_checkpoint(problem, Settings.from_keys({"steps": 10}), torch.device("cpu"), options=Options(**options))
+
+
+def spec_of(problem, **options):
+    return checkpoint_of(problem, **options).spec
 
 
 @settings(max_examples=10)
@@ -50,7 +54,7 @@ def test_the_rule_is_of_fourth_order_for_the_path_and_the_value(speed, rate, lef
     exact = math.exp(-2 * rate * left) + torch.trapezoid(path * (rate * (times[0] - times)).exp(), times)
     one, errors = torch.ones(1, 1, dtype=torch.float64), []
     for steps in (4, 8):
-        along = Characteristics(problem, steps).double()
+        along = Characteristics(problem, steps).double().requires_grad_(False)
         way = along.follow(problem, left * one[0], one, 100 * one[0])
         value = along.carry(problem, left * one[0], way, one, 100 * one[0])
         errors.append(float((way[-1] - path[-1]).abs() + (value - exact).abs()))
@@ -101,6 +105,17 @@ def test_such_a_solution_is_stored_and_exported_whole(tmp_path):
     torch.testing.assert_close((u, du), (solution(0.3, x), solution.gradient(0.3, x)), atol=1e-4, rtol=1e-4)
 
 
-def test_it_cannot_start_a_problem_whose_functions_it_could_not_follow():
-    with pytest.raises(InputError, match="`drift` and `source`"):
-        solve(swirl(drift=lambda u: u), steps=1, start=without_estimate(swirl(), 1))
+def test_as_a_start_it_is_taken_over_unless_the_new_problem_has_nothing_to_follow():
+    start = without_estimate(swirl(), 1)
+    assert spec_of(swirl(diffusion=0.02), start=start) == start.network.spec
+    assert "characteristics" not in spec_of(swirl(drift=lambda u: u), start=start)
+
+
+def test_a_rejected_trial_leaves_the_network_as_it_was(monkeypatch):
+    tried = checkpoint_of(swirl(diffusion=2.0)).weights
+    monkeypatch.setattr(design, "try_characteristics", lambda *arguments: None)
+    torch.testing.assert_close(tried, checkpoint_of(swirl(diffusion=2.0)).weights, rtol=0, atol=0)
+
+
+def test_a_core_of_ones_own_gets_them_too():
+    assert spec_of(swirl(), core=torch.nn.Linear)["characteristics"]
