@@ -31,7 +31,7 @@ class Soap(torch.optim.Optimizer):
         self.world = world
         stager = stager or Stager(enabled=False)
         self._move = stager.stage("optimiser", self._move_all, compiles=False)
-        self._note = stager.stage("optimiser", self._note_all, compiles=False, fuses=False)
+        self._note = stager.stage("optimiser", self._note_all, compiles=False)
         self._turn = stager.stage("change of basis", self._turn_all, compiles=False, fuses=False)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

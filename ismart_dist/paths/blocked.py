@@ -1,4 +1,4 @@
-"""A step that is always taken on the same number of paths, so that one compiled form serves any batch."""
+"""A step that is always taken on whole blocks of paths, so that one compiled form serves any batch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..runtime.staging.nests import leaves, mapped
+from ..runtime.staging.nests import mapped
 from .linearise import Local
 from .step import Draws, State, StepPlan
 from .walker import TakeStep
@@ -15,35 +15,32 @@ from .walker import TakeStep
 
 @dataclass(frozen=True)
 class BlockedStep:
-    """It cuts a batch into blocks of `rows` paths, and fills the last block with copies of its last path."""
+    """It fills the last block of `rows` paths with copies of its last path."""
 
     step: TakeStep
     rows: int
 
     def __call__(self, state: State, draws: Draws, plan: StepPlan, weights: Tensor | None) -> Any:
-        count = len(state.alive)
-
-        def block(own: Tensor) -> Any:
-            def pick(part: Tensor) -> Tensor:
-                """Under a stencil, the draws hold several copies of the batch."""
-                return part.unflatten(0, (-1, count)).index_select(1, own).flatten(0, 1) if part.ndim else part
-
-            own_state, own_draws, own_plan = mapped(Tensor, (state, draws, plan), pick)
-            return self.step(own_state, own_draws, own_plan, None if weights is None else weights[:, own])
-
-        after, delta, discount = self._joined(block, count)
+        after, delta, discount = self._filled(self.step, len(state.alive), state, draws, plan, weights)
         return after._replace(here=_anchored(after.here)), delta, discount
 
     def land(self, t: Tensor, x: Tensor, continuation: Tensor | None) -> Local:
-        return _anchored(self._joined(lambda own: self.step.land(t[own], x[own], continuation), len(t)))
+        return _anchored(self._filled(self.step.land, len(t), t, x, continuation))
 
-    def _joined(self, block: Callable[[Tensor], Any], count: int) -> Any:
-        padded = torch.arange(count + -count % self.rows, device="cpu").clamp(max=count - 1)
-        blocks = list(map(block, padded.split(self.rows)))
-        columns = zip(*(leaves(Tensor, own) for own in blocks))
-        return mapped(Tensor, blocks[0], lambda first: torch.cat(next(columns))[:count])
+    def _filled(self, function: Callable[..., Any], count: int, *arguments: Any) -> Any:
+        if not count % self.rows:
+            return function(*arguments)
+        rows = torch.arange(count + -count % self.rows, device="cpu").clamp(max=count - 1)
+
+        def filled(part: Tensor) -> Tensor:
+            """Under a stencil, the draws hold several copies of the batch."""
+            if part.ndim and len(part) > count:
+                return part.unflatten(0, (-1, count)).index_select(1, rows).flatten(0, 1)
+            return part.index_select(0, rows) if part.ndim else part
+
+        return mapped(Tensor, function(*mapped(Tensor, arguments, filled)), lambda part: part[:count])
 
 
 def _anchored(here: Local) -> Local:
-    """Joining has made two tensors of the one that autograd follows."""
+    """Cutting has made two tensors of the one that autograd follows."""
     return here if here.anchor is None else here._replace(anchor=here.x)

@@ -51,14 +51,16 @@ class Staged:
     def _stage(self, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
         """Many substeps would take long to compile."""
         short = self.stepping().substeps <= MOST_SUBSTEPS
-        return self.stager.stage(name, function, short and self.problem.jumps is None, short)
+        return self.stager.stage(name, function, short and self.problem.jumps is None, short, "rows")
 
     @cached_property
     def step(self) -> TakeStep | None:
         def step(*arguments: Any) -> Any:
             return Step(self.problem, self.network, self.stepping())(*arguments)
 
-        land = self.stager.stage("equation at a point", partial(linearise, self.problem, self.network), False)
+        land = self.stager.stage(
+            "equation at a point", partial(linearise, self.problem, self.network), False, gives="rows"
+        )
         return self._blocked(_StagedStep(self._stage("step of the paths", step), land)) if self._is_pure else None
 
     def _blocked(self, step: TakeStep | None) -> TakeStep | None:
@@ -93,13 +95,13 @@ class Staged:
 
     @cached_property
     def gradient(self) -> ValueAndGradient:
-        return self.stager.stage("gradient of the network", partial(value_and_gradient, self.network))
+        return self.stager.stage("gradient of the network", partial(value_and_gradient, self.network), gives="rows")
 
     @cached_property
     def field(self) -> Prepared:
         """For paths whose whole step is not staged."""
         gradient = partial(value_and_gradient, self.network)
-        staged = self.stager.stage("gradient of the network", gradient, False, self.rows is None)
+        staged = self.stager.stage("gradient of the network", gradient, False, self.rows is None, "rows")
         return Prepared(self.network, staged, self.scale)
 
     @property

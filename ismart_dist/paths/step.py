@@ -119,13 +119,14 @@ class Step:
     def __call__(
         self, state: State, draws: Draws, plan: StepPlan, weights: Tensor | None
     ) -> tuple[State, Tensor, Tensor]:
-        """The next state, δ and discount. With `weights` (S, B), δ sums over a stencil, whose first copy goes on."""
+        """The next state, δ and discount. With `weights` (S·B,), δ sums over a stencil, whose first copy goes on."""
         if draws.keys is not None:
             keyed = replace(self, streams=KeyedStreams(draws.keys, state.alive))
             return keyed(state, draws._replace(keys=None), plan, weights)
         if weights is None:
             return self._take(state, draws, plan)
-        copies, rows = weights.shape
+        rows = len(state.alive)
+        copies = len(weights) // rows
 
         def repeated(part: Tensor) -> Tensor:
             return part.repeat(copies, *[1] * (part.ndim - 1)) if part.ndim else part
@@ -134,7 +135,7 @@ class Step:
         whole, delta, discount = self._take(state, draws, plan)
         after, discount = mapped(Tensor, (whole, discount), lambda part: part[:rows])
         after = after._replace(here=after.here._replace(anchor=whole.here.anchor))
-        return after, (delta.view_as(weights) * weights).sum(0), discount
+        return after, (delta * weights).view(copies, rows).sum(0), discount
 
     def land(self, t: Tensor, x: Tensor, continuation: Tensor | None) -> Local:
         """The equation where paths start, or stand after a jump."""

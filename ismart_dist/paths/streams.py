@@ -9,6 +9,8 @@ import torch
 from torch import Generator, Tensor
 
 Key = tuple[int, ...]
+NORMALS_AHEAD = 256
+"""The most for one row. Each draw costs a call for every block, so narrow ones are made for many steps at once."""
 
 
 class Purpose(IntEnum):
@@ -43,6 +45,8 @@ class Streams:
         self._key, self._blocks = key, blocks
         self.sizes = [rows for _, rows in blocks]
         self.template = template
+        self._ready, self._calls = dict[int, list[Tensor]](), dict[int, int]()
+        """By their columns: the normals that have been drawn ahead, and for how many calls that was last done."""
 
     def fork(self, purpose: int) -> "Streams":
         """Independent streams for the same blocks."""
@@ -77,11 +81,17 @@ class Streams:
     def normal(self, columns: int) -> Tensor:
         if self.template.device.type != "cpu":
             return self.each(lambda blank, generator: blank.normal_(generator=generator), self.blank(columns))
-        # On a CPU, 16 raw bits and a table are several times faster than torch.randn.
+        if not (ready := self._ready.setdefault(columns, [])):
+            self._calls[columns] = calls = min(2 * self._calls.get(columns, 0), NORMALS_AHEAD // columns) or 1
+            ready += reversed(self._normals(calls, columns).unbind())
+        return ready.pop()
+
+    def _normals(self, calls: int, columns: int) -> Tensor:
+        """For so many calls. On a CPU, 16 raw bits and a table are several times faster than torch.randn."""
         counts = [rows * columns for rows in self.sizes]
-        raw = [bits.random_raw(-(-n // 4)).view(np.uint16)[:n] for bits, n in zip(self._bits, counts)]
-        index = torch.from_numpy(np.concatenate(raw)).view(-1, columns).long()
-        return _normal_table(self.template.dtype).expand(len(index), -1).gather(1, index)
+        raw = [bits.random_raw((calls, -(-n // 4))).view(np.uint16)[:, :n] for bits, n in zip(self._bits, counts)]
+        index = torch.from_numpy(np.concatenate(raw, 1)).view(-1, columns).long()
+        return _normal_table(self.template.dtype).expand(len(index), -1).gather(1, index).view(calls, -1, columns)
 
 
 class MirroredStreams(Streams):

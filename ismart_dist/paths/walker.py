@@ -119,7 +119,7 @@ class Walker:
         noises, weights, copies = [self._normal() for _ in range(stepping.substeps)], None, 1
         if stepping.stencil:
             noises, weights = spread_over_stencil(noises, self.side)
-            copies = len(weights)
+            copies, weights = len(weights), weights.flatten()
         probe = None
         if not problem.diffusion.is_constant or self._even is not None:
             probe = self.side.normal(copies * problem.diffusion.noise_dim)

@@ -6,7 +6,7 @@ from .precision import tensor_cores
 from .private import copy_all
 from .regression import Samples
 from .sharding import Block, Grid
-from .staging import Stager
+from .staging import Stager, rows_of_tile
 from .stopwatch import Stopwatch
 from .threads import Threads
 from .world import World, connect, leaving_no_trace, naming_lost_ranks
@@ -29,5 +29,6 @@ __all__ = [
     "is_leader",
     "leaving_no_trace",
     "naming_lost_ranks",
+    "rows_of_tile",
     "tensor_cores",
 ]

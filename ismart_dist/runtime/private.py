@@ -89,6 +89,11 @@ def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         torch._foreach_copy_([target for target, _ in pairs], [source for _, source in pairs])
 
 
+def unflattened(flat: Tensor, models: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Views of its parts, with the shapes of the `models`."""
+    return torch._utils._unflatten_dense_tensors(flat, models)
+
+
 def add_to_all(tensors: Sequence[Tensor], number: float) -> None:
     torch._foreach_add_(list(tensors), number)
 

@@ -26,7 +26,7 @@ class Samples:
     """Targets for ∇u, (B, d)."""
     slope_weight: Tensor | None = None
     metric: Tensor | None = None
-    """(d,): the weight of each coordinate of ∇u."""
+    """(1, d): the weight of each coordinate of ∇u."""
     relief: Tensor | None = None
     """(B,): the share of that weight which is taken off an error along the network's own ∇u."""
 
@@ -46,7 +46,7 @@ def squared_error(
     """Of the columns of `Samples`."""
     if not slopes:
         return (weight * (field(t, x) - target).square()).sum()
-    slope, slope_weight, metric, relief = slopes
+    slope, slope_weight, (metric,), relief = slopes
     u = field(t, leaf := x.detach().requires_grad_())
     (du,) = torch.autograd.grad(u.sum(), leaf, create_graph=True)
     error = du - slope
@@ -60,7 +60,9 @@ class Regression(nn.Module):
     def __init__(self, network: nn.Module, stager: Stager) -> None:
         super().__init__()
         self.network, self._own = network, list(network.parameters())
-        self.loss_and_gradients = stager.stage("regression", partial(_loss_and_gradients, network, self._own))
+        self.loss_and_gradients = stager.stage(
+            "regression", partial(_loss_and_gradients, network, self._own), gives="sums"
+        )
 
     def forward(self, *columns: Tensor) -> Tensor:
         return _Known.apply(self.loss_and_gradients(columns), *self._own)

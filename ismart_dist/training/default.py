@@ -18,7 +18,7 @@ from ..paths.streams import Purpose, Streams
 from ..problem import Problem
 from ..problem.continuity import unproved
 from ..problem.functions import is_watching
-from ..runtime import Block, Samples, Stager, devices
+from ..runtime import Block, Samples, Stager, devices, rows_of_tile
 from ..solution.sizing import copies, graph_numbers
 from ..targets.newton import draw_starts
 from .carried import Carried
@@ -61,6 +61,8 @@ class DefaultRecipe(Recipe[Table]):
     """Each step takes one later node of every path, and the starts of half the paths."""
 
     round: Round
+    block_rows: int
+    """The paths that the threads of a CPU step at once, if its steps are fused."""
     _sums: dict[int, Tensor]
     _ends: dict[int, Tensor]
     """Of the round's tables, by the first row of each chunk."""
@@ -207,14 +209,21 @@ class DefaultRecipe(Recipe[Table]):
             kind(self.context).after_round(self.plan, Round(steps, 0, 0.0), None)
 
     def _chunk_rows(self, most: int) -> int:
-        """Kernels are compiled for one shape, so on a CPU a batch that has doubled goes in chunks of the first size."""
+        """A CPU fuses its kernels for a tile of the first batch. Chunks are that batch, halved or doubled to fit."""
         if not self.stager.compiles or devices.is_gpu(self.world.device):
             return most
         starts = first_starts_of(self.context, self.plan)
         rows = math.ceil(min(starts, self.plan.grid.starts) * self.plan.grid.paths / self.world.size)
         while rows > most:
             rows = math.ceil(rows / 2)
-        return rows
+        points = copies(self.problem, self.plan.stepping)
+        self.block_rows, self.stager.tile = rows, rows_of_tile(rows, points * self.problem.dim, self._threads)
+        return rows * 2 ** int(math.log2(most / rows))
+
+    @cached_property
+    def _threads(self) -> int:
+        """At first. A run takes fewer while the machine is crowded, and would else compile anew."""
+        return torch.get_num_threads()
 
     @cached_property
     def staged(self) -> Staged:
@@ -314,5 +323,5 @@ class DefaultRecipe(Recipe[Table]):
         first, count, later = blocks[0].first_row, sum(block.rows for block in blocks), self.plan.stepping.window - 1
         shift, exits = (first + offset * later // self.period) % later, len(paths.x) > count * (later + 1)
         return paths.samples(
-            rows_of_step(count, later, shift, (first + offset) % 2, exits, paths.x.device), self._metric
+            rows_of_step(count, later, shift, (first + offset) % 2, exits, paths.x.device), self._metric[None]
         )

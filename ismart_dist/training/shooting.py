@@ -128,7 +128,7 @@ def fit_to_shots(network: Any, shots: Shots) -> None:
     weights = [t.new_ones(FIT_ROWS) / (FIT_ROWS * size + 1e-30) for size in (u.var(), (du.square() @ metric).mean())]
     for step in range(FIT_STEPS):
         rows = torch.randint(len(t), (FIT_ROWS,)).to(t.device)
-        samples = Samples(t[rows], x[rows], u[rows], weights[0], du[rows], weights[1], metric, 0 * weights[1])
+        samples = Samples(t[rows], x[rows], u[rows], weights[0], du[rows], weights[1], metric[None], 0 * weights[1])
         squared_error(network, *samples.columns()).backward()
         optimizer.param_groups[0]["lr"] = FIT_RATE * min((step + 1) / 40, 1 - step / FIT_STEPS)
         optimizer.step()

@@ -286,11 +286,10 @@ class Trainer:
         return survey
 
     def _for_survey(self) -> Staged:
-        """A CPU that fuses training's steps follows the paths of estimates with them, in blocks of a chunk's size."""
+        """A CPU that fuses training's steps follows the paths of estimates with them, in whole blocks."""
         recipe = self.recipe
         if isinstance(recipe, DefaultRecipe) and self.stager.fuses(recipe.staged.scale):
-            rows = sum(block.rows for block in recipe.chunks[0]) or self.plan.grid.block_rows
-            return recipe.staged.in_blocks(rows, recipe.learns_gradient)
+            return recipe.staged.in_blocks(recipe.block_rows, recipe.learns_gradient)
         return Staged(self.problem, self.frozen, lambda: self.plan.stepping, Stager(self.stager.enabled))
 
     def _before_survey(self) -> Key:

@@ -18,7 +18,7 @@ from ismart_dist.training import Settings
 def test_the_steps_of_a_solve_are_fused_and_match_plain_ones():
     plain, fused = (quick(small_problem(), steps=20, compile=way) for way in ("never", "always"))
     x = small_problem().region.sample(50, 3)
-    assert fused.summary["compiled_graphs"] == 8  # four of training, and four that only the estimate needs
+    assert fused.summary["compiled_graphs"] == 9  # five of training, and four that only the estimate needs
     assert 0 < relative(fused(0.1, x), plain(0.1, x)) < 1e-3
     assert fused.summary["estimate"]["relative"] == pytest.approx(plain.summary["estimate"]["relative"], rel=0.02)
 

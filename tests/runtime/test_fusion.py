@@ -33,6 +33,7 @@ def assert_same(program, function, *inputs, tolerance=2e-5):
 
 def entrywise(x, y):
     names = "exp log sin cos log1p expm1 tanh atan erf erfc sqrt rsqrt floor ceil abs neg reciprocal sigmoid relu"
+    names += " sinh cosh round"
     found = [getattr(torch, name)(x) for name in [*names.split(), "sign", "sgn", "isnan", "isinf", "nan_to_num"]]
     names = "add sub mul div maximum minimum clamp_min clamp_max pow gt ge lt le eq ne"
     found += [getattr(torch, name)(x, y) for name in names.split()]
@@ -42,6 +43,9 @@ def entrywise(x, y):
     found += [x.lerp(y, 0.2), x.lerp(y, 0.9), (x > 0) & ~(y > 0) | (x == y) ^ (y < 1), (x > 0) * y, x.bool()]
     found += [aten.sigmoid_backward(x, y), aten.tanh_backward(x, y), aten.threshold_backward(x, y, 0.5)]
     whole = x.nan_to_num(0, 0, 0).long()
+    divisor = y.nan_to_num(1, 7, -7).long()
+    divisor = divisor + (divisor == 0)
+    found += [whole // divisor, whole % divisor, whole % 3]
     return [*found, functional.silu(x), (whole * (2**62 + 1) ^ whole >> 1) & 255, whole / 2, whole.clamp(0, 3) > 0.5]
 
 
@@ -51,6 +55,21 @@ def test_every_formula_is_torchs_also_at_zeros_infinities_and_nans(dtype):
     program = fuse(entrywise, *normals(2, len(x), dtype=dtype))
     assert_same(program, entrywise, x, y)
     assert program.kernels < 10
+
+
+@pytest.mark.parametrize("shape", [(96, 3), (12, 24)])
+def test_extremes_and_their_places_are_torchs_also_at_ties_infinities_and_nans(shape):
+    def extremes(x):
+        found = [(x > 0).any(1), (x > -300).all(1), x.any(0), x.amax((0, 1))]
+        for axis in (0, 1):
+            found += [x.amax(axis), x.amin(axis, True), *x.max(axis), x.argmin(axis), x.logsumexp(axis)]
+        return found
+
+    program = fuse(extremes, normals(*shape))
+    assert program.calls == 1
+    for count in (3, len(SPECIAL) - 1, len(SPECIAL)):
+        places = torch.randint(count, shape, generator=torch.Generator().manual_seed(count))
+        assert_same(program, extremes, torch.tensor(SPECIAL)[places])
 
 
 CHANGES = {
@@ -74,6 +93,11 @@ CHANGES = {
     "scatter": lambda x: x.new_zeros(len(x), 4).scatter_add(1, (7 * x.abs()).long() % 4, x),
     "select rows": lambda x: x.index_select(0, torch.arange(len(x) + 2) * 3 % len(x)),
     "add columns": lambda x: x.index_add(1, torch.arange(x.shape[1]) // 2, x.cos()),
+    "index": lambda x: x[:, torch.tensor([0, -1, 0])][torch.arange(len(x) + 1) % len(x) - 1],
+    "flip": lambda x: x.flip(1),
+    "largest": lambda x: x * x.amax(1, keepdim=True).tanh() + x.amin(0),
+    "largest and its place": lambda x: x * x.max(1).values[:, None].tanh() + x.min(0, keepdim=True).values,
+    "soft maximum": lambda x: x - x.logsumexp(1, keepdim=True) / 2,
     "torch's own": lambda x: x.cumsum(1).sort(0).values / x.shape[1],
     "in place": lambda x: (x + 1).mul_(x).tanh_(),
 }

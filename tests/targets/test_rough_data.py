@@ -70,7 +70,7 @@ def test_only_the_error_along_the_gradient_is_relieved(seed, relief):
     across = other - du * (other * du @ metric) / (du * du @ metric)
 
     def loss(error):
-        slopes = (du + error)[None], one, metric, relief * one
+        slopes = (du + error)[None], one, metric[None], relief * one
         return float(squared_error(lambda t, x: x @ du, one, 0 * du[None], 0 * one, one, *slopes))
 
     assert loss(across) == pytest.approx(float(across.square() @ metric))

@@ -4,5 +4,6 @@
 """
 
 from .stager import Stager
+from .tiles import rows_of_tile
 
-__all__ = ["Stager"]
+__all__ = ["Stager", "rows_of_tile"]

@@ -6,19 +6,22 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from types import EllipsisType
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, fx
 
 from .. import devices, private
 from . import graphs, inductor
-from .fusion import fused
+from .fusion import Program, fused
 from .nests import all_leaves, mapped
 from .recording import Flat, NotCompiled, Recording, active_recorder, record
 from .replay import replayed
+from .tiles import ByRows, Tiles
 
+F = TypeVar("F")
 PATIENCE, FUSING_PATIENCE = 32, 4
 """Plain calls before a function is recorded on a CPU. About as many replays win back what recording costs. A run that
 fuses is long, and waits only to see that the shape recurs."""
@@ -62,6 +65,8 @@ class Stager:
         self.compile_seconds = 0.0
         self.seconds_left = math.inf
         """Of the run, if it has a limit of time."""
+        self.tile: int | None = None
+        """The paths of a tile, if functions that go by rows are to be fused in `Tiles`."""
         self.nested = False
         """Whether a staged function is running as it is, to be recorded or checked. Those it calls are part of it."""
         self.epoch = 0
@@ -70,15 +75,22 @@ class Stager:
         self._reported: set[str] = set()
 
     def stage(
-        self, name: str, function: Callable[..., Any], compiles: bool = True, fuses: bool = True
+        self,
+        name: str,
+        function: Callable[..., Any],
+        compiles: bool = True,
+        fuses: bool = True,
+        gives: ByRows | None = None,
     ) -> Callable[..., Any]:
         """`function` takes and returns nests of tensors and of hashable constants. Autograd does not follow it.
 
         It may read other tensors, and write to them, as long as they change only in place. It may call other staged
         functions: if it does not `compile` itself on a GPU, their compiled kernels go into its CUDA graph. One that
-        is called too seldom to pay for it on a CPU should not be `fused`.
+        is called too seldom to pay for it on a CPU should not be `fused`. One that treats each row of its first tensor
+        by itself may say what it `gives`.
         """
-        return _Staged(self, name, function, compiles, fuses)
+        staged = _Staged(self, name, function, compiles, fuses)
+        return staged if gives is None else partial(staged.in_tiles, gives)
 
     def fuses(self, row: Tensor) -> bool:
         """Whether it would fuse a function of a few such rows."""
@@ -129,7 +141,7 @@ class _Variant:
     """If it is compiled. They take the recording's arguments."""
     run: Flat | None = None
     """Its replay or its CUDA graph."""
-    loops: Flat | None = None
+    loops: Program | None = None
     """If it is fused. These run in place of the replay, which only serves the checks."""
     age: int = 0
     """Its calls."""
@@ -160,8 +172,7 @@ class _Staged:
         if not stager.enabled or self._is_plain or (stager.nested and not stager.compiled and not self._compiles):
             return self.function(*arguments)
         leaves = all_leaves(arguments)
-        inputs = [leaf.detach().contiguous() for leaf in leaves if isinstance(leaf, Tensor)]
-        key = (stager.epoch, *((leaf.shape, leaf.dtype) if isinstance(leaf, Tensor) else leaf for leaf in leaves))
+        inputs, key = _inputs(leaves), self._key(leaves, Tensor.size)
         if (variant := self._variants.get(key)) is None:
             on_gpu = devices.is_gpu(inputs[0].device)
             self._compiles, self._fuses = self._compiles and on_gpu, self._fuses and not on_gpu
@@ -174,6 +185,25 @@ class _Staged:
                 self.function(*arguments) if variant.kernels is None else variant.nest(variant.compiled_call(*inputs))
             )
         return self._run(variant, arguments, inputs)
+
+    def _key(self, leaves: list[Any], shape_of: Callable[[Tensor], tuple[int, ...]]) -> Any:
+        return self.stager.epoch, *((shape_of(one), one.dtype) if isinstance(one, Tensor) else one for one in leaves)
+
+    def in_tiles(self, gives: ByRows, *arguments: Any) -> Any:
+        """Tiles go one by one, until they are fused and whenever a check is due."""
+        stager = self.stager
+        if stager.tile is None or stager.nested or not stager.enabled:
+            return self(*arguments)
+        inputs = _inputs(leaves := all_leaves(arguments))
+        tiles = Tiles.of(len(inputs[0]), stager.tile, gives)
+        variant = self._variants.get(self._key(leaves, tiles.shape_of))
+        if variant is not None and variant.loops is not None and not _is_checked(variant.age + 1):
+            variant.age += 1
+            return variant.nest(tiles.run(variant.loops, inputs))
+        if tiles.number == 1:
+            return self(*arguments)
+        found = [self(*_filled(arguments)(own)) for own in tiles.cut(inputs)]
+        return _filled(found[0])(tiles.joined(list(map(_tensors, found))))
 
     def _is_due(self, calls: int, inputs: list[Tensor]) -> bool:
         if self._compiles:
@@ -223,7 +253,7 @@ class _Staged:
             return variant.nest(variant.loops(*inputs))
         return results[0] if variant.kernels is None else variant.nest(variant.compiled_call(*inputs))
 
-    def _compiled(self, compiler: Callable[..., Flat], recording: Recording, inputs: list[Tensor]) -> Flat | None:
+    def _compiled(self, compiler: Callable[..., F], recording: Recording, inputs: list[Tensor]) -> F | None:
         stager, began, kernels = self.stager, time.perf_counter(), None
         try:
             kernels = compiler(recording, inputs)
@@ -252,8 +282,7 @@ class _Staged:
                 return self(*arguments)
         variant.age += 1
         stager.graph_launches.update({self.name: 1} if captures else {})
-        is_checked = not variant.age & (variant.age - 1) and variant.age.bit_length() % 3 == 1
-        if is_checked and not self._is_faithful(variant, variant.run, arguments, inputs):
+        if _is_checked(variant.age) and not self._is_faithful(variant, variant.run, arguments, inputs):
             self._refuse(_way(inputs), "its replay gives other results, as when it reads a number that changes")
             return self(*arguments)
         return variant.nest((variant.loops or variant.run)(*inputs))
@@ -263,7 +292,7 @@ class _Staged:
         return self.stager.pool(inputs[0].device).capture(variant.module(), inputs, captured, variant.recording.written)
 
     def _is_faithful(self, variant: _Variant, run: Flat, arguments: Any, inputs: list[Tensor]) -> bool:
-        """Whether `run` gives what the function does, as is asked at calls 1, 8, 64 and so on. It changes nothing."""
+        """Whether `run` gives what the function does. It changes nothing."""
         written = [tensor.detach() for tensor in variant.recording.written]
         before = [tensor.clone() for tensor in written]
         plain = _tensors(self._as_a_whole(*arguments)) if variant.kernels is None else variant.compiled_call(*inputs)
@@ -274,6 +303,15 @@ class _Staged:
         private.copy_all(written, before)
         pairs = zip(found, expected, strict=True)
         return not any((ours - theirs).norm() > ROUNDING * theirs.norm() for ours, theirs in pairs)
+
+
+def _inputs(leaves: list[Any]) -> list[Tensor]:
+    return [leaf.detach().contiguous() for leaf in leaves if isinstance(leaf, Tensor)]
+
+
+def _is_checked(age: int) -> bool:
+    """At calls 1, 8, 64 and so on."""
+    return not age & (age - 1) and age.bit_length() % 3 == 1
 
 
 def _way(inputs: list[Tensor]) -> str:

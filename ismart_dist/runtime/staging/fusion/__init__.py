@@ -5,9 +5,9 @@ memory. Inductor would fuse them, but takes a minute, which is the whole of a de
 so little is left to decide, and plain C with no headers compiles in a second or two.
 
 `lowering` turns operators into the statements of `loops`, by the formulas of `formulas`. `source` writes those in C,
-`library` compiles that, and `program` runs it. Matrix products, and any operator without a formula, stay torch's.
+`library` compiles that, and `program` runs it. Large products, and any operator without a formula, stay torch's.
 """
 
-from .program import fused
+from .program import Program, fused
 
-__all__ = ["fused"]
+__all__ = ["Program", "fused"]

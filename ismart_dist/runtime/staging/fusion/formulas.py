@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-LIBRARY = ("exp", "log", "sin", "cos", "pow", "log1p", "expm1", "tanh", "atan", "erf", "erfc")
+LIBRARY = ("exp", "log", "sin", "cos", "pow", "log1p", "expm1", "tanh", "atan", "erf", "erfc", "sinh", "cosh")
 """Functions of the C library. `source` declares them with the prefix `m_`, for either precision."""
 _SIGMOID = "(1 / (1 + exponential(-{self})))"
 _BOUND = "({self} %s {%s} ? {%s} : {%s} != {%s} ? {%s} : {self})"
@@ -20,9 +20,9 @@ OF_ANY_TYPE = {
     "where": "{condition} ? {self} : {other}",
     "masked_fill": "{mask} ? {value} : {self}",
     "mul": "{self} * {other}",
-    "bitwise_and": "{self} & {other}",
-    "bitwise_or": "{self} | {other}",
-    "bitwise_xor": "{self} ^ {other}",
+    **dict.fromkeys(("bitwise_and", "__and__"), "{self} & {other}"),
+    **dict.fromkeys(("bitwise_or", "__or__"), "{self} | {other}"),
+    **dict.fromkeys(("bitwise_xor", "__xor__"), "{self} ^ {other}"),
     "logical_and": "{self} & {other}",
     "logical_or": "{self} | {other}",
     "logical_not": "!{self}",
@@ -42,11 +42,20 @@ OF_NUMBERS = OF_ANY_TYPE | {
     "clamp_max": _BOUND % (">", *["max"] * 5),
     **dict.fromkeys(("sign", "sgn"), "({self} > 0) - ({self} < 0)"),
 }
-OF_WHOLE_NUMBERS = OF_NUMBERS | {"__rshift__": "{self} >> {other}"}
+_OVERSHOOTS = "({self} % {other} && ({self} ^ {other}) < 0)"
+"""C rounds a quotient towards zero, and torch downwards."""
+_DIVISIBLE = "{other} == 0 || {other} == -1 ? %s : "
+"""The processor would stop the process at these."""
+OF_WHOLE_NUMBERS = OF_NUMBERS | {
+    "__rshift__": "{self} >> {other}",
+    "floor_divide": _DIVISIBLE % "{self} * {other}" + "{self} / {other} - " + _OVERSHOOTS,
+    "remainder": _DIVISIBLE % "0" + "{self} % {other} + {other} * " + _OVERSHOOTS,
+}
 OF_REALS = OF_NUMBERS | {
     **{name: f"m_{name}({{self}})" for name in LIBRARY},
     **{name: f"exact({name}, {{self}})" for name in ("sqrt", "floor", "ceil")},
     "exp": "exponential({self})",
+    "round": "exact(nearbyint, {self})",
     "abs": "exact(fabs, {self})",
     "copysign": "copysign({self}, {other})",
     "isinf": "exact(fabs, {self}) == INFINITY",
@@ -69,7 +78,7 @@ MOST_FACTORS = 8
 
 def formula(name: str, arguments: dict[str, Any], dtype: torch.dtype) -> str | None:
     """For an operator that computes in `dtype`; None if there is none. It fills in the arguments that were left out."""
-    if arguments.get("rounding_mode") is not None:
+    if arguments.get("rounding_mode") is not None or arguments.get("decimals"):
         return None
     if name == "nan_to_num" and dtype.is_floating_point:
         usual = {"nan": 0.0, "posinf": torch.finfo(dtype).max, "neginf": torch.finfo(dtype).min}

@@ -67,6 +67,8 @@ class Statement(NamedTuple):
     formula: str
     operands: dict[str, tuple[Access | float, torch.dtype]]
     """By the formula's fields, each with the type to which it is converted."""
+    largest: bool = False
+    """Whether it takes the largest value in place of the sum."""
 
     @property
     def sums(self) -> bool:
@@ -115,6 +117,14 @@ def constant(number: float, shape: Sequence[int], dtype: torch.dtype) -> Array:
     return Array(rounded, torch.empty_strided(shape, [0] * len(shape), dtype=dtype, device="meta"))
 
 
+def held(tensor: Tensor) -> Array:
+    """Where a dense tensor lies."""
+    size = tensor.untyped_storage().nbytes() // tensor.itemsize
+    layout = torch.empty(size, dtype=tensor.dtype, device="meta")
+    layout = layout.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+    return Array(Buffer(size, tensor.dtype, held=tensor.detach(), is_torchs=True), layout)
+
+
 def _access(array: Array, shape: Sequence[int], axes: Sequence[int]) -> Any:
     if not isinstance(array.source, Buffer):
         return array.source
@@ -148,14 +158,19 @@ class Schedule:
         )
 
     def assign(
-        self, target: Array, shape: Sequence[int], formula: str, operands: dict[str, tuple[Array, torch.dtype]]
+        self,
+        target: Array,
+        shape: Sequence[int],
+        formula: str,
+        operands: dict[str, tuple[Array, torch.dtype]],
+        largest: bool = False,
     ) -> None:
         """target = formula, with all arrays broadcast to `shape`. Over the axes that `target` lacks, it is summed."""
         if not math.prod(shape):
             return
         axes = self.axes_of(shape)
         accesses = {name: (_access(array, shape, axes), dtype) for name, (array, dtype) in operands.items()}
-        statement = Statement(_access(target, shape, axes), formula, accesses)
+        statement = Statement(_access(target, shape, axes), formula, accesses, largest)
         # Most processors have no vector instructions for 64-bit integers, so those are kept out of the other loops.
         whole = any(access.buffer.dtype == torch.int64 for access in (statement.target, *statement.reads))
         loop = self._loop_for(statement, (tuple(shape[axis] for axis in axes), whole))

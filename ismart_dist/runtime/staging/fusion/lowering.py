@@ -11,11 +11,12 @@ from torch import Tensor, fx
 from ... import private
 from ..nests import leaves, mapped
 from ..recording import NotCompiled, Recording
-from .loops import Array, Buffer, Call, Schedule, constant, dense
-from .rules import TYPES, Rules
+from .loops import Array, Buffer, Call, Schedule, constant, dense, held
+from .rules import TYPES
+from .selections import EXTREMES, AllRules
 
 aten = torch.ops.aten
-FEWEST_ROWS = 64
+FEWEST_ROWS = 32
 """Of a batch that is to be the innermost axis."""
 _FILLS = {"zero": 0, "zeros": 0, "empty": 0, "ones": 1, "full": math.nan, "scalar_tensor": math.nan}
 """The last two are given their number."""
@@ -32,12 +33,7 @@ def _batch_of(arguments: Sequence[Array]) -> int | None:
 
 
 def _held(tensor: Tensor) -> Array | Tensor:
-    if tensor.layout != torch.strided:
-        return tensor
-    size = tensor.untyped_storage().nbytes() // tensor.itemsize
-    layout = torch.empty(size, dtype=tensor.dtype, device="meta")
-    layout = layout.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
-    return Array(Buffer(size, tensor.dtype, held=tensor.detach(), is_torchs=True), layout)
+    return held(tensor) if tensor.layout == torch.strided else tensor
 
 
 class Lowering:
@@ -49,9 +45,9 @@ class Lowering:
         count = len(given) - len(recording.captured)
         self.arguments = [_outer(node.meta["shape"], node.meta["dtype"]) for node in given[:count]]
         self.schedule = Schedule(_batch_of(self.arguments))
-        self._rules = Rules(self.schedule)
-        held: dict[fx.Node, Any] = dict(zip(given[count:], map(_held, recording.captured)))
-        self._values: dict[fx.Node, Any] = dict(zip(given, map(self._laid_out, self.arguments))) | held
+        self._rules = AllRules(self.schedule)
+        captured: dict[fx.Node, Any] = dict(zip(given[count:], map(_held, recording.captured)))
+        self._values: dict[fx.Node, Any] = dict(zip(given, map(self._laid_out, self.arguments))) | captured
         self._places = {node: place for place, node in enumerate(nodes)}
         self._aliases = {node: [node] for node in nodes}
         for node in nodes[len(given) : -1]:
@@ -59,7 +55,7 @@ class Lowering:
         self.results = [
             self._rules.copy(array, _outer(array.shape, array.dtype)) for array in self._read(nodes[-1].args[0])
         ]
-        changed = [(held[node], self._values[node]) for node in held if self._values[node] is not held[node]]
+        changed = [(array, self._values[node]) for node, array in captured.items() if self._values[node] is not array]
         changed = [(target, self._rules.copy(array)) for target, array in changed]
         self.schedule.fence()
         for target, array in changed:
@@ -111,6 +107,8 @@ class Lowering:
         arrays = leaves(Array, named)
         if not arrays and kind in ("arange", "eye", "linspace"):
             return _held(target(*args, **kwargs))
+        if name in EXTREMES and (found := self._rules.extreme(name, named)):
+            return found
         is_dense = not any(isinstance(part, Tensor) for part in named.values())
         if is_dense and dtype in TYPES and all(array.dtype in TYPES for array in arrays):
             if not math.prod(shape):

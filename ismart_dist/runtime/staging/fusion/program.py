@@ -108,11 +108,13 @@ def _table(kind: Any, values: Sequence[Any]) -> Any:
 
 
 class Program:
+    """It runs on one tile of a batch, or on many. Each thread then has a lane, with memory of its own."""
+
     def __init__(self, lowering: Lowering) -> None:
         steps, last = _living(lowering.schedule.steps)
         self._offsets, size = _offsets(steps, last)
-        self._memory = torch.zeros(size, dtype=torch.uint8, device="cpu")
-        self._results = [(array.shape, array.dtype) for array in lowering.results]
+        self._memory = torch.zeros(1, size, dtype=torch.uint8, device="cpu")
+        self._arguments, self.results = ([one.layout for one in own] for own in (lowering.arguments, lowering.results))
         self._slots = {buffer: 1 + slot for slot, buffer in enumerate(_buffers(lowering.arguments + lowering.results))}
         self.kernels = len(steps)
         """How many loops, products and operators of torch it has."""
@@ -133,15 +135,19 @@ class Program:
         }
         held = [0 if buffer.held is None else buffer.held.untyped_storage().data_ptr() for buffer in self._slots]
         self._addresses = _table(ctypes.c_void_p, [self._memory.data_ptr(), *held])
+        self._strides = _table(ctypes.c_longlong, [size] + [0] * len(held))
+        self._work = _table(ctypes.c_longlong, [1 + len(held), 0, 1, 1])
+        """For the driver: how many addresses there are, the first tile and that after the last, and the lanes."""
+        self._prepared: dict[tuple[Call, int], Callable[[], Any]] = {}
         self._steps: list[Callable[[], Any]] = []
         for are_loops, group in itertools.groupby(steps, sources.__contains__):
             run: list[Any] = list(group)
             if not are_loops:
-                self._steps += map(self._prepared, run)
+                self._steps += [partial(self._in_each_lane, call) for call in run]
                 continue
             entries = [ctypes.cast(part, ctypes.c_void_p) for loop in run for part in self._loops[loop]]
-            count = ctypes.c_longlong(len(run))
-            self._steps.append(partial(driver, self._addresses, count, _table(ctypes.c_void_p, entries)))
+            tables = self._addresses, self._strides, self._work
+            self._steps.append(partial(driver, *tables, ctypes.c_longlong(len(run)), _table(ctypes.c_void_p, entries)))
 
     @property
     def calls(self) -> int:
@@ -153,26 +159,65 @@ class Program:
             return 0, self._offsets[buffer]
         return self._slots.setdefault(buffer, 1 + len(self._slots)), 0
 
-    def _tensor(self, array: Array) -> Tensor:
+    def _tensor(self, lane: int, array: Array) -> Tensor:
         buffer, layout, _ = array
         if not isinstance(buffer, Buffer):
             return torch.full(array.shape, buffer, dtype=array.dtype, device="cpu")
         if buffer.held is not None:
             return buffer.held.as_strided(layout.shape, layout.stride(), layout.storage_offset())
-        start = self._offsets.get(buffer, 0) // array.dtype.itemsize + layout.storage_offset()
-        return self._memory.view(array.dtype).as_strided(layout.shape, layout.stride(), start)
+        start = (lane * self._strides[0] + self._offsets.get(buffer, 0)) // array.dtype.itemsize
+        memory = self._memory.view(-1).view(array.dtype)
+        return memory.as_strided(layout.shape, layout.stride(), start + layout.storage_offset())
 
-    def _prepared(self, call: Call) -> Callable[[], Any]:
-        (args, kwargs), results = mapped(Array, call.arguments, self._tensor), list(map(self._tensor, call.results))
+    def _prepare(self, call: Call, lane: int) -> Callable[[], Any]:
+        tensor = partial(self._tensor, lane)
+        (args, kwargs), results = mapped(Array, call.arguments, tensor), list(map(tensor, call.results))
         if call.takes_out:
             return partial(call.operator, *args, out=results[0])
         return lambda: [result.copy_(found) for result, found in zip(results, call.operator(*args, **kwargs))]
 
+    def _in_each_lane(self, call: Call) -> None:
+        for lane in range(self._work[3]):
+            if (call, lane) not in self._prepared:
+                self._prepared[call, lane] = self._prepare(call, lane)
+            self._prepared[call, lane]()
+
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         """`inputs` are contiguous, and of the recorded shapes and dtypes."""
-        with private.below_autograd():
-            results = [torch.empty(shape, dtype=dtype, device="cpu") for shape, dtype in self._results]
-            self._addresses[1 : 1 + len(inputs) + len(results)] = [part.data_ptr() for part in (*inputs, *results)]
-            for step in self._steps:
-                step()
+        results = [torch.empty(one.shape, dtype=one.dtype, device="cpu") for one in self.results]
+        self._run(1, inputs, [result.data_ptr() for result in results])
         return results
+
+    def stacked(self, tiles: int, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Each result holds the rows of so many `tiles` in turn. So does an input, unless it is common to them."""
+        shapes = [(tiles * one.shape[0], *one.shape[1:]) for one in self.results]
+        results = [torch.empty(shape, dtype=one.dtype, device="cpu") for shape, one in zip(shapes, self.results)]
+        self._set_strides(inputs, [result.nbytes // tiles for result in results])
+        self._run(tiles, inputs, [result.data_ptr() for result in results])
+        return results
+
+    def side_by_side(self, tiles: int, inputs: Sequence[Tensor]) -> Tensor:
+        """A row for each tile, with all its results, which must be of one dtype."""
+        *starts, size = itertools.accumulate((one.nbytes for one in self.results), initial=0)
+        table = torch.empty(tiles, size // self.results[0].itemsize, dtype=self.results[0].dtype, device="cpu")
+        self._set_strides(inputs, [size] * len(starts))
+        self._run(tiles, inputs, [table.data_ptr() + start for start in starts])
+        return table
+
+    def _set_strides(self, inputs: Sequence[Tensor], of_results: list[int]) -> None:
+        strides = [one.nbytes * (one.nbytes < tensor.nbytes) for one, tensor in zip(self._arguments, inputs)]
+        self._strides[1 : 1 + len(inputs) + len(of_results)] = strides + of_results
+
+    def _run(self, tiles: int, inputs: Sequence[Tensor], results: list[int]) -> None:
+        """Torch's operators find a tile in its lane. So if there are any, each lane takes one tile at a time."""
+        self._addresses[1 : 1 + len(inputs) + len(results)] = [tensor.data_ptr() for tensor in inputs] + results
+        if (lanes := min(torch.get_num_threads(), tiles)) > len(self._memory):
+            self._memory, self._prepared = self._memory.new_zeros(lanes, self._memory.shape[1]), {}
+            self._addresses[0] = self._memory.data_ptr()
+        at_once = tiles if len(self._steps) == 1 else lanes
+        with private.below_autograd():
+            for first in range(0, tiles, at_once):
+                last = min(tiles, first + at_once)
+                self._work[1:] = first, last, min(lanes, last - first)
+                for step in self._steps:
+                    step()

@@ -1,4 +1,4 @@
-"""The operators that become statements: entrywise ones, sums, joins, indexing and thin products."""
+"""The operators that become statements: entrywise ones, sums, joins and thin products."""
 
 import math
 import string
@@ -12,7 +12,7 @@ from torch import Tensor
 from ..nests import mapped
 from ..recording import NotCompiled
 from .formulas import COMPARISONS, formula
-from .loops import Array, Buffer, Call, Index, Schedule, constant
+from .loops import Array, Buffer, Call, Schedule, constant
 from .products import kernel_for
 
 Shape = Sequence[int]
@@ -29,29 +29,12 @@ def _fields(text: str) -> list[str]:
     return list(dict.fromkeys(name for _, name, _, _ in string.Formatter().parse(text) if name))
 
 
-def _viewed(array: Array, view: Callable[[Tensor], Tensor]) -> Array:
+def viewed(array: Array, view: Callable[[Tensor], Tensor]) -> Array:
     return Array(array.source, view(array.layout))
 
 
 def _identity(array: Array) -> tuple[Any, ...]:
     return array.source, array.shape, array.layout.stride(), array.layout.storage_offset()
-
-
-def _indexed(array: Array, axis: int, index: Array, shape: Shape) -> Array | None:
-    """Of `shape`: the entries of `array` whose place along `axis` is given by `index`."""
-    if not shape or len(array.shape) != len(shape) or not all(isinstance(one.source, Buffer) for one in (array, index)):
-        return None
-    strides = list(array.layout.stride())
-    stride, strides[axis] = strides[axis], 0
-    layout = array.layout.as_strided(shape, strides, array.layout.storage_offset())
-    return Array(array.source, layout, Index(index, stride, array.shape[axis]))
-
-
-def _spread_index(named: Named, axes: int) -> Named:
-    """With a list of places along one axis as an index for all entries."""
-    source, layout, _ = named["index"]
-    layout = layout.reshape(-1)[(..., *[None] * (axes - 1))].movedim(0, named["dim"])
-    return named | {"index": Array(source, layout)}
 
 
 class Rules:
@@ -77,19 +60,30 @@ class Rules:
         return target
 
     def _computed(
-        self, shape: Sequence[int], dtype: torch.dtype, text: str, over: Sequence[int] = (), /, **operands: Any
+        self,
+        shape: Sequence[int],
+        dtype: torch.dtype,
+        text: str,
+        over: Sequence[int] = (),
+        largest: bool = False,
+        /,
+        **operands: Any,
     ) -> Array:
-        """`text` over `shape`, summed `over` some axes, which are kept. What was computed before is not so again."""
+        """`text` over `shape`: its sum, or its `largest` value, `over` some axes, which are kept.
+
+        What was computed before is not so again.
+        """
         pairs = {name: part if type(part) is tuple else (part, dtype) for name, part in operands.items()}
         for name, (part, own) in pairs.items():
             pairs[name] = part if isinstance(part, Array) else constant(part, (), own), own
-        key = (tuple(shape), dtype, text, tuple(over), *((*_identity(part), own) for part, own in pairs.values()))
+        key: Any = (tuple(shape), dtype, text, tuple(over), largest)
+        key += (*((*_identity(part), own) for part, own in pairs.values()),)
         if key not in self._known:
             self._known[key] = self.schedule.fresh(
                 [1 if axis in over else length for axis, length in enumerate(shape)], dtype
             )
-            self.schedule.assign(self._known[key], shape, text, pairs)
-        return _viewed(self._known[key], torch.detach)
+            self.schedule.assign(self._known[key], shape, text, pairs, largest)
+        return viewed(self._known[key], torch.detach)
 
     def _entrywise(self, name: str, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
         working = named["self"].dtype if name in ("isnan", "isinf") else dtype
@@ -116,7 +110,7 @@ class Rules:
             return None
         over = [axis % len(array.shape) for axis in named.get("dim") or range(len(array.shape))]
         total = self._computed(array.shape, dtype, term, over, self=array)
-        return _viewed(total, lambda layout: layout.view(shape))
+        return viewed(total, lambda layout: layout.view(shape))
 
     def _rule_mean(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
         count, total = math.prod(named["self"].shape) // math.prod(shape), self._rule_sum(shape, dtype, named)
@@ -142,7 +136,7 @@ class Rules:
         if len(array.shape) != len(shape) or set(others) - {1}:
             return None
         whole = self.schedule.fresh(shape, dtype)
-        self.copy(array, _viewed(whole, lambda layout: layout.unflatten(0, (copies, -1))))
+        self.copy(array, viewed(whole, lambda layout: layout.unflatten(0, (copies, -1))))
         return whole
 
     def _rule_roll(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
@@ -178,31 +172,6 @@ class Rules:
             if max(before, after) > 0:
                 array = self._padded(array, -axis, max(0, before), shape[-axis], named["value"])
         return array
-
-    def _rule_gather(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
-        picked = _indexed(named["self"], named["dim"], named["index"], shape)
-        return picked and self.copy(picked, self.schedule.fresh(shape, dtype))
-
-    def _rule_index_select(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
-        return self._rule_gather(shape, dtype, _spread_index(named, len(shape))) if shape else None
-
-    def _rule_scatter_add(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
-        """Torch would leave out the terms beyond a smaller index."""
-        return self._scattered(shape, dtype, named) if named["index"].shape == named["src"].shape else None
-
-    def _scattered(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
-        terms, sums = named["src"], self.schedule.fresh(shape, dtype)
-        if not math.prod(terms.shape):
-            return None
-        if (target := _indexed(sums, named["dim"], named["index"], terms.shape)) is None:
-            return None
-        self.schedule.assign(target, terms.shape, "{self}", {"self": (terms, dtype)})
-        return sums if named["self"].source == 0 else self._computed(shape, dtype, "{a} + {b}", a=named["self"], b=sums)
-
-    def _rule_index_add(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array | None:
-        if named["alpha"] != 1 or not shape:
-            return None
-        return self._scattered(shape, dtype, _spread_index(named, len(shape)) | {"src": named["source"]})
 
     def _matrices(self, shape: Sequence[int], dtype: torch.dtype) -> Array:
         """BLAS needs each matrix of a stack in one piece."""
@@ -252,12 +221,12 @@ class Rules:
     _rule_bmm = _rule_mm
 
     def _rule_mv(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array:
-        product = self._product(named["self"], _viewed(named["vec"], lambda layout: layout[:, None]))
-        return _viewed(product, lambda layout: layout[:, 0])
+        product = self._product(named["self"], viewed(named["vec"], lambda layout: layout[:, None]))
+        return viewed(product, lambda layout: layout[:, 0])
 
     def _rule_dot(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array:
-        row = _viewed(named["self"], lambda layout: layout[None])
-        return _viewed(self._rule_mv((1,), dtype, {"self": row, "vec": named["tensor"]}), lambda layout: layout[0])
+        row = viewed(named["self"], lambda layout: layout[None])
+        return viewed(self._rule_mv((1,), dtype, {"self": row, "vec": named["tensor"]}), lambda layout: layout[0])
 
     def _rule_addmm(self, shape: Shape, dtype: torch.dtype, named: Named) -> Array:
         operands = {"alpha": named["alpha"], "product": self._product(named["mat1"], named["mat2"])}

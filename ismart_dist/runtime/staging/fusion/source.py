@@ -18,6 +18,8 @@ LONGEST_SINGLE = 1024
 SHARED_WORK, MOST_PARTS = 2**18, 16
 """A loop with so many operations is cut into parts for the threads. The parts do not depend on their number."""
 _TYPES = {torch.float32: "float", torch.float64: "double", torch.int64: "long long", torch.bool: "int"}
+_REDUCTIONS = {False: ("+", "0", "{0} += {1};"), True: ("max", "-INFINITY", "{0} = {1} > {0} ? {1} : {0};")}
+"""For a sum and for the largest value: its name in OpenMP, its start, and how it takes in a term."""
 ARGUMENTS = "(char **addresses, const long long *places, const double *numbers)"
 _DECLARATION = """
 float single_{name}({floats}) __asm__(SYMBOL("{name}f")) __attribute__((const, nothrow)) {vectors};
@@ -61,10 +63,21 @@ def stored_type(buffer: Buffer) -> torch.dtype:
     return torch.int32 if buffer.dtype == torch.bool and not (buffer.is_torchs or buffer.is_outer) else buffer.dtype
 
 
-DRIVER = f"""(char **addresses, long long count, void **entries) {{
-for (; count--; entries += 3) ((void (*){ARGUMENTS})entries[0])(addresses, entries[1], entries[2]);
+DRIVER = f"""(char **addresses, const long long *strides, const long long *work, long long count, void **entries) {{
+const long slots = work[0], first = work[1], last = work[2], lanes = work[3];
+#define RUN(lane) \\
+for (long tile = first + lane; tile < last; tile += lanes) {{ \\
+char *own[slots]; \\
+for (long slot = 0; slot < slots; slot++) own[slot] = addresses[slot] + (slot ? tile : lane) * strides[slot]; \\
+for (void **entry = entries; entry < entries + 3 * count; entry += 3) \\
+((void (*){ARGUMENTS})entry[0])(own, entry[1], entry[2]); }}
+if (lanes == 1) {{ RUN(0) return; }}  /* and then long loops have the threads */
+#pragma omp parallel for
+for (long lane = 0; lane < lanes; lane++) RUN(lane)
 }}"""
-"""Calls loops in turn. Each has three entries: its function, its `places` and its `numbers`."""
+"""Calls loops in turn on each of some tiles. A loop has three entries: its function, its `places` and its `numbers`.
+
+Each address moves by its stride from tile to tile, but the first, which is the memory of a lane of work."""
 
 
 class Source:
@@ -127,14 +140,21 @@ class Source:
                 self.within.append(f"{self._entry(target)} = {name};")
             return
         pointer = self._pointer(target.buffer)
-        self.first.append(f"__builtin_memset({pointer}, 0, {target.buffer.size} * sizeof *{pointer});")
+        size, entry = target.buffer.size, self._entry(target)
+        if statement.largest:
+            self.first.append(f"for (long i = 0; i < {size}; i++) {pointer}[i] = -INFINITY;")
+            value = self._name((target, "term"), self.within, kind, value)
+        else:
+            self.first.append(f"__builtin_memset({pointer}, 0, {size} * sizeof *{pointer});")
+        operator, start, update = _REDUCTIONS[statement.largest]
         if _moves(target):
-            self.within.append(f"{self._entry(target)} += {value};")
+            self.within.append(update.format(entry, value))
             return
-        wide = kind == "float" and self.loop.lengths[-1] > LONGEST_SINGLE
-        self._running.append(name := self._name((target, "sum"), self.before, "double" if wide else kind, "0"))
-        self.within.append(f"{name} += {value};")
-        self.after.append(f"{self._entry(target)} += {name};")
+        wide = kind == "float" and self.loop.lengths[-1] > LONGEST_SINGLE and not statement.largest
+        name = self._name((target, "sum"), self.before, "double" if wide else kind, start)
+        self._running.append(f"{operator}:{name}")
+        self.within.append(update.format(name, value))
+        self.after.append(update.format(entry, name))
 
     def _lines(self) -> list[str]:
         lengths, (shared, size) = self.loop.lengths, self._parts()
@@ -149,7 +169,7 @@ class Source:
         *outer, inner = [f"for (long i{k} = {a}; i{k} < {b}; i{k}++)" for k, (a, b) in enumerate(ranges)] or [""]
         collides = any(target.indexed and _moves(target.indexed.places) for target in self.loop.statements)
         if lengths and lengths[-1] >= SHORTEST_VECTOR and not collides:
-            inner = "#pragma omp simd" + "".join(f" reduction(+:{name})" for name in self._running) + f"\n{inner}"
+            inner = "#pragma omp simd" + "".join(f" reduction({clause})" for clause in self._running) + f"\n{inner}"
         return [*self.first, *opening, *outer, "{", *self.before, inner, "{", *self.within, "}", *self.after, "}}"]
 
     def _parts(self) -> tuple[int | None, int]:
