@@ -16,6 +16,9 @@ from .stored.problem import as_released
 
 __all__ = ["MakeCore", "build_network", "restore_network"]
 
+ADDED_BUFFERS = ("normalisation.bounds", "coordinates.pairs.size")
+"""Those that earlier formats lack. With their first values they change nothing."""
+
 
 def build_network(problem: Problem, spec: dict[str, Any], core: MakeCore | None = None) -> Any:
     """A network with its first weights, which do not depend on the caller's default dtype."""
@@ -54,7 +57,7 @@ def restore_network(
             f"`domain` was the largest of {spec['faces']} distances when this solution was trained, and the network is "
             "built around those. Write it as it was."
         )
-    weights = {"normalisation.bounds": network.normalisation.bounds} | weights  # formats 1 and 2 have none
+    weights = {name: first for name, first in network.named_buffers() if name in ADDED_BUFFERS} | weights
     try:
         network.to(weights["normalisation.center"].dtype).load_state_dict(weights)
     except RuntimeError as error:

@@ -25,7 +25,9 @@ from .clock import Integrals, root_of
 from .evolved import Evolved, Site
 from .foresight import Foresight
 from .geometry import Corner, boundary_lift, on_circles
+from .indices import MOST_AT_ONCE, Formula, Indices
 from .normalisation import Normalisation
+from .propagator import Propagator
 from .transport import FiniteGradient, Transport
 
 TIME_MODES = 10
@@ -49,7 +51,7 @@ class Inputs(NamedTuple):
     carried: Tensor
     """G less its mean level."""
     others: list[Tensor]
-    """Columns that tell the nearness of a wall, the period between dates, and the parameters."""
+    """Columns that tell the nearness of a wall, the period between dates, the parameters, and the `Indices`."""
 
 
 class Ansatz(nn.Module, ABC):
@@ -70,11 +72,14 @@ class Ansatz(nn.Module, ABC):
         own_gain: float,
         damping: float = 1.0,
         coupled: bool = True,
+        propagator: list[int] | None = None,
+        indices: list[Formula] | None = None,
     ) -> None:
         """`corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`.
 
         `sites` are those of an `Evolved` g, and `breaks` those of each function of `Breaks`. `own_gain` is on the
-        weights in them that belong to one coordinate, of which a `pooled` network has none.
+        weights in them that belong to one coordinate, of which a `pooled` network has none. `propagator` holds the sizes
+        of a `Propagator`, and `indices` the formulas of `Indices`.
         """
         super().__init__()
         problem = problem.frozen()
@@ -102,10 +107,16 @@ class Ansatz(nn.Module, ABC):
         self.breaks = Breaks(problem, breaks, pooled, own_gain, family) if breaks else None
         self.foresight = Foresight(problem) if problem.calendar is not None and problem.calendar.moves else None
         self.characteristics: Characteristics | None = None
+        self.propagator = Propagator(problem.dim, *propagator) if propagator else None
+        self._places = propagator[0] if propagator and propagator[0] <= MOST_AT_ONCE else 0
+        """The directions along which the place to which the propagator leads is an index."""
+        self.indices = Indices(indices or [], self._places) if indices or self._places else None
+        self.spec |= {key: own for key, own in (("propagator", propagator), ("indices", indices)) if own}
         self.fade = nn.Parameter(torch.zeros(1))
         self.further = (integrals[1] if integrals else 0) + (self.breaks.times if self.breaks else 0)
         self.times = modes + self.further
         self.others = 2 * (problem.absorbing is not None) + corner + (self.breaks.marks if self.breaks else 0) + family
+        self.others += self.indices.outputs if self.indices else 0
         self.extra_outputs = corner + (self.breaks.outputs if self.breaks else 0)
 
     def follow_characteristics(self, steps: int) -> None:
@@ -140,7 +151,8 @@ class Ansatz(nn.Module, ABC):
         z = normalisation(left, x) if self.torus is None else on_circles(self.torus, x)
         faces, family = problem.exact_faces(x), self.parameter_features(x)
         bubble = None if walls is None else walls.bubble(x, normalisation.scale)
-        whole, carried = self._carried(t, left, root, x, z, bubble if faces else None, family)
+        drifted, places = self._propagated(left, x)
+        whole, carried = self._carried(t, left, root, x, z, bubble if faces else None, family, drifted)
 
         others, layer = [], None
         if walls is not None and bubble is not None:
@@ -151,6 +163,7 @@ class Ansatz(nn.Module, ABC):
             others.append(torch.stack([bubble, near, *([] if layer is None else [2 * layer - 1])], 1))
         others += [] if self.breaks is None else [self.breaks.period_marks(problem, t)]
         others += [] if family is None else [family]
+        others += [] if self.indices is None else [self.indices(left, x, places)]
         change, extra = self.correction(Inputs(left, root, further, clock, z, carried, others))
 
         if problem.horizon is not None:
@@ -166,6 +179,17 @@ class Ansatz(nn.Module, ABC):
         return self.breaks(
             problem, t, x, z, normalisation, self.foresight, family, u, outputs, size, not self.first_order
         )
+
+    def _propagated(self, left: Tensor, x: Tensor) -> tuple[Tensor | None, list[Tensor]]:
+        """The propagator's move, and the indices that it gives."""
+        if self.propagator is None:
+            return None, []
+        move, places = self.propagator(left, x)
+        return move, [places] * bool(self._places)
+
+    def fit_indices(self, left: Tensor, x: Tensor) -> None:
+        if self.indices is not None:
+            self.indices.fit(left, x, self._propagated(left, x)[1])
 
     def check(self) -> None:
         """Raise if something that it reads, and that its frozen problem does not cover, has changed."""
@@ -212,7 +236,15 @@ class Ansatz(nn.Module, ABC):
         return torch.cat(features, 1)
 
     def _carried(
-        self, t: Tensor, left: Tensor, root: Tensor, x: Tensor, z: Tensor, bubble: Tensor | None, family: Tensor | None
+        self,
+        t: Tensor,
+        left: Tensor,
+        root: Tensor,
+        x: Tensor,
+        z: Tensor,
+        bubble: Tensor | None,
+        family: Tensor | None,
+        drifted: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         """G, and G − level. An exact lift needs g itself at the wall, so the move and the rounding fade by `bubble`."""
         y, way = x, [x]
@@ -222,6 +254,8 @@ class Ansatz(nn.Module, ABC):
             move = self.transport(left, root, z, self.normalisation, family)
             if self.characteristics is not None and self.characteristics.moves:  # they have made the mean shift
                 move = move - left[:, None] * self.normalisation.shift
+            elif drifted is not None:
+                move = move - left[:, None] * self.normalisation.shift + drifted
             if self.foresight is None:
                 y = y + (move if bubble is None else move * bubble[:, None])
             else:

@@ -18,6 +18,7 @@ from .ansatz import CORE_GAIN, Ansatz, Inputs
 from .coordinates import LEVEL_PACE, Coordinates
 from .evolved import Site
 from .features import Histogram, Profiles, Quadratic, Ridges, Steps
+from .indices import Formula
 from .normalisation import AXES
 from .perceptron import Extension, affine, apply, hidden_layers, perceptron
 from .relevance import gain_of
@@ -65,6 +66,8 @@ class DefaultNetwork(Ansatz):
         tempered: bool = False,
         extensions: Sequence[int] = (),
         level: bool = False,
+        propagator: list[int] | None = None,
+        indices: list[Formula] | None = None,
     ) -> None:
         """`damping` slows the weights whose number grows with d, since each of them sees little signal.
 
@@ -78,7 +81,9 @@ class DefaultNetwork(Ansatz):
         dim = problem.moving
         coupled = not coordinates or (coordinates["pairs"] or [0, 0])[1] == problem.dim
         own_gain = 0.0 if pooled else OWN_GAIN / coherence if coordinates else 0.3 * min(1.0, (100 / dim) ** 0.5)
-        super().__init__(problem, corner, integrals, sites, breaks, pooled, own_gain, damping, coupled)
+        super().__init__(
+            problem, corner, integrals, sites, breaks, pooled, own_gain, damping, coupled, propagator, indices
+        )
         sizes = {"width": width, "depth": depth, "ridges": ridges, "modes": modes, "waves": waves}
         self.spec = {"kind": "default", **sizes, "pooled": pooled, "damping": damping} | self.spec
         self.spec |= {

@@ -61,11 +61,13 @@ class Corner(nn.Module):
     def fit(self, problem: Problem, walls: Bounded, x: Tensor, kicks: Tensor, scale: Tensor, level: Tensor) -> None:
         """From points `x` of the wall, samples of σ·dB/√dt there, and the size of each coordinate."""
         assert problem.horizon is not None
-        if problem.exact_faces(x[:1]):
+        exact = bool(problem.exact_faces(x[:1]))
+        if exact or walls.sides(problem.dim) is None:  # what counts is the noise across the wall
             with torch.enable_grad():
                 leaf = x.clone().requires_grad_()
-                kicks = (torch.autograd.grad(walls.bubble(leaf, scale).sum(), leaf)[0] * kicks).sum(1, keepdim=True)
-            scale = torch.ones_like(scale)
+                depth = walls.bubble(leaf, scale) if exact else walls.depths(leaf).amin(1)
+                kicks = (torch.autograd.grad(depth.sum(), leaf)[0] * kicks).sum(1, keepdim=True)
+            scale = torch.ones_like(scale) if exact else scale
         self.width.copy_((2 * problem.horizon * kicks.square().nanmean(0)).sqrt().maximum(0.02 * scale))
         carried, gap = (problem.g(x) - level).nan_to_num(0, 0, 0), corner_mismatch(problem, x)
         centred = carried - carried.mean()

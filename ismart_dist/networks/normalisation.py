@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 
 AXES = 4
+START_WEIGHT = 0.35
+"""Of the paths' starts, in the units and in the loss. They lie in the region, where the answer is wanted."""
 TEMPERED_BEYOND = 1.5
 """In units of the furthest measured path: from where `tempered` departs from z."""
 TAIL = 16
@@ -79,7 +81,8 @@ class Normalisation(nn.Module):
         self.shift.copy_(pool_if_alike(shifts, size := ends.std(0) + x[0].std(0)))
         moved = [torch.addcmul(x, left[..., None], self.shift).flatten(0, 1) for left, x, _ in halves]
         self.center.copy_(pool_if_alike([part.mean(0) for part in moved], size))
-        squares = [(part - self.center).square().mean(0) for part in moved]
+        squares = [(part - self.center).square().view(len(x), -1, x.shape[2]).mean(1) for part in moved]
+        squares = [own.mean(0).lerp(own[0], START_WEIGHT) for own in squares]
         scale = pool_if_alike(squares, torch.ones_like(size)).sqrt()
         del moved
         fixed = scale <= 100 * torch.finfo(x.dtype).eps * self.center.abs()  # a coordinate that never moves

@@ -16,8 +16,9 @@ from ..networks.default import DENSE_QUADRATIC_UP_TO, default_sizes
 from ..networks.evolved import Evolved, Found, find_sites
 from ..networks.foresight import Foresight
 from ..networks.geometry import on_circles
+from ..networks.indices import Index, find_indices
 from ..networks.normalisation import Normalisation
-from ..paths.field import value_and_gradient
+from ..paths.field import Field, value_and_gradient
 from ..paths.jet import Jet
 from ..paths.step import RESTING
 from ..paths.streams import Purpose, Streams
@@ -37,6 +38,7 @@ from .controllers.controller import LEAST_DECAY
 from .memory import numbers_allowed
 from .options import Options
 from .pilot import Pilot, typical
+from .propagator import find_propagator
 from .rest import best_rest
 from .settings import LONG_RUN, Settings
 from .shooting import Shots, fit_to_shots, shoot
@@ -60,6 +62,8 @@ MOST_RIDGES, SPARE_RIDGES = 96, 8
 """Ridges along directions that the problem shows, and further ones that start at random."""
 MOST_TRIAL_PATHS, TRIAL_NUMBERS = 128, 2**16
 """The trial paths that are differentiated, and the coordinates of all of them."""
+INDEX_NUMBERS = 2**20
+"""The coordinates of all the points on which indices are tried."""
 SHOT_NODES = 24
 """Where shooting is needed, the best control turns quickly. Holding it over 12 steps puts u 10% low on a quadcopter."""
 LEAST_SIZE, WILD_SLOPE = 0.02, 5.0
@@ -161,7 +165,12 @@ class Design:
             "integrals": Integrals.shape_for(pilot.timeline),
         }
         spec |= {"kind": "own", "sites": sites, "breaks": [own for own, _ in breaks]}
+        propagator, indices = None, []
         if options.core is None:
+            if not pooled and foresight is None and shots is None:
+                propagator = find_propagator(pilot, self.paths, self.normalisation, self._rounded_g((sites, widths)))
+            indices = self._indices()
+            spec |= {"propagator": propagator and propagator.sizes, "indices": [own.formula for own in indices]}
             spec |= {
                 "kind": "default",
                 "width": width,
@@ -187,7 +196,11 @@ class Design:
             spec |= {"modes": 0, "waves": 0, "ridges": directions.shape[1] + spare, "own_gains": True}
         self.network = network = build_network(problem, spec | dict(options.spec), options.core).to(template)
         network.normalisation, network.foresight, network.first_order = self.normalisation, foresight, True
-        if network.transport is not None and foresight is None and shots is None:
+        for part, found in zip(network.indices.parts if network.indices else (), indices):
+            part.load_state_dict(found.state_dict())
+        if network.propagator is not None:
+            network.propagator = propagator
+        elif network.transport is not None and foresight is None and shots is None:
             network.transport.start_along(self._contraction())
         if network.evolved is not None:
             network.evolved.fit(widths)
@@ -252,6 +265,17 @@ class Design:
             for function, found in zip([problem.terminal, *rules_of(problem)], [terminal, *breaks])
         }
         return has_pathwise_gradient(problem, pilot.t, pilot.x, ends, rounded)
+
+    def _rounded_g(self, found: Found) -> Field:
+        part = _rounded(self.problem.terminal, found)
+        return lambda t, x: part(t.double(), x.double(), t, x).to(x)
+
+    def _indices(self) -> list[Index]:
+        """On a torus they need not be periodic."""
+        x = self.paths.x.flatten(0, 1)
+        stride = x.numel() // INDEX_NUMBERS | 1
+        few = x[:: min(stride, max(1, len(x) // 16))]
+        return [] if isinstance(self.problem.domain, Torus) else find_indices(self.problem, few)
 
     def _contraction(self) -> Tensor:
         """For each coordinate, the share of an offset that the trial paths evidently lose by T, as a negative number.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..networks.normalisation import START_WEIGHT
 from ..paths.conditions.absorbing import exit_value
 from ..paths.mixing import FORGOTTEN
 from ..paths.staged import Staged
@@ -22,8 +23,6 @@ from .scouts import scout_weights, send_scouts
 TRUST, TRUST_POWER = 1.5, 0.25
 """A path ends so many times further out than any trial path went. Under a poor feedback it would else run away, and its
 nodes be all that the regression sees. That bound widens as this power of the limit on the targets, to leave no bias."""
-START_WEIGHT = 0.35
-"""Of the loss, on the paths' starts. They lie in the region, where the answer is wanted."""
 MOST_GROWTH = 100.0
 """Of an error along a path, as far as it weights a node. A few heavier ones would be all that the regression sees."""
 CARRIED_SHARE = 0.8

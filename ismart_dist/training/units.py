@@ -101,6 +101,7 @@ def _standardise(pilot: Pilot, network: Ansatz, paths: Sweep, cutoff: float) -> 
     kicks = sigma_db * paths.t.diff(dim=0).amax(0).sqrt()[:, None]
     kicks = kicks * max(1.0, LEAST_CUTOFF / cutoff)  # the steps are smoothed as much further as the waves are
     network.fit_features(left, x, (problem.time_left(pilot.t), pilot.x), kicks, cutoff)
+    network.fit_indices(left, x)
     values = (paths.u + paths.error)[0] if problem.horizon is None else problem.g(x)
     level = float(values.nanmean())
     spread = max(float((values - level).square().nanmean().sqrt()), 1e-3 * abs(level))

@@ -111,7 +111,9 @@ def _transplanted(old: Any, fresh: Any, problem: Problem, core: MakeCore | None,
     learned = {name for name, _ in network.named_parameters()} | {name for name in state if name.startswith("core.")}
     for name, value in state.items():
         usable = same_sites or ".sites." not in name
-        if (
+        if name.startswith(("propagator.", "indices.")):  # they only make sense whole
+            sources = [before]
+        elif (
             name == "normalisation.bounds"
             or name.startswith(("foresight.", "flow."))
             or not (usable and (keeps_units or name in learned))
