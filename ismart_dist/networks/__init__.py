@@ -16,7 +16,7 @@ from .stored.problem import as_released
 
 __all__ = ["MakeCore", "build_network", "restore_network"]
 
-ADDED_BUFFERS = ("normalisation.bounds", "coordinates.pairs.size")
+ADDED_BUFFERS = ("normalisation.bounds", "emphasis")
 """Those that earlier formats lack. With their first values they change nothing."""
 
 

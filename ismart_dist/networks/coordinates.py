@@ -59,13 +59,13 @@ class Coordinates(nn.Module):
             self.pairs.fit(couplings.pairs, sizes / self.coherence)
 
     def forward(
-        self, root: Tensor, further: Tensor, z: Tensor, ridges: Tensor, first_order: bool
+        self, root: Tensor, further: Tensor, z: Tensor, ridges: Tensor, emphasis: Tensor, first_order: bool
     ) -> tuple[Tensor, Tensor]:
         """The level, in units of the size of u − g, and the rest."""
         clock = self.times(root, further)
         value = self.own(clock, z, first_order)
         if self.pairs is not None:
-            value = value + self.pairs(clock, z, first_order)
+            value = value + self.pairs(clock, z * emphasis, first_order)
         if self.near is not None:
             value = value + self.near(clock, root, z)
         if self.along is not None:

@@ -26,6 +26,8 @@ from .relevance import gain_of
 DENSE_QUADRATIC_UP_TO = 256
 FULL_PACE_UP_TO = 40
 RELEVANCE_PACE = 10.0
+LEAST_EMPHASIS = 0.1
+"""A coordinate may come to matter more than the trial paths show."""
 OWN_GAIN = 0.5
 """On the weights in g that belong to one coordinate, if targets for ∇u give each a signal of its own."""
 
@@ -44,6 +46,8 @@ def default_sizes(dim: int, pooled: bool) -> dict[str, Any]:
 
 class DefaultNetwork(Ansatz):
     pace: Tensor
+    emphasis: Tensor
+    """A factor on each coordinate in the weights that couple them; see `emphasise`."""
 
     def __init__(
         self,
@@ -96,6 +100,7 @@ class DefaultNetwork(Ansatz):
         self.tempered = tempered
         inputs, times, further = self.inputs, self.times, self.further
         self.coordinates = Coordinates(inputs, ridges, further, coherence, **coordinates) if coordinates else None
+        self.register_buffer("emphasis", torch.ones(inputs * bool(coordinates)))
         self.stretch = nn.Parameter(torch.zeros(inputs)) if coordinates else None
         """Of z for the ridges. A drift that contracts the coordinates unequally turns their directions over time."""
         self.ridges = Ridges(inputs, ridges, damping**0.5 / coherence) if ridges else None
@@ -153,6 +158,16 @@ class DefaultNetwork(Ansatz):
                 noise = (kicks / normalisation.scale @ axis).square().nanmean().sqrt()
                 self.steps.fit(normalisation(*starts) @ axis, float(noise))
 
+    def emphasise(self, sizes: Tensor, aimed: int) -> None:
+        """From the size of the slope in each coordinate. The first `aimed` ridges keep their directions.
+
+        Weights of one size would give a coordinate that matters little a slope of noise. A feedback that reads it
+        would be stiff or unstable.
+        """
+        self.emphasis.copy_((sizes / sizes.square().mean().sqrt()).clamp(LEAST_EMPHASIS, 1))
+        if self.ridges is not None:
+            self.ridges.emphasise(aimed, self.emphasis)
+
     def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
         left, root, further, clock, z, carried, others = inputs
         _, spread, size = self.units.unbind()
@@ -163,7 +178,7 @@ class DefaultNetwork(Ansatz):
         columns = [clock, (carried / spread)[:, None], along, *others]
         own: Tensor | float = 0.0
         if self.coordinates is not None:
-            height, own = self.coordinates(root, further, z, ridges[0], self.first_order)
+            height, own = self.coordinates(root, further, z, ridges[0], self.emphasis, self.first_order)
             columns.append((own / (self.coordinates.shape_size * self.spec["coherence"]))[:, None])
             own, size = own + size * height, self.coordinates.shape_size
         columns += [*ridges, self.steps(z[:, :1] if self.problem.dim == 1 else along[:, :1])]
@@ -175,7 +190,9 @@ class DefaultNetwork(Ansatz):
 
         hidden, linear = apply(self.entry, features).split([self.spec["width"], clock.shape[1]], 1)
         outputs = perceptron(hidden, self.opening, self.closing, self.head)
-        a, b, *extra = sum((part(features, z / self.spec["coherence"]) for part in self.extensions), outputs).unbind(1)
+        for part in self.extensions:
+            outputs = outputs + part(features, (z * self.emphasis if self.coordinates else z) / self.spec["coherence"])
+        a, b, *extra = outputs.unbind(1)
         if self.level is not None:
             own = own + size * LEVEL_PACE * (clock @ self.level)
         return CORE_GAIN * (size * (a + (linear * clock).sum(1)) + carried * b) + own, extra
@@ -188,4 +205,4 @@ class DefaultNetwork(Ansatz):
         if self.ridges is None:  # pooled, so the only axis is the diagonal
             return [self._moving(z).sum(1, keepdim=True) * (self.normalisation.axes[0] / self.normalisation.spread)]
         axes = self.normalisation.axes if self.torus is None else z.new_zeros(z.shape[1], AXES)
-        return self.ridges(z, axes, self.normalisation.spread)
+        return self.ridges(z, axes, self.normalisation.spread, self.emphasis)

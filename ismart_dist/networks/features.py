@@ -52,12 +52,18 @@ class Ridges(nn.Module):
             directions = principal_axes(gradients / (sizes + sizes.mean()), count)[0]
             self.weight[:, first : first + directions.shape[1]] = directions * (0.7 / self.gain)
 
-    def forward(self, z: Tensor, axes: Tensor, spread: Tensor) -> list[Tensor]:
+    @torch.no_grad()
+    def emphasise(self, first: int, emphasis: Tensor) -> None:
+        """Scale the coordinates of the random ridges, which are those from the `first` on."""
+        for weight in (self.weight, self.origin):
+            weight[:, first:] *= emphasis[:, None]
+
+    def forward(self, z: Tensor, axes: Tensor, spread: Tensor, emphasis: Tensor) -> list[Tensor]:
         """z along the normalisation's long `axes`, the ridges and their squares, with those axes shrunk to size one."""
         axes = axes.T.contiguous()
         weight: Tensor = self.weight
         if self.relevance is not None:
-            weight = torch.lerp(self.origin, weight, gain_of(self.relevance, self.pace))
+            weight = torch.lerp(self.origin, weight, gain_of(self.relevance, self.pace) * emphasis[:, None])
         along, ridge = nn.functional.linear(z, torch.cat([axes, weight.T])).split([AXES, self.outputs // 2], 1)
         ridge = self.gain * torch.addmm(ridge, along * (1 / spread - 1), axes @ weight)
         return [along / spread, ridge, ridge * ridge / 2]

@@ -158,8 +158,6 @@ class Pairs(nn.Module):
     places: Tensor
     """(d, most): the row of the weights for each of those pairs. Past a coordinate's last pair, that of zeros."""
     gain: Tensor
-    size: Tensor
-    """A factor on each coordinate. The weights of one that matters little would else give it a stiff feedback."""
 
     def __init__(self, dim: int, times: int, count: int, most: int, coherence: float = 1.0) -> None:
         """`count` pairs, at most `most` for a coordinate; `most` = `dim` stands for all pairs."""
@@ -170,12 +168,10 @@ class Pairs(nn.Module):
         self.register_buffer("neighbours", torch.zeros(dim, 0 if self.dense else most, dtype=torch.long))
         self.register_buffer("places", torch.full_like(self.neighbours, count))
         self.register_buffer("gain", torch.ones(()))
-        self.register_buffer("size", torch.ones(dim))
 
     @torch.no_grad()
     def fit(self, pairs: np.ndarray, size: Tensor) -> None:
-        self.size.copy_((size / (usual := size.square().mean().sqrt())).sqrt())
-        self.gain.copy_(0.5 * usual / (self.neighbours.shape[1] or len(size)) ** 0.5)
+        self.gain.copy_(0.5 * size.square().mean().sqrt() / (self.neighbours.shape[1] or len(size)) ** 0.5)
         if self.dense:
             return
         own, slots, other, number = slots_of(pairs)
@@ -183,8 +179,11 @@ class Pairs(nn.Module):
         self.places[own, slots] = torch.from_numpy(number).to(self.places)
 
     def forward(self, clock: Tensor, z: Tensor, first_order: bool) -> Tensor:
-        clock, z = clock[:, : self.times] * (self.gain * gain_of(self.relevance, self.pace)), z * self.size
-        fixed, dim = z.detach() if first_order else z, z.shape[1]
+        clock, fixed, dim = (
+            clock[:, : self.times] * (self.gain * gain_of(self.relevance, self.pace)),
+            z.detach() if first_order else z,
+            z.shape[1],
+        )
         if self.dense:
             weight = self.weight.view(-1, dim, dim)
             if weight.requires_grad:  # its gradient is then symmetric, so it stays so, and a copy need not be made so

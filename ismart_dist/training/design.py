@@ -182,7 +182,7 @@ class Design:
                 problem.horizon is None and problem.control is not None and not isinstance(problem.domain, Torus)
             )
         if grows := gradients and options.core is None and not pooled:
-            couplings, directions = self._couplings(), self._directions()
+            couplings, directions = self._couplings(), self._directions
             _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])
             times += STIFF_TIMES * (self.stepping.substeps > 1)
             spec["coherence"] = 1.0 if isinstance(problem.domain, Torus) else float(self.normalisation.spread.max())
@@ -361,6 +361,7 @@ class Design:
         is_sparse = not couplings.is_dense and links.size <= problem.dim * (MOST_DIRECT - 1)
         return [int(np.bincount(links.ravel()).max()), units] if is_sparse else None
 
+    @cached_property
     def _directions(self) -> Tensor:
         if isinstance(self.problem.domain, Torus):
             return self.template.new_zeros(2 * self.problem.dim, 0)
@@ -395,5 +396,6 @@ class Design:
             root, further = network.time_features(torch.linspace(problem.horizon or 0, 0, 500).to(left))
             network.coordinates.times.fit(root, further, root + 0.05)
             z = normalisation(left, x) if network.torus is None else on_circles(network.torus, x)
-            network.coordinates.fit(z, network.projections(z)[1], sizes.repeat(z.shape[1] // problem.dim), couplings)
+            network.emphasise(own := sizes.repeat(z.shape[1] // problem.dim), self._directions.shape[1])
+            network.coordinates.fit(z, network.projections(z)[1], own, couplings)
         return max(float(errors.norm(dim=1).quantile(0.7)), 0.01 * float(sizes.norm()))

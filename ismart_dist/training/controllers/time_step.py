@@ -40,11 +40,12 @@ class TimeStep(Controller):
                 break
 
     def _next_halving(self, stepping: Stepping) -> float:
-        """A bias of second order falls fourfold with it. At a wall, or where a coefficient jumps, it only halves."""
+        """A bias of second order falls fourfold with it. Where it is of first order, it only halves."""
         due = FIRST_HALVING * SPACING ** (2 * math.log2(max(1, stepping.graded / NODES)))
         problem = self.context.problem
         jumps = stepping.pathwise is False and not ALONG_PATHS.isdisjoint(unproved(problem))
-        if problem.walls is None and not jumps and not (problem.obstacle is not None and problem.obstacle.always):
+        stops = problem.obstacle is not None and problem.obstacle.always
+        if problem.walls is None and not jumps and not stops:
             return due
         return min(due, FIRST_HALVING * SPACING ** math.log2(max(1, stepping.count / NODES) / 2))
 

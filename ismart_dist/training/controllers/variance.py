@@ -10,7 +10,10 @@ from .batch import MOSTLY_NOISE, resize, stencil_starts
 from .controller import Controller, Round, Statistics
 
 FIRST_TRIAL, TRIAL_SPACING = 500, 3
-"""The step of the first, and the factor to each later one. A trial is not staged, and so is dear."""
+"""The step of the first, and the factor to each later one."""
+TRIAL_STEPS = 48
+"""Plain steps of a path, or a third as many that are differentiated. A trial is not staged, and so is dear: with longer
+paths it waits as much longer, or it would take a third of the run so far."""
 LATEST_TRIAL = 0.7
 """A share of the run. Later, the rate is too low to gain from quieter targets."""
 DIRECTIONAL_GAIN = 0.6
@@ -27,7 +30,8 @@ class VarianceReduction(Controller):
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         step = round.first_step + round.steps
-        is_due = step >= max(FIRST_TRIAL, TRIAL_SPACING * plan.last_trial) and round.progress < LATEST_TRIAL
+        length = max(1.0, plan.stepping.window * (3 if plan.slope_noise else 1) / TRIAL_STEPS)
+        is_due = step >= max(FIRST_TRIAL * length, TRIAL_SPACING * plan.last_trial) and round.progress < LATEST_TRIAL
         if not (is_due and plan.correlation < MOSTLY_NOISE and (costs := self._candidates(plan, step))):
             return
         costs, plan.last_trial = {plan.stepping: 1.0} | costs, step
