@@ -78,8 +78,9 @@ class Ansatz(nn.Module, ABC):
         """`corner` adds a `Corner`, and `integrals` is the shape of a table of `Integrals`.
 
         `sites` are those of an `Evolved` g, and `breaks` those of each function of `Breaks`. `own_gain` is on the
-        weights in them that belong to one coordinate, of which a `pooled` network has none. `propagator` holds the sizes
-        of a `Propagator`, and `indices` the formulas of `Indices`.
+        weights in them that belong to one coordinate, of which a `pooled` network has none.
+
+        `propagator` holds the sizes of a `Propagator`, and `indices` the formulas of `Indices`.
         """
         super().__init__()
         problem = problem.frozen()

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..problem import Problem
-from ..problem.functions import watch_values
+from ..problem.functions import Coefficient, watch_values
 from .transport import FiniteGradient
 
 PACE = 0.3
@@ -36,6 +36,10 @@ def moves(problem: Problem) -> bool:
 def carries(problem: Problem) -> bool:
     """Whether they take in the source. A function of time alone is left to the core."""
     return problem.source.uses("x", "u")
+
+
+def followed_functions(problem: Problem) -> list[Coefficient]:
+    return [problem.drift] * moves(problem) + [problem.source] * carries(problem)
 
 
 def _runge_kutta(slope: Callable[[float, Tensor], Tensor], y: Tensor, h: Tensor, most: Tensor) -> tuple[Tensor, Tensor]:

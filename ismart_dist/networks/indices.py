@@ -30,7 +30,8 @@ _REDUCTIONS = {"sum", "mean", "mv", "mm", "addmm", "linalg_vector_norm", "prod",
 _GUARDS = {"clamp", "clamp_min", "clamp_max", "relu", "abs"}
 """Taken only where they change nothing on the trial paths, as before a logarithm. Else they would give u a kink."""
 _SMOOTH = "add sub rsub mul div neg reciprocal pow sqrt rsqrt exp expm1 log log1p sin cos tanh sigmoid softplus erf"
-OPERATORS = _REDUCTIONS | _GUARDS | {*_SMOOTH.split(), *"reshape slice select unsqueeze squeeze roll cat stack".split()}
+_MOVES = {"reshape", "slice", "select", "unsqueeze", "squeeze", "roll", "cat", "stack"}
+OPERATORS = _REDUCTIONS | _GUARDS | _MOVES | {*_SMOOTH.split()}
 """All that a formula may hold, also one that is read from a file."""
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..networks.ansatz import Ansatz
-from ..networks.characteristics import can_follow, carries, moves
+from ..networks.characteristics import can_follow, followed_functions, moves
 from ..networks.evolved import is_smooth
 from ..paths.stepping import Stepping
 from ..problem.continuity import unproved
@@ -62,8 +62,8 @@ def _is_smooth(pilot: Pilot, stepping: Stepping, paths: Sweep, kicks: Tensor) ->
         given = {"t": paths.t[middle], "u": problem.g(x)}
         return given | ({"peers": given["u"][:, None].expand(-1, problem.system_size)} if problem.system_size else {})
 
-    followed = [problem.drift] * moves(problem) + [problem.source] * carries(problem)
     may_jump = [] if stepping.pathwise else unproved(problem)
+    followed = followed_functions(problem)
     return all(own.name not in may_jump and is_smooth(own, paths.x[middle], kicks, others) for own in followed)
 
 

@@ -107,11 +107,12 @@ class Pilot:
         return self._first(max(least, min(most, FEW_NUMBERS // self.problem.dim)))
 
     def _first(self, rows: int) -> "Pilot":
-        if rows >= len(self.t):
-            return self
+        return self if rows >= len(self.t) else self._from(self.t[:rows], self.x[:rows], 10)
+
+    def _from(self, t: Tensor, x: Tensor, *key: int) -> "Pilot":
+        """With these starts, and the noise of that `key`."""
         twin = copy.copy(self)
-        twin.t, twin.x = self.t[:rows], self.x[:rows]
-        twin.streams = Streams((self._seed, Purpose.PILOT, 10), [(0, rows)], self.x)
+        twin.t, twin.x, twin.streams = t, x, Streams((self._seed, Purpose.PILOT, *key), [(0, len(t))], x)
         return twin
 
     def narrow(self, stepping: Stepping) -> None:
@@ -121,16 +122,11 @@ class Pilot:
 
     def again(self, number: int) -> "Pilot":
         """With the same starts, and other noise."""
-        twin = copy.copy(self)
-        twin.streams = Streams((self._seed, Purpose.PILOT, 11, number), [(0, len(self.t))], self.x)
-        return twin
+        return self._from(self.t, self.x, 11, number)
 
     def twice(self) -> "Pilot":
         """With two paths from each start, the first ones and then the second."""
-        twin = copy.copy(self)
-        twin.t, twin.x = self.t.repeat(2), self.x.repeat(2, 1)
-        twin.streams = Streams((self._seed, Purpose.PILOT, 13), [(0, len(twin.t))], self.x)
-        return twin
+        return self._from(self.t.repeat(2), self.x.repeat(2, 1), 13)
 
     def can_pool(self, paths: Sweep) -> bool:
         """Whether the network may treat all coordinates alike."""

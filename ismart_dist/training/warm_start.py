@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..networks import MakeCore, build_network, restore_network
-from ..networks.characteristics import can_follow, carries, moves
+from ..networks.characteristics import can_follow, carries, followed_functions, moves
 from ..networks.foresight import moving_rules
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
@@ -86,8 +86,12 @@ def take_over(
 
 
 def _followed(problem: Problem) -> list[bool]:
-    parts = [problem.drift] * moves(problem) + [problem.source] * carries(problem)
-    return [can_follow(problem), moves(problem), carries(problem), all(part.graphs for part in parts)]
+    return [
+        can_follow(problem),
+        moves(problem),
+        carries(problem),
+        all(part.graphs for part in followed_functions(problem)),
+    ]
 
 
 def _units_suit(old: Any, fresh: Any) -> bool:

@@ -10,17 +10,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import torch
-
 from .library import vector_bytes
 from .loops import Array, Buffer
-from .source import ARGUMENTS
+from .source import ARGUMENTS, C_TYPES
 
 MOST_TERMS = 2**24
 """In all entries of a product. A larger one is left to BLAS, which cuts it up for the cache and for the threads."""
 FEWEST_VECTORS = 4
 """In the sum for an entry, if that is to run along vectors: adding up the lanes costs about as much."""
-TYPES = {torch.float32: "float", torch.float64: "double"}
 
 _FRAME = """{arguments} {{
 typedef {kind} real;
@@ -94,7 +91,7 @@ class Kernel(NamedTuple):
 def kernel_for(left: Array, right: Array, result: Array) -> Kernel | None:
     """That which copies least; None if the product is left to BLAS."""
     (*_, rows, columns), terms = result.shape, left.shape[-1]
-    if result.dtype not in TYPES or math.prod(result.shape) * terms > MOST_TERMS:
+    if not result.dtype.is_floating_point or math.prod(result.shape) * terms > MOST_TERMS:
         return None
     lanes, strides = vector_bytes() // result.dtype.itemsize, result.layout.stride()
     kernels = [Kernel(_BY_COLUMNS, False, (-2, None))] * (strides[-2] == 1 and rows >= lanes)
@@ -121,4 +118,4 @@ class Product:
             address, offset = place(source)
             self.places += [address, offset + int(layout.storage_offset()) * dtype.itemsize]
         self.places += [*layouts[2].shape, layouts[0].shape[2], *(own for part in layouts for own in part.stride())]
-        self.definition = _FRAME.format(arguments=ARGUMENTS, kind=TYPES[dtype], size=vector_bytes(), body=kernel.body)
+        self.definition = _FRAME.format(arguments=ARGUMENTS, kind=C_TYPES[dtype], size=vector_bytes(), body=kernel.body)

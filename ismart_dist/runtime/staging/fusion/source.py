@@ -17,7 +17,7 @@ LONGEST_SINGLE = 1024
 """A longer sum along the innermost counter is taken in double precision."""
 SHARED_WORK, MOST_PARTS = 2**18, 16
 """A loop with so many operations is cut into parts for the threads. The parts do not depend on their number."""
-_TYPES = {torch.float32: "float", torch.float64: "double", torch.int64: "long long", torch.bool: "int"}
+C_TYPES = {torch.float32: "float", torch.float64: "double", torch.int64: "long long", torch.bool: "int"}
 _REDUCTIONS = {False: ("+", "0", "{0} += {1};"), True: ("max", "-INFINITY", "{0} = {1} > {0} ? {1} : {0};")}
 """For a sum and for the largest value: its name in OpenMP, its start, and how it takes in a term."""
 ARGUMENTS = "(char **addresses, const long long *places, const double *numbers)"
@@ -103,7 +103,7 @@ class Source:
         return self._names[key]
 
     def _pointer(self, buffer: Buffer) -> str:
-        kind = {**_TYPES, torch.int32: "int", torch.bool: "unsigned char"}[stored_type(buffer)] + " *"
+        kind = {**C_TYPES, torch.int32: "int", torch.bool: "unsigned char"}[stored_type(buffer)] + " *"
         if buffer not in self._names:
             self.places += self.place(buffer)
         last = len(self.places) - 1
@@ -118,12 +118,12 @@ class Source:
         return f"{self._pointer(access.buffer)}[{' + '.join([str(access.offset), *terms])}]"
 
     def _operand(self, operand: Access | float, dtype: torch.dtype) -> str:
-        kind = _TYPES[dtype]
+        kind = C_TYPES[dtype]
         if isinstance(operand, Access):
             name = self._names.get(operand)
             if name is None:
                 lines = self.within if _moves(operand) else self.before
-                name = self._name(operand, lines, _TYPES[operand.buffer.dtype], self._entry(operand))
+                name = self._name(operand, lines, C_TYPES[operand.buffer.dtype], self._entry(operand))
             return name if operand.buffer.dtype == dtype else _converted(name, dtype)
         if not dtype.is_floating_point or operand in (0, 1):
             return f"(({kind}){int(bool(operand) if dtype == torch.bool else operand)}LL)"
@@ -132,7 +132,7 @@ class Source:
         return self._name(key, self.first, kind, f"numbers[{len(self.numbers) - 1}]")
 
     def _add(self, statement: Statement) -> None:
-        target, kind = statement.target, _TYPES[statement.target.buffer.dtype]
+        target, kind = statement.target, C_TYPES[statement.target.buffer.dtype]
         value = statement.formula.format(**{name: self._operand(*pair) for name, pair in statement.operands.items()})
         if not statement.sums:
             name = self._name(target, self.within, kind, value)
@@ -191,4 +191,4 @@ def _moves(access: Access) -> bool:
 
 
 def _converted(name: str, dtype: torch.dtype) -> str:
-    return f"({name} != 0)" if dtype == torch.bool else f"(({_TYPES[dtype]}){name})"
+    return f"({name} != 0)" if dtype == torch.bool else f"(({C_TYPES[dtype]}){name})"
