@@ -126,6 +126,12 @@ class Ansatz(nn.Module, ABC):
         self.spec.pop("characteristics", None)
         self.spec |= {"characteristics": steps} if steps else {}
 
+    def drop_idle_propagator(self) -> None:
+        """Once characteristics move g in its place, it is kept only if it gives indices."""
+        if not self._places:
+            self.propagator = None
+            self.spec.pop("propagator", None)
+
     @abstractmethod
     def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
         """The correction in the units of u, and `extra_outputs` more numbers of size one for each point."""

@@ -82,7 +82,7 @@ class Normalisation(nn.Module):
         moved = [torch.addcmul(x, left[..., None], self.shift).flatten(0, 1) for left, x, _ in halves]
         self.center.copy_(pool_if_alike([part.mean(0) for part in moved], size))
         squares = [(part - self.center).square().view(len(x), -1, x.shape[2]).mean(1) for part in moved]
-        squares = [own.mean(0).lerp(own[0], START_WEIGHT) for own in squares]
+        squares = [own.mean(0).lerp(own.mean(0).maximum(own[0]), START_WEIGHT) for own in squares]
         scale = pool_if_alike(squares, torch.ones_like(size)).sqrt()
         del moved
         fixed = scale <= 100 * torch.finfo(x.dtype).eps * self.center.abs()  # a coordinate that never moves

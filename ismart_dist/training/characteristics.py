@@ -12,6 +12,7 @@ from ..paths.stepping import Stepping
 from ..problem.continuity import unproved
 from ..problem.functions import watch_values
 from ..targets.newton import Sweep
+from .misfit import misfit, paired
 from .pilot import Pilot, typical
 from .units import size_correction
 
@@ -20,8 +21,6 @@ STEP, STABLE_STEP = 1.25, 2.5
 MOST_STEPS = 12
 LEAST_GAIN = 2.0
 """They must divide the error by this plus their steps, each of which costs about half as much as the whole network."""
-FEWEST_STARTS, MOST_STARTS = 16, 64
-"""Of the trial. With fewer, the five functions that `_misfit` leaves out would explain anything."""
 REPLACED = ("fade", "transport.")
 """The weights with the first guesses at how g fades and contracts, from which characteristics take over."""
 NO_FADE = -1.0
@@ -33,21 +32,22 @@ NO_FADE = -1.0
 def try_characteristics(pilot: Pilot, network: Ansatz, stepping: Stepping, paths: Sweep, kicks: Tensor) -> None:
     """`paths` are trial paths, and `kicks` samples of what the noise adds to them."""
     problem = pilot.problem
-    if not can_follow(problem) or network.integrals is not None or len(pilot.t) < 2 * FEWEST_STARTS:
+    if not can_follow(problem) or network.integrals is not None or (trial := paired(pilot)) is None:
         return
     growth = typical(paths.discount[:-1].log() / paths.t.diff(dim=0))
     time_scales = max(pilot.rate, growth) * (problem.horizon or 0.0)
     if time_scales > STABLE_STEP * MOST_STEPS or not _is_smooth(pilot, stepping, paths, kicks):
         return
-    trial, steps = pilot.few(MOST_STARTS, FEWEST_STARTS).twice(), math.ceil(time_scales / STEP)
-    steps, plain = min(MOST_STEPS, max(1, steps)), _misfit(trial, trial.run(stepping, network))
+    steps = math.ceil(time_scales / STEP)
+    steps, plain = min(MOST_STEPS, max(1, steps)), misfit(trial, trial.run(stepping, network))
     before = {name: value.clone() for name, value in network.state_dict().items() if name.startswith(REPLACED)}
     network.follow_characteristics(steps)
     network.fade.fill_(NO_FADE)
     if network.transport is not None and moves(problem):
         network.transport.start_along(network.scale.new_zeros(problem.moving))
     following = trial.run(stepping, network)
-    if (LEAST_GAIN + steps) * _misfit(trial, following) < plain:
+    if (LEAST_GAIN + steps) * misfit(trial, following) < plain:
+        network.drop_idle_propagator()
         size_correction(trial, network, following)
     else:
         network.follow_characteristics(0)
@@ -65,17 +65,3 @@ def _is_smooth(pilot: Pilot, stepping: Stepping, paths: Sweep, kicks: Tensor) ->
     may_jump = [] if stepping.pathwise else unproved(problem)
     followed = followed_functions(problem)
     return all(own.name not in may_jump and is_smooth(own, paths.x[middle], kicks, others) for own in followed)
-
-
-def _misfit(trial: Pilot, paths: Sweep) -> float:
-    """The error at the starts, plus its doubt; but for a level and a factor in time, which a network learns at once.
-
-    The product of the errors that two paths from one start show is free of their noise.
-    """
-    left, u, errors = (
-        part.view(2, -1).T.double() for part in (trial.problem.time_left(trial.t), paths.u[0], paths.error[0])
-    )
-    left, u = left[:, 0], u[:, 0] - u.mean()
-    easy = torch.linalg.qr(torch.stack([left.sqrt(), left, left * left, left * u, left * left * u], 1)).Q
-    products = (errors - easy @ (easy.T @ errors)).prod(1)
-    return float((products.mean().clamp(min=0) + products.std() / len(products) ** 0.5).sqrt())

@@ -13,12 +13,13 @@ from ..networks.ansatz import Ansatz
 from ..networks.breaks import find_break_sites, rules_of
 from ..networks.clock import Integrals
 from ..networks.default import DENSE_QUADRATIC_UP_TO, default_sizes
-from ..networks.evolved import Evolved, Found, find_sites
+from ..networks.evolved import Evolved, Found, Site, find_sites
 from ..networks.foresight import Foresight
 from ..networks.geometry import on_circles
 from ..networks.indices import Index, find_indices
 from ..networks.normalisation import Normalisation
-from ..paths.field import Field, value_and_gradient
+from ..networks.propagator import Propagator
+from ..paths.field import value_and_gradient
 from ..paths.jet import Jet
 from ..paths.step import RESTING
 from ..paths.streams import Purpose, Streams
@@ -168,7 +169,7 @@ class Design:
         propagator, indices = None, []
         if options.core is None:
             if not pooled and foresight is None and shots is None:
-                propagator = find_propagator(pilot, self.paths, self.normalisation, self._rounded_g((sites, widths)))
+                propagator = self._propagator(sites, widths)
             indices = self._indices()
             spec |= {"propagator": propagator and propagator.sizes, "indices": [own.formula for own in indices]}
             spec |= {
@@ -266,9 +267,13 @@ class Design:
         }
         return has_pathwise_gradient(problem, pilot.t, pilot.x, ends, rounded)
 
-    def _rounded_g(self, found: Found) -> Field:
-        part = _rounded(self.problem.terminal, found)
-        return lambda t, x: part(t.double(), x.double(), t, x).to(x)
+    def _propagator(self, sites: list[Site], widths: list[Tensor]) -> Propagator | None:
+        (rounded := Evolved(sites, 1.0).to(self.template)).fit(widths)
+
+        def g(left: Tensor, x: Tensor) -> Tensor:
+            return rounded(self.problem.terminal, left, None, False, x)
+
+        return find_propagator(self.pilot, self.stepping, self.paths, self.normalisation, g)
 
     def _indices(self) -> list[Index]:
         """On a torus they need not be periodic."""

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..networks.normalisation import Normalisation
 from ..networks.propagator import Propagator
-from ..paths.field import Field, value_and_gradient
+from ..paths.field import value_and_gradient
 from ..paths.linearise import has_free_drift
+from ..paths.stepping import Stepping
 from ..problem import Problem
 from ..problem.domains import Torus
 from ..problem.functions import watch_values
 from ..problem.probing import fixed_normals
 from ..targets.newton import Sweep
+from .misfit import misfit, paired
 from .pilot import Pilot
 
 MOST_ENTRIES = 2**16
@@ -26,14 +29,23 @@ TIMES, MOST_STEPS = 48, 512
 NEGLIGIBLE = 1e-3
 """A direction or a function of time that is so much smaller than the largest is left out."""
 MOST_MODES = 10
+MOST_STRETCH = 6.0
+"""Of a direction, in units of the cloud of paths. A flow that stretches it more stretches the noise too. It would make
+g steeper where that noise has made u flat."""
+LEAST_GAIN = 1.5
+"""By which it must divide the first error. The `Transport` soon learns a smaller gain."""
 
+Rounded = Callable[[Tensor, Tensor], Tensor]
+"""g at x, with its kinks rounded for the share of the horizon that is left. So it has a slope."""
 Adjoint = Callable[[Tensor], Tensor]
 
 
 @torch.no_grad()
 @watch_values(False)
-def find_propagator(pilot: Pilot, paths: Sweep, normalisation: Normalisation, g: Field) -> Propagator | None:
-    """`g` is rounded, so that it has a slope. A drift that couples no coordinates is left to the `Transport`."""
+def find_propagator(
+    pilot: Pilot, stepping: Stepping, paths: Sweep, normalisation: Normalisation, g: Rounded
+) -> Propagator | None:
+    """A drift that couples no coordinates is left to the `Transport`."""
     problem = pilot.problem
     drifts = has_free_drift(problem) and problem.drift.uses("x") and not isinstance(problem.domain, Torus)
     time_scales = pilot.rate * (problem.horizon or 0.0)
@@ -42,12 +54,14 @@ def find_propagator(pilot: Pilot, paths: Sweep, normalisation: Normalisation, g:
     t, x, scale = paths.t.flatten(), paths.x.flatten(0, 1), normalisation.scale
     rows = torch.linspace(0, len(t) - 1, POINTS).long()
     t, x = t[rows], x[rows]
-    if not _couples(problem, t, x, scale) or (directions := _directions_read(g, paths, scale)) is None:
+    if (trial := paired(pilot)) is None or not _couples(problem, t, x, scale):
+        return None
+    if (directions := _directions_read(g, paths, scale)) is None:
         return None
     if problem.drift.degree("x") <= 1 and not problem.drift.uses("t"):
         t, x = t[:1], x[:1]
     propagator = _fitted(problem, t, x, scale, directions, time_scales)
-    return propagator if propagator is not None and _foretells(problem, propagator, paths, normalisation) else None
+    return propagator if propagator is not None and _pays(trial, stepping, g, propagator, normalisation.shift) else None
 
 
 def _adjoint(problem: Problem, t: Tensor, x: Tensor, scale: Tensor, count: int) -> Adjoint:
@@ -73,12 +87,12 @@ def _couples(problem: Problem, t: Tensor, x: Tensor, scale: Tensor) -> bool:
     return bool((first - second).norm() > NEGLIGIBLE * first.norm())
 
 
-def _directions_read(g: Field, paths: Sweep, scale: Tensor) -> Tensor | None:
+def _directions_read(g: Rounded, paths: Sweep, scale: Tensor) -> Tensor | None:
     """(d, rank): a basis of its gradients; None if it has none, or too many."""
     most = min(len(scale), MOST_ENTRIES // len(scale))
     x = torch.cat([paths.x.flatten(0, 1), paths.walker.here.x])
     x = x[torch.linspace(0, len(x) - 1, min(len(x), 2 * most + 32)).long()]
-    slopes = (value_and_gradient(g, x[:, 0], x)[1] * scale).nan_to_num(0, 0, 0)
+    slopes = (value_and_gradient(g, x.new_ones(len(x)), x)[1] * scale).nan_to_num(0, 0, 0)
     _, sizes, turn = torch.linalg.svd(slopes, full_matrices=False)
     rank = int((sizes > NEGLIGIBLE * sizes[0]).sum())
     return turn[:rank].T if 0 < rank <= most else None
@@ -111,7 +125,8 @@ def _fitted(
     rank, horizon = directions.shape[1], problem.horizon or 0.0
     adjoint, drift = _adjoint(problem, t, x, scale, rank), problem.mu(t, x).mean(0) / scale
     table = _flow(adjoint, directions.T, drift, left * horizon, time_scales / horizon).mT.flatten(1).double()
-    if not table.isfinite().all():
+    stretch = (table.unflatten(1, (-1, rank))[:, :-1] + directions).norm(dim=1).max()
+    if not stretch <= MOST_STRETCH:
         return None
     squares, functions = torch.linalg.eigh(table @ table.T)
     functions = functions[:, squares > NEGLIGIBLE**2 * squares[-1]][:, -MOST_MODES:]
@@ -124,12 +139,14 @@ def _fitted(
     return propagator
 
 
-def _foretells(problem: Problem, propagator: Propagator, paths: Sweep, normalisation: Normalisation) -> bool:
-    """Whether trial paths end nearer to where it leads than to where their mean shift does."""
-    end, start = paths.walker.here, paths.x[0]
-    lasted = problem.time_left(paths.t[0]) - problem.time_left(end.t)
-    misses = (
-        (((end.x - start - move) / propagator.scale) @ propagator.directions).square().nanmean()
-        for move in (propagator(lasted, start)[0], lasted[:, None] * normalisation.shift)
-    )
-    return bool(next(misses) < next(misses))
+def _pays(trial: Pilot, stepping: Stepping, g: Rounded, propagator: Propagator, shift: Tensor) -> bool:
+    """Whether g fits u better there than at the paths' mean shift."""
+
+    def misfit_with(move: Callable[[Tensor, Tensor], Tensor]) -> float:
+        def guess(t: Tensor, x: Tensor) -> Tensor:
+            return g(left := trial.problem.time_left(t), x + move(left, x))
+
+        return misfit(trial, trial.run(replace(stepping, longest_move=0.0), guess))
+
+    shifted = misfit_with(lambda left, x: left[:, None] * shift)
+    return LEAST_GAIN * misfit_with(lambda left, x: propagator(left, x)[0]) < shifted
