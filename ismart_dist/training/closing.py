@@ -180,7 +180,7 @@ class Closing:
             return False
         points, began = self._points(rows := max(rows, least), gradient), self._working_time()
         by_differences = gradient and not survey.tally.stepping.pathwise  # three fine walks, and a coarse one
-        self._share_time((7 if by_differences else 3) * math.ceil(rows / size / max(1, fit)))
+        self._share_time((7 if by_differences else 3) * math.ceil(rows / size / survey.rows_of_walk(gradient)))
         survey.extend(points, rows // len(points), gradient)
         self._charge(self.costs.of(-(-rows // size), walks), began)
         if self._block_rows:

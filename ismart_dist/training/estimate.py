@@ -105,12 +105,16 @@ class Survey:
     def concentration(self) -> float:
         return self.chosen.concentration
 
+    def rows_of_walk(self, gradient: bool) -> int:
+        """The most paths that are followed at once. They fill whole blocks, since a part of one costs as much."""
+        own = self._own
+        most = rows_at_once(own.problem, own.network, own.stepping, gradient and bool(own.stepping.pathwise))
+        return max(1, most // self._block) * self._block
+
     def extend(self, points: range, paths: int, gradient: bool = False, value: bool = True) -> None:
         """Follow one more batch: so many `paths` from each of these points."""
         own = self._own
-        most = rows_at_once(own.problem, own.network, own.stepping, gradient and bool(own.stepping.pathwise))
-        most = max(1, most // self._block) * self._block  # a block that is not full costs as much
-        for block in self._blocks(points, paths, most):
+        for block in self._blocks(points, paths, self.rows_of_walk(gradient)):
             if value:
                 own.add(block, (*self.key, self.batches), gradient)
             else:
