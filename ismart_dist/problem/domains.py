@@ -1,5 +1,6 @@
 """Domains: where the equation holds. Each is also a region, sampled without rejection."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -244,9 +245,18 @@ class SignedDistance(Bounded):
         around = regions.Gaussian(self.center, 1.0)
         self._distance.probe_number(x := around.sample(5 if dim == 3 else 3, dim))
         self._distance.probe_gradient(["x"], x)
+        self._measure_slope(around, dim)
+
+    def seen_from(self, region: regions.Region, dim: int) -> "SignedDistance":
+        """A copy whose slope is that of the wall near `region`. Far from there, it may differ by many decades."""
+        twin = copy.copy(self)
+        twin._measure_slope(region, dim)
+        return twin
+
+    def _measure_slope(self, around: regions.Region, dim: int) -> None:
         slopes = self._slopes_on_wall(around.sample(max(2, min(64, 2**14 // dim)), dim, dtype=torch.float64))
-        is_distance = not len(slopes) or slopes.log().abs().median() < SLOPE_TOLERANCE
-        self._wall_slope = None if is_distance else float(slopes.median())
+        if len(slopes):
+            self._wall_slope = None if slopes.log().abs().median() < SLOPE_TOLERANCE else float(slopes.median())
 
     @property
     def is_distance(self) -> bool:

@@ -509,6 +509,8 @@ class Problem(HoldsFunctions):
         for shape in (domain, region):
             if shape is not None:
                 shape.check(self.dim)
+        if isinstance(domain, SignedDistance) and self.region is not domain:
+            self.domain = self.walls = domain.seen_from(self.region, self.dim)
         if self.walls is not None:
             self._check_inside(self.walls)
 

@@ -1,5 +1,7 @@
 """Domains that are given by a function: its faces, and a slope that is not one."""
 
+import math
+
 import pytest
 import torch
 from helpers import quick, relative, without_estimate
@@ -72,6 +74,17 @@ def test_a_level_set_mirrors_as_its_distance_does():
     wall = domains.SignedDistance(lambda x: 7 * (x[:, 0] - 1))
     problem = Problem(3, 1.0, 1.0, diffusion=1.0, domain=wall, boundary=Reflecting(), region=INSIDE)
     assert torch.allclose(problem.walls.mirror(X + 1)[:, 0], 1 - X[:, 0])
+
+
+def test_the_slope_is_that_of_the_wall_near_each_problems_region():
+    wall = domains.SignedDistance(lambda x: math.log(80) - x.clamp(min=1e-6).log().mean(-1))
+    near, far = (
+        Problem(20, 1.0, 1.0, diffusion=1.0, domain=wall, boundary=0.0, region=regions.Gaussian(center, 0.1))
+        for center in (100.0, [1000.0] * 10 + [10.0] * 10)
+    )
+    for problem in (near, far):
+        x = problem.region.sample(5, 20, dtype=torch.float64)
+        assert ((problem.walls.depths(x)[:, 0] / -problem.walls.distance(x)).log().abs() < 0.6).all()
 
 
 def test_earlier_formats_keep_the_function_as_it_is():
