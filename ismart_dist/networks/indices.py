@@ -155,7 +155,7 @@ def _copied(graph: FunctionGraph, last: fx.Node, width: int) -> Index | None:
     numbers, written = {node: {"value": number} for number, node in enumerate([*fixed, x, *steps], 1)}, []
     for node in steps:
         placed, named = _arguments(node), node.kwargs
-        if not all(leaf is None or isinstance(leaf, fx.Node | int | float) for leaf in all_leaves((placed, named))):
+        if not all(map(_is_plain, all_leaves((placed, named)))) or _is_kinked_norm(node):
             return None
         named = {key: _plain(own, numbers) for key, own in named.items()}
         written.append([name_of(node), str(node.target).rpartition(".")[2], _plain(placed, numbers), named])
@@ -165,6 +165,16 @@ def _copied(graph: FunctionGraph, last: fx.Node, width: int) -> Index | None:
     for buffer, constant in zip(index.buffers(), constants):
         buffer.copy_(constant)
     return index
+
+
+def _is_plain(leaf: Any) -> bool:
+    """Whether JSON can hold it."""
+    return leaf is None or isinstance(leaf, fx.Node) or (isinstance(leaf, int | float) and math.isfinite(leaf))
+
+
+def _is_kinked_norm(node: fx.Node) -> bool:
+    order: Any = node.args[1] if len(node.args) > 1 else 2
+    return name_of(node) == "linalg_vector_norm" and order < 2
 
 
 def _plain(argument: Any, numbers: dict[fx.Node, Any]) -> Any:

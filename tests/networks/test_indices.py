@@ -54,6 +54,7 @@ def test_an_index_is_found_in_any_function(parts, expected):
 
 def test_none_has_a_kink_and_none_is_a_function_of_another():
     assert not indices_of(terminal=lambda x: (x - 1).relu().sum(1))
+    assert not indices_of(terminal=lambda x: (x - 1).norm(1, 1) + (x - 1).norm(torch.inf, 1))
     assert len(indices_of(terminal=lambda x: x.square().sum(1), source=lambda x: x.norm(dim=1) + x @ WEIGHTS)) == 2
 
 
