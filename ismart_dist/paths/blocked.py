@@ -34,9 +34,7 @@ class BlockedStep:
 
         def filled(part: Tensor) -> Tensor:
             """Under a stencil, the draws hold several copies of the batch."""
-            if part.ndim and len(part) > count:
-                return part.unflatten(0, (-1, count)).index_select(1, rows).flatten(0, 1)
-            return part.index_select(0, rows) if part.ndim else part
+            return part.unflatten(0, (-1, count)).index_select(1, rows).flatten(0, 1) if part.ndim else part
 
         return mapped(Tensor, function(*mapped(Tensor, arguments, filled)), lambda part: part[:count])
 
