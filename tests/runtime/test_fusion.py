@@ -72,6 +72,13 @@ def test_extremes_and_their_places_are_torchs_also_at_ties_infinities_and_nans(s
         assert_same(program, extremes, torch.tensor(SPECIAL)[places])
 
 
+def test_a_place_beyond_the_ends_of_a_table_gives_no_number():
+    table = torch.tensor([1.0, 2.0, 3.0])
+    program = fuse(lambda x: [table[x.long()]], torch.zeros(4))
+    (found,) = program(torch.tensor([2.0, 3.0, -3.0, -4.0]))
+    torch.testing.assert_close(found, torch.tensor([3.0, math.nan, 1.0, math.nan]), equal_nan=True)
+
+
 CHANGES = {
     "transpose": lambda x: x.T,
     "slice": lambda x: x[len(x) // 3 :],

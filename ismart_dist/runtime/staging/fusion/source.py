@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 
 from .formulas import LIBRARY
-from .loops import Access, Buffer, Loop, Statement
+from .loops import Access, Buffer, Index, Loop, Statement
 
 SHORTEST_VECTOR = 8
 """A shorter innermost loop is left as it is, which compiles sooner."""
@@ -111,11 +111,19 @@ class Source:
 
     def _entry(self, access: Access) -> str:
         terms = [f"{stride} * i{counter}" for counter, stride in enumerate(access.strides) if stride]
-        if access.indexed is not None:  # torch would raise an error beyond the ends, and here no memory is touched
-            places, stride, length = access.indexed
-            place = self._operand(places, torch.int64)
-            terms.append(f"{stride} * ((unsigned long long){place} < {length} ? {place} : 0)")
+        if (index := access.indexed) is not None:  # no memory is touched beyond the ends
+            place = self._operand(index.places, torch.int64)
+            terms.append(f"{index.stride} * ({self._is_within(index)} ? {place} : 0)")
         return f"{self._pointer(access.buffer)}[{' + '.join([str(access.offset), *terms])}]"
+
+    def _is_within(self, index: Index) -> str:
+        return f"(unsigned long long){self._operand(index.places, torch.int64)} < {index.length}"
+
+    def _read(self, access: Access) -> str:
+        """Beyond the ends of a table, torch would raise an error. Here a real entry is NaN, so that the fault shows."""
+        if access.indexed is None or not access.buffer.dtype.is_floating_point:
+            return self._entry(access)
+        return f'{self._is_within(access.indexed)} ? {self._entry(access)} : __builtin_nanf("")'
 
     def _operand(self, operand: Access | float, dtype: torch.dtype) -> str:
         kind = C_TYPES[dtype]
@@ -123,7 +131,7 @@ class Source:
             name = self._names.get(operand)
             if name is None:
                 lines = self.within if _moves(operand) else self.before
-                name = self._name(operand, lines, C_TYPES[operand.buffer.dtype], self._entry(operand))
+                name = self._name(operand, lines, C_TYPES[operand.buffer.dtype], self._read(operand))
             return name if operand.buffer.dtype == dtype else _converted(name, dtype)
         if not dtype.is_floating_point or operand in (0, 1):
             return f"(({kind}){int(bool(operand) if dtype == torch.bool else operand)}LL)"
