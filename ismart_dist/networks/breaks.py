@@ -43,7 +43,7 @@ def rules_of(problem: Problem) -> list[Coefficient]:
     dated = (
         [] if problem.calendar is None else [action.value for rule in problem.calendar.rules for action in rule.actions]
     )
-    return dated + ([problem.obstacle.better] if problem.obstacle is not None and problem.obstacle.always else [])
+    return dated + ([problem.obstacle.better] if problem.stops_at_any_time else [])
 
 
 def find_break_sites(problem: Problem, x: Tensor, kicks: Tensor) -> list[Found]:
@@ -147,7 +147,7 @@ class Breaks(nn.Module):
                 u = values[0].where(rule.acts(period), u)
             u = u + 0 * y[:, 0]  # a Φ need not depend on x, but DDP awaits a gradient for every weight
             u = u + correction * root_of(share) * (period < len(problem.calendar.dates))
-        if problem.obstacle is not None and problem.obstacle.always:
+        if problem.stops_at_any_time:
             left = problem.time_left(t) if problem.horizon else torch.ones_like(t)
             u = rounded(len(rules) - 1, OBSTACLE_SHARE * left, exact)(x, t, u) + OBSTACLE_GAIN * correction * root_of(
                 left

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 AXES = 4
 START_WEIGHT = 0.35
 """Of the paths' starts, in the units and in the loss. They lie in the region, where the answer is wanted."""
-TEMPERED_BEYOND = 1.5
-"""In units of the furthest measured path: from where `tempered` departs from z."""
+TEMPERED_BEYOND, NORMAL_REACH = 1.5, 4.0
+"""`tempered` departs from z so many times further out than any measured path went, or than a normal law would."""
 TAIL = 16
 """The fewest paths whose spacing tells how far a law goes on beyond them."""
 
@@ -64,25 +64,28 @@ class Normalisation(nn.Module):
         return torch.addcmul(x - self.center, left[:, None], self.shift).div_(self.scale)
 
     def tempered(self, z: Tensor) -> Tensor:
-        """z itself as far as any measured path went, and beyond that growing as its root, so that a square grows
-        linearly.
+        """z itself within the bulk of the paths, and beyond that growing as its root, so that a square grows linearly.
 
-        A stationary control problem has further solutions, which grow so fast that it pays to run off to infinity for
-        them. A network that can grow as fast beyond its data may drift into one.
+        A stationary problem has further solutions, which grow faster than the discount can hold. A network that can
+        grow as fast beyond its data, or in a heavy tail of them, may drift into one.
         """
-        fourth = (z / (TEMPERED_BEYOND * self.limits[0])).square().square()
+        fourth = (z / (TEMPERED_BEYOND * self.limits[0].clamp(max=NORMAL_REACH))).square().square()
         return z * (fourth.square() + 1) ** (-1 / 16)
 
     @torch.no_grad()
-    def fit(self, left: Tensor, x: Tensor, ends: Tensor) -> None:
-        """Measure from path nodes `x` (K, B, d), their times left (K, B), and the paths' ends (B, d)."""
+    def fit(self, left: Tensor, x: Tensor, ends: Tensor, weight: Tensor) -> None:
+        """Measure from path nodes `x` (K, B, d), their times left and weights (K, B), and the paths' ends (B, d)."""
         halves = [(left[:, i::2], x[:, i::2], ends[i::2]) for i in range(2)]
         shifts = [(end - x[0]).sum(0) / left[0].sum().clamp(min=1e-9) * left.any() for left, x, end in halves]
         self.shift.copy_(pool_if_alike(shifts, size := ends.std(0) + x[0].std(0)))
-        moved = [torch.addcmul(x, left[..., None], self.shift).flatten(0, 1) for left, x, _ in halves]
-        self.center.copy_(pool_if_alike([part.mean(0) for part in moved], size))
-        squares = [(part - self.center).square().view(len(x), -1, x.shape[2]).mean(1) for part in moved]
-        squares = [own.mean(0).lerp(own.mean(0).maximum(own[0]), START_WEIGHT) for own in squares]
+        moved = [torch.addcmul(x, left[..., None], self.shift) for left, x, _ in halves]
+        shares = [(own := weight[:, i::2].flatten()) / own.sum() for i in range(2)]
+        self.center.copy_(pool_if_alike([own @ part.flatten(0, 1) for own, part in zip(shares, moved)], size))
+        squares = [(part - self.center).square() for part in moved]
+        squares = [
+            (mean := own @ part.flatten(0, 1)).lerp(mean.maximum(part[0].mean(0)), START_WEIGHT)
+            for own, part in zip(shares, squares)
+        ]
         scale = pool_if_alike(squares, torch.ones_like(size)).sqrt()
         del moved
         fixed = scale <= 100 * torch.finfo(x.dtype).eps * self.center.abs()  # a coordinate that never moves

@@ -25,7 +25,7 @@ from .conditions import Outcome, Segment, conditions_of
 from .conditions.absorbing import clearance
 from .conditions.condition import Pick
 from .conditions.dates import exploring, greedy
-from .conditions.exercise import waiting_cost
+from .conditions.exercise import time_to_boundary, waiting_cost
 from .field import Field, dot, evened, scale_of, value_and_gradient
 from .jumps import jump_term
 from .keyed import KeyedStreams
@@ -47,6 +47,8 @@ LEAST_SHARE = 1e-3
 """Of a step that is cut short at a state constraint."""
 RESTING = 0.25
 """Of the continuation: so long paths keep to a chosen rest, and within as long again they go over to the feedback."""
+FREE_BOUNDARY_STEPS = 16
+"""At a free boundary a step is this many times shorter than the longest, and as much again as it is refined."""
 RETRY = 4
 """A step that was unstable is tried again at a length so many times shorter."""
 PROBE_REACH = 0.3
@@ -74,6 +76,8 @@ class State(NamedTuple):
     """If paths are tilted: the weight that makes their law that of plain ones."""
     arrival: Tensor | None = None
     """If dates move the state: where its last step ended, before they did."""
+    waiting: Tensor | None = None
+    """If the holder may stop at any time: the cost of waiting per unit time on its last step. It starts infinite."""
 
 
 class Draws(NamedTuple):
@@ -106,6 +110,11 @@ class StepPlan(NamedTuple):
 
 def _tiny(like: Tensor) -> float:
     return torch.finfo(like.dtype).tiny ** 0.5
+
+
+def _time_to_cover(reach: Tensor, variance: Tensor, speed: Tensor | float) -> Tensor:
+    """The h with √(variance·h) + speed·h = reach."""
+    return (2 * reach / (variance.sqrt() + (variance + 4 * speed * reach).sqrt() + _tiny(variance))).square()
 
 
 @dataclass(frozen=True)
@@ -211,9 +220,10 @@ class Step:
         if not conditions:
             return after, delta, discount
         segment = segment._replace(slope=end.du)
-        if problem.obstacle is not None and problem.obstacle.always and draws.probe is not None:
+        if problem.obstacle is not None and state.waiting is not None and draws.probe is not None:
             moves = free_x - start.x - sigma_db, sigma(draws.probe) * h.sqrt()[:, None]
-            segment = segment._replace(waiting=waiting_cost(problem.obstacle, segment, *moves, h * (first + last) / 2))
+            waiting = waiting_cost(problem.obstacle, segment, *moves, h * (first + last) / 2)
+            segment, after = segment._replace(waiting=waiting), after._replace(waiting=waiting / (h + _tiny(h)))
         outcome = conditions.apply(segment, end.u, self.field)
         delta, running = delta + discount * outcome.change, state.alive > 0
         return _after_exits(start, after, outcome), delta.where(running, 0.0), discount * outcome.weight * running
@@ -254,14 +264,20 @@ class Step:
             if absorbs and problem.reflection is not None:
                 gap = clearance(problem, problem.reflection.walls, here.x, sigma)
                 h = torch.minimum(h, self._step_near_wall(*gap, plan.refinement, False))
+        if state.waiting is not None and self.stepping.longest_move:  # unsteered trial paths know no free boundary
+            near = time_to_boundary(problem, here.t, here.x, here.u, here.du, sigma, state.waiting)
+            h = h.minimum(
+                (near / plan.refinement.sqrt()).maximum(state.longest / (FREE_BOUNDARY_STEPS * plan.refinement))
+            )
         if problem.constraint is not None:  # a held control must not spend what the state does not have
             reach = problem.constraint.time_to_wall(here.x, problem.mu(here.t, here.x, a=here.action))
             h = reach.clamp(LEAST_SHARE * h, h)
         if problem.horizon is None:
             # The discount sets these steps, and may leave even the best control tamed. Trial paths have no control.
             if here.choice is not None and self.stepping.longest_move:
-                share = trusted_share(here.choice, h, self.stepping.longest_move).clamp(min=1 / RETRY)
-                h = (h * share).where(here.choice.reach == 1, h)
+                choice, reach = here.choice, self.stepping.longest_move / plan.refinement.sqrt()
+                trusted = _time_to_cover(reach, choice.spread.square(), choice.speed).nan_to_num(0.0)
+                h = trusted.clamp(h / MOST_STIFFNESS, h).where(choice.reach == 1, h)
             return here.t + h * plan.share
         left = problem.horizon - here.t
         t = (problem.horizon - (left - torch.minimum(h, left * plan.share))).clamp(min=here.t)
@@ -269,10 +285,9 @@ class Step:
         return t if plan.knot is None else t.where(t + GAP / 4 * problem.horizon < plan.knot, plan.knot)
 
     def _step_near_wall(self, depth: Tensor, variance: Tensor, refinement: Tensor, absorbs: bool) -> Tensor:
-        """The h with √(variance·h) + speed·h = reach.
+        """At an absorbing wall the error comes from the last step, where layers and corners lie.
 
-        At an absorbing wall the error comes from the last step, where layers and corners lie. So refinement goes
-        mostly to the least reach, which costs only its logarithm in steps.
+        So refinement goes mostly to the least reach, which costs only its logarithm in steps.
         """
         least, divisor = self.stepping.wall_gap, refinement
         if not absorbs:
@@ -280,8 +295,7 @@ class Step:
         else:
             gap = torch.where(variance > 0, ABSORBING_GAP, 1.0).to(depth) * least / refinement
             reach, divisor = WALL_SHARE * depth.maximum(gap), refinement.sqrt()
-        root = 2 * reach / (variance.sqrt() + (variance + 4 * self.stepping.wall_speed * reach).sqrt() + _tiny(depth))
-        return root.square() / divisor
+        return _time_to_cover(reach, variance, self.stepping.wall_speed) / divisor
 
     def _tamed(self, drift: Tensor | None, h: Tensor) -> Tensor | None:
         """The linearised drift, shortened where a wild ∇u would throw the path. The pseudo-source makes up for it."""

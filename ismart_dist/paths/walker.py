@@ -78,11 +78,6 @@ class Walker:
             self._continuation = t.new_full((), stepping.continuation) if continuation is None else continuation
         lookahead = stepping.span + 0 * t if problem.horizon is None else problem.horizon - t
         longest, zero = lookahead * ((1 if problem.horizon is None else 3) / stepping.graded), torch.zeros_like(t)
-        self._even: float | None = None
-        """The length of every step, under an obstacle: the value of going on must not depend on the path."""
-        if problem.obstacle is not None and problem.obstacle.always:
-            self._even = (problem.horizon or stepping.span) / stepping.graded
-            longest = zero + self._even * (1 if problem.horizon is None else 2)
         self.state = State(
             here=self._step.land(t, x, self._continuation),
             alive=torch.ones_like(t),
@@ -94,6 +89,7 @@ class Walker:
             tilt=Tilt.first(lookahead) if stepping.tilted else None,
             likelihood=zero + 1 if stepping.tilted else None,
             arrival=x.detach() if problem.calendar is not None and problem.calendar.moves else None,
+            waiting=zero + torch.inf if problem.stops_at_any_time else None,
         )
         self.steps = 0
         self._knots = _knots_on(stepping.knots, t.dtype, t.device) if stepping.knots else t[:0]
@@ -121,7 +117,7 @@ class Walker:
             noises, weights = spread_over_stencil(noises, self.side)
             copies, weights = len(weights), weights.flatten()
         probe = None
-        if not problem.diffusion.is_constant or self._even is not None:
+        if not problem.diffusion.is_constant or problem.stops_at_any_time:
             probe = self.side.normal(copies * problem.diffusion.noise_dim)
             probe = probe.view(len(probe), copies, -1).transpose(0, 1).flatten(0, 1)
         moment = self._moments.uniform(1)[:, 0].repeat(copies) if self._moments is not None else None
@@ -155,10 +151,7 @@ class Walker:
     def _step_plan(self) -> StepPlan:
         stepping, t = self.stepping, self.here.t
         if self.problem.horizon is None:
-            share = t.new_full((), FIRST_SHARE if self.steps < stepping.refinement and self._even is None else 1.0)
-        elif self._even is not None:
-            share = self._even / (self.problem.horizon - t).clamp(min=self._even)
-            share = share.where(share < 0.999, 1.0)  # rounding must not leave a sliver before T
+            share = t.new_full((), FIRST_SHARE if self.steps < stepping.refinement else 1.0)
         elif self._shares is None:
             share = t.new_full((), stepping.share(self.steps))
         else:

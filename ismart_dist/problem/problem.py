@@ -430,6 +430,10 @@ class Problem(HoldsFunctions):
         return self.dim - self.passive
 
     @property
+    def stops_at_any_time(self) -> bool:
+        return self.obstacle is not None and self.obstacle.always
+
+    @property
     def has_breaks(self) -> bool:
         """Whether a date or an obstacle changes u along a path."""
         return self.calendar is not None or self.obstacle is not None

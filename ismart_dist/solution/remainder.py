@@ -134,7 +134,7 @@ def _nodes(staged: Staged, stepping: Stepping, t: Tensor, x: Tensor, streams: St
     problem, zero = staged.problem, torch.zeros_like(t)
     plain, luck = replace(stepping, stencil=False), streams.fork(4)
     walker = Walker(problem, staged.field, plain, t, x, streams, step=staged.step)
-    always = problem.obstacle is not None and problem.obstacle.always
+    always = problem.stops_at_any_time
     lookahead = stepping.span if problem.horizon is None else problem.horizon
     nodes, weight, regardless, total = Nodes(t, t, x, zero, zero, zero, x), zero + 1, zero + 1, zero
     is_over = patience.for_walk(stepping)

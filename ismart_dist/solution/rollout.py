@@ -39,7 +39,7 @@ def timetable(problem: Problem, stepping: Stepping, start: float, steps: int) ->
     horizon, dates = problem.horizon, () if problem.calendar is None else problem.calendar.dates
     approaches = set() if problem.calendar is None else set(problem.calendar.knots) - set(dates)
     knots, start = {*stepping.knots, *dates} - approaches, min(start, horizon)
-    if problem.obstacle is not None and problem.obstacle.always:
+    if problem.stops_at_any_time:
         knots |= {date - GAP / 2 * horizon for date in (*dates, horizon)}
     times = [start]
     for before, after in itertools.pairwise(

@@ -27,6 +27,8 @@ product of such factors has so heavy a tail that its noise would spoil the fit e
 LEAST_WEIGHT = 1 / 8
 """A path whose weight falls below this ends at random, and else keeps this weight (Russian roulette). So every path
 comes to an end, with no bias, and with a few percent more variance."""
+LEAST_FADING = 0.01
+"""However much it is discounted, a node keeps this weight, so that the network is never free where paths go."""
 LEAST_LOSS = 0.05
 """The share of their weight that paths must have lost for a walk to be extrapolated by its own rate."""
 USUAL_LENGTHS = 2
@@ -49,6 +51,8 @@ class Sweep:
     discount: Tensor
     delta: Tensor
     walker: Walker
+    fading: Tensor
+    """The share of an error at each node that reaches the start, if the path is not stopped and errors do not grow."""
     du: Tensor | None = None
     """(K, B, d), as is its estimated error `du_error`; only if the field is a `Jet`."""
     du_error: Tensor | None = None
@@ -123,17 +127,17 @@ def sweep(
             points = points.where(stays[..., None], points[0])
         deltas = deltas + (discounts * walker.terminal_mismatch()).where(last & (alive > 0), 0.0)
         # A round carries a correction back by one lookahead, so neither knots nor finer steps shorten it in time.
-        # But a choice to stop before T turns the noise of a long lookahead into value.
-        stops = problem.obstacle is not None and problem.horizon is not None
-        decay = decay ** ((stepping.graded if stops else NODES) / stepping.count)
+        decay = decay ** (NODES / stepping.count)
         errors, decays = deltas.clone(), (decay * discounts.clamp(min=1) ** power).clamp(max=1)
         if not stepping.tilted:  # a tilted step's discount holds its weight
             decays = decays * _calm(discounts**stepping.refinement)
         for k in reversed(range(len(points) - 1)):
             errors[k].addcmul_(decays[k] * discounts[k], errors[k + 1])
-        paths = Sweep(times, points, values, errors, alive, discounts, deltas, walker)
         ends = torch.cat([times[1:], walker.here.t[None]])
-        paths.precision = _calm((growths * (ends - times) * stepping.refinement).nan_to_num(0, 0, 0).exp()).square()
+        growths = (growths * (ends - times)).nan_to_num(0, 0, 0)
+        fading = (growths.cumsum(0) - growths).exp().clamp(LEAST_FADING, 1)
+        paths = Sweep(times, points, values, errors, alive, discounts, deltas, walker, fading)
+        paths.precision = _calm((growths * stepping.refinement).exp()).square()
         paths.likelihood = torch.stack(likelihoods) if stepping.tilted else None  # type: ignore[arg-type]
         if isinstance(field, Jet):
             paths.du = torch.stack([node.du for node in nodes]).where(alive[..., None] > 0, 0.0)

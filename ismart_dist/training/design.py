@@ -179,9 +179,7 @@ class Design:
                 "level": pooled and gradients,
             }
             spec |= {"pooled": pooled, "relevance": True} | default_sizes(problem.dim, pooled)
-            spec["tempered"] = (
-                problem.horizon is None and problem.control is not None and not isinstance(problem.domain, Torus)
-            )
+            spec["tempered"] = problem.horizon is None and not isinstance(problem.domain, Torus)
         if grows := gradients and options.core is None and not pooled:
             couplings, directions = self._couplings(), self._directions
             _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])
@@ -230,7 +228,8 @@ class Design:
         del self.paths
         self.stepping = replace(self.stepping, directional=bends_along_slope(pilot, network, self.stepping))
         self.stepping = replace(self.stepping, tilted=has_rare_event(pilot, self.stepping))
-        if problem.absorbing is not None and not problem.exact_faces(pilot.x[:1]) and settings.scheme.nodes is None:
+        is_lifted = problem.absorbing is None or problem.exact_faces(pilot.x[:1])
+        if (problem.stops_at_any_time or not is_lifted) and settings.scheme.nodes is None:
             self.stepping = self.stepping.refined(2)  # at such a wall the order is only one
         self.slope_noise = 0.0
         if gradients:
@@ -308,8 +307,11 @@ class Design:
         return foresight
 
     @cached_property
-    @torch.no_grad()
     def _kicks(self) -> Tensor:
+        return self._kicks_at(self.paths.walker.here.x)
+
+    @torch.no_grad()
+    def _kicks_at(self, x: Tensor) -> Tensor:
         """Samples of what chance adds to x over the horizon.
 
         Jumps, and noise that the drift hands on to coordinates without any, show between two paths from one start.
@@ -317,7 +319,7 @@ class Design:
         problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here
         noise = pilot.streams.fork(4).normal(problem.diffusion.noise_dim)
         span = problem.horizon or self.stepping.span / 3
-        kicks = problem.diffusion.at(pilot.t, ends.x, ends.u)(noise) * span**0.5
+        kicks = problem.diffusion.at(pilot.t, x, ends.u)(noise) * span**0.5
         is_dated = problem.calendar is not None and problem.calendar.moves  # see `Foresight`
         if is_dated or (problem.jumps is None and kicks[:, : problem.moving].any(0).all()):
             return kicks
@@ -332,7 +334,7 @@ class Design:
         problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here
         kicks = self._kicks
         midway = self.paths.x[len(self.paths.x) // 2 if problem.horizon else 0]
-        breaks = find_break_sites(problem, midway, kicks)
+        breaks = find_break_sites(problem, midway, self._kicks_at(midway))
         if problem.terminal.function is None or problem.horizon is None:
             return ([], []), breaks
         if foresight is not None:  # the dates hand the noise on to coordinates that have none

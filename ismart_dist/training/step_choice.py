@@ -24,8 +24,6 @@ from .controllers.variance import DIRECTIONAL_GAIN
 from .pilot import Pilot, typical
 from .time_scales import drift_rate, feedback_rate
 
-OBSTACLE_NODES = 32
-"""The free boundary of an obstacle is only looked for at the nodes."""
 WALL_GAP = 0.3
 """Steps stop shrinking at this share of the usual distance from a wall."""
 NEAR, FAR, WILD_DERIVATIVE = 1e-3, 0.3, 20.0
@@ -54,8 +52,7 @@ LIFETIME_SHARE, FEW_LEFT = 0.5, 0.05
 def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | None) -> tuple[Stepping, Sweep]:
     """Fit `normalisation` to paths that the solution does not steer, and choose the steps."""
     problem = pilot.problem
-    always = problem.obstacle is not None and problem.obstacle.always
-    stepping = Stepping(nodes or (OBSTACLE_NODES if always else NODES), longest_move=0.0, knots=pilot.timeline.knots)
+    stepping = Stepping(nodes or NODES, longest_move=0.0, knots=pilot.timeline.knots)
     if problem.walls is not None:
         stepping = _near_walls(pilot, problem.absorbing or problem.walls, stepping)
     if problem.absorbing is not None and problem.reflection is not None:
@@ -78,7 +75,7 @@ def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | Non
         paths = pilot.run(_resolving(pilot, stepping, lipschitz, nodes))
     lipschitz = max(lipschitz, drift_rate(pilot, paths.walker.here.t, paths.walker.here.x))
     pilot.rate = max(lipschitz, steered)
-    normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
+    normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x, paths.fading)
     scale = typical(paths.u if problem.horizon else paths.u + paths.error) or typical(paths.error) or 1.0
     stepping = replace(stepping, longest_move=float(normalisation.scale.norm()), value_scale=scale)
     stepping = _resolving(pilot, stepping, lipschitz, nodes)

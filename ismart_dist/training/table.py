@@ -144,7 +144,7 @@ def tabulate(
     limit = constants.error_limit * constants.release / likelihood.clamp(1e-6, 1)
     error = paths.error.clamp(-limit, limit).where(paths.error.isfinite(), torch.nan)  # a NaN must show
     spans = _spans(problem.time_left(paths.t))
-    weight = paths.alive * likelihood * paths.precision * (spans @ constants.trust) * (1 - START_WEIGHT)
+    weight = paths.alive * likelihood * paths.fading * paths.precision * (spans @ constants.trust) * (1 - START_WEIGHT)
     if not stepping.tilted:  # an error counts by how much it has grown when it reaches the start
         weight[1:] *= reaching[:-1].nan_to_num(1.0).clamp(1, MOST_GROWTH)
     if explores:
@@ -206,6 +206,8 @@ def _sums(
         "lost": (1 - paths.discount).abs() * (paths.alive > 0),
         "time": paths.walker.here.t - paths.t[0],
     }
+    # A node counts as it does in the loss, and a whole path as its start.
+    parts = {name: part * paths.fading[-len(part) :] if part.ndim > 1 else part for name, part in parts.items()}
     totals = torch.stack([parts[name].where(counted, 0.0).sum() for name in Sums._fields[:-2]])
     sizes = (part.where(counted, 0.0) for part in (paths.alive, paths.alive * error.abs()))
     return torch.cat([totals, *((part[..., None] * spans).sum((0, 1)) for part in sizes)])

@@ -45,7 +45,7 @@ def fit_units(pilot: Pilot, network: Ansatz, stepping: Stepping, paths: Sweep, g
     _standardise(pilot, network, paths, cutoff)
     paths = pilot.run(replace(stepping, continuation=float(not stiff and problem.control is None)), network)
     if not stiff and paths.walker.here.feedback is not None and paths.x.isfinite().all():
-        network.normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x)
+        network.normalisation.fit(problem.time_left(paths.t), paths.x, paths.walker.here.x, paths.fading)
         _standardise(pilot, network, paths, cutoff)
     _aim_ridges(pilot, network, paths)
     size_correction(pilot, network, paths)
@@ -60,7 +60,7 @@ def along_shots(pilot: Pilot, shots: Shots, paths: Sweep, normalisation: Normali
     sigma = problem.diffusion.at(pilot.t, pilot.x, None)
     noise = sigma(pilot.streams.fork(7).normal(problem.diffusion.noise_dim))
     cloud = shots.x + noise * (shots.t - pilot.t).clamp(min=0).sqrt()[..., None]
-    normalisation.fit(problem.time_left(t), cloud[:-1], cloud[-1])
+    normalisation.fit(problem.time_left(t), cloud[:-1], cloud[-1], torch.ones_like(t))
     g, du_error = g.view_as(t), shots.du[:-1] - slope.view_as(x)
     return replace(paths, t=t, x=x, u=g, error=shots.u[:-1] - g, alive=torch.ones_like(t), du_error=du_error)
 

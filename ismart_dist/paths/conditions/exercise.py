@@ -5,6 +5,8 @@ that is found in the region of exercise should have stopped a little earlier. So
 cost it over that step. That cost is taken from the payoff, and never from C. So it stays of the order of the step
 where u or the payoff jumps, and errors of C where the holder stops reach no other point.
 
+What is left is an error of order √h in ∇u, within one step of the free boundary. So steps shorten there, as at a wall.
+
 Where the payoff steps in time, or an event happens, the holder may also stop an instant before.
 """
 
@@ -15,6 +17,7 @@ from torch import Tensor
 
 from ...problem import Problem
 from ...problem.constants import GAP
+from ...problem.diffusion import Action
 from ...problem.functions import watch_values
 from ...problem.stopping import Obstacle
 from ..field import Field, dot, value_and_gradient
@@ -26,6 +29,23 @@ REFUND = 1 / 3
 puts with 32 steps then have a mean error below 1e-4, against 2e-3 to 7e-3 for the plain maximum."""
 INSTANT = 2 * GAP
 """As a share of the horizon. It reaches across the pair of knots at a step in time."""
+
+
+def time_to_boundary(
+    problem: Problem, t: Tensor, x: Tensor, u: Tensor, du: Tensor, sigma: Action, waiting: Tensor
+) -> Tensor:
+    """The time in which a path covers half its distance to the free boundary; zero where the holder stops.
+
+    With smooth fit, the lead of u over the payoff is waiting·(distance/σ)², where `waiting` is the cost of waiting per
+    unit time. So both that and the lead's slope tell the distance. The first fails where the payoff is flat, and the
+    second where the lead is largest or there is no noise, so the nearer one counts.
+    """
+    obstacle = problem.obstacle
+    assert obstacle is not None
+    payoff, slope = value_and_gradient(obstacle.payoff, t, x)
+    lead = (obstacle.sign * (u - payoff)).clamp(min=0)
+    variance = problem.diffusion.variance_along(sigma, du - slope).maximum(4 * lead * waiting)
+    return (lead.square() / variance).nan_to_num(0.0)
 
 
 @torch.no_grad()

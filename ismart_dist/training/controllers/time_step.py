@@ -44,8 +44,7 @@ class TimeStep(Controller):
         due = FIRST_HALVING * SPACING ** (2 * math.log2(max(1, stepping.graded / NODES)))
         problem = self.context.problem
         jumps = stepping.pathwise is False and not ALONG_PATHS.isdisjoint(unproved(problem))
-        stops = problem.obstacle is not None and problem.obstacle.always
-        if problem.walls is None and not jumps and not stops:
+        if problem.walls is None and not jumps:
             return due
         return min(due, FIRST_HALVING * SPACING ** math.log2(max(1, stepping.count / NODES) / 2))
 
