@@ -49,6 +49,11 @@ RESTING = 0.25
 """Of the continuation: so long paths keep to a chosen rest, and within as long again they go over to the feedback."""
 FREE_BOUNDARY_STEPS = 16
 """At a free boundary a step is this many times shorter than the longest, and as much again as it is refined."""
+CONTROL_REACH = 2.0
+"""In sizes of the cloud: a control that would move a path further in one step is tamed."""
+CONTROL_STEPS = 8
+"""A held control takes at least so many steps to carry a path across the cloud, and one to spread it as far. The best
+control is another by then, and the `_regret` of holding it would feed on the network's ripples."""
 RETRY = 4
 """A step that was unstable is tried again at a length so many times shorter."""
 PROBE_REACH = 0.3
@@ -272,12 +277,12 @@ class Step:
         if problem.constraint is not None:  # a held control must not spend what the state does not have
             reach = problem.constraint.time_to_wall(here.x, problem.mu(here.t, here.x, a=here.action))
             h = reach.clamp(LEAST_SHARE * h, h)
+        if (choice := here.choice) is not None and self.stepping.longest_move:  # unsteered trial paths hold no control
+            root = plan.refinement.sqrt()
+            reach = self.stepping.longest_move / (CONTROL_REACH * root)
+            held = _time_to_cover(reach, choice.spread.square(), CONTROL_STEPS * root * choice.speed).nan_to_num(0.0)
+            h = held.clamp(h / MOST_STIFFNESS, h).where(choice.reach == 1, h)
         if problem.horizon is None:
-            # The discount sets these steps, and may leave even the best control tamed. Trial paths have no control.
-            if here.choice is not None and self.stepping.longest_move:
-                choice, reach = here.choice, self.stepping.longest_move / plan.refinement.sqrt()
-                trusted = _time_to_cover(reach, choice.spread.square(), choice.speed).nan_to_num(0.0)
-                h = trusted.clamp(h / MOST_STIFFNESS, h).where(choice.reach == 1, h)
             return here.t + h * plan.share
         left = problem.horizon - here.t
         t = (problem.horizon - (left - torch.minimum(h, left * plan.share))).clamp(min=here.t)

@@ -21,7 +21,7 @@ from ..networks.normalisation import Normalisation
 from ..networks.propagator import Propagator
 from ..paths.field import value_and_gradient
 from ..paths.jet import Jet
-from ..paths.step import RESTING
+from ..paths.step import CONTROL_REACH, RESTING
 from ..paths.streams import Purpose, Streams
 from ..problem import Problem
 from ..problem.continuity import has_pathwise_gradient
@@ -43,7 +43,7 @@ from .propagator import find_propagator
 from .rest import best_rest
 from .settings import LONG_RUN, Settings
 from .shooting import Shots, fit_to_shots, shoot
-from .step_choice import bends_along_slope, choose_stepping, following_drift, has_rare_event, is_tame, untamed_nodes
+from .step_choice import bends_along_slope, choose_stepping, following_drift, has_rare_event, is_tame
 from .units import along_shots, fit_units, fit_units_along_shots
 
 MANY_COORDINATES = 8
@@ -71,8 +71,6 @@ LEAST_SIZE, WILD_SLOPE = 0.02, 5.0
 """Of the mean size, for a coordinate whose error no trial path shows; and of the usual size, for one path."""
 EVIDENT = 4.0
 """Standard errors, which chance seldom gives even one coordinate in ten thousand."""
-CONTROL_REACH = 2.0
-"""In sizes of the cloud: a control that would move a path further in one step is tamed."""
 SLOPE_SIZE = 3.0
 """A coordinate's own function is scaled to this many times its first error, which a trial path sees only part of."""
 
@@ -101,7 +99,7 @@ def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
     dim = problem.dim - len(problem.labels)  # u has no slope in the number of a regime or a component
     needed = dim >= MANY_COORDINATES and not (pooled and directions)
     needed = needed or problem.diffusion.uses("a")
-    values_do = dim <= FEW_SOURCES or ends or (pooled and directions == 1)
+    values_do = (dim <= FEW_SOURCES and problem.control is None) or ends or (pooled and directions == 1)
     return needed or (settings.lasts(*LONG_RUN) and not values_do)
 
 
@@ -214,9 +212,6 @@ class Design:
         if problem.control is not None:  # the steered paths may go much further than the first ones did
             reach = max(self.stepping.longest_move, CONTROL_REACH * float(self.normalisation.scale.norm()))
             self.stepping = replace(self.stepping, longest_move=reach)
-            self.stepping = replace(
-                self.stepping, nodes=settings.scheme.nodes or untamed_nodes(pilot, network, self.stepping)
-            )
         self.continuation = float(not (self.stiff or (gradually and problem.control is not None)))
         if shots is not None and rest:  # their feedback is better than the rest, which need not be valued first
             self.continuation = max(self.continuation, 2 * RESTING)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -68,7 +68,26 @@ class Pilot:
             self.guess.level = problem.b(self.t, problem.absorbing.project(self.x)).mean()
 
     def run(self, stepping: Stepping, field: Field | None = None) -> Sweep:
-        return sweep(self.problem, field or self.guess, stepping, self.t, self.x, self.streams, steps=self.steps)
+        problem = self.problem
+        paths = sweep(problem, field or self.guess, stepping, self.t, self.x, self.streams, steps=self.steps)
+        is_perpetual = problem.horizon is None and problem.obstacle is not None
+        return self._with_hindsight(paths) if is_perpetual and field is None and problem.control is None else paths
+
+    def _with_hindsight(self, paths: Sweep) -> Sweep:
+        """`paths` of the guess, which never stops, each stopped where its own future shows that to be best.
+
+        Never to stop may cost thousands of times u, and lead far beyond where any holder goes. Hindsight gives a bound
+        on u that is of its size, unless a control would have sent the paths elsewhere.
+        """
+        obstacle = self.problem.obstacle
+        assert obstacle is not None
+        gains = obstacle.sign * (obstacle.payoff(paths.t.flatten(), paths.x.flatten(0, 1)).view_as(paths.u) - paths.u)
+        error, goes_on = paths.delta.clone(), torch.ones_like(paths.t)
+        for k in reversed(range(1, len(error))):
+            goes_on[k] = ~(gains[k] > obstacle.sign * error[k])
+            error[k - 1] += paths.discount[k - 1] * error[k].where(goes_on[k] > 0, obstacle.sign * gains[k])
+        reached = torch.cat([goes_on[:1], goes_on[:-1]]).cumprod(0)
+        return replace(paths, error=error, alive=paths.alive * reached, fading=paths.fading * reached)
 
     def run_through(self, stepping: Stepping) -> Sweep:
         """`run`, with more steps from now on if jumps, walls or growth shorten them so that most paths miss T."""

@@ -11,7 +11,7 @@ from ..networks.ansatz import Ansatz
 from ..networks.normalisation import Normalisation
 from ..paths.conditions.absorbing import clearance
 from ..paths.field import dot
-from ..paths.linearise import has_free_drift, linearise
+from ..paths.linearise import has_free_drift
 from ..paths.mixing import residual_rate, walk_until_mixed
 from ..paths.stepping import MOST_SUBSTEPS, NODES, Stepping
 from ..paths.walker import Walker
@@ -32,8 +32,6 @@ DIFFUSION_CHANGE = 0.15
 """Relative to σ. Up to this, the trapezoid rule makes up for holding σ fixed over a step."""
 TILT_GAIN, FEWEST_FOR_TILT = 6.0, 64
 """Paths are tilted if that divides the variance by this much, as this many trial paths or more can tell."""
-UNTAMED_MARGIN, MOST_FIRST_NODES = 4.0, 48
-"""Middle steps are longer than the mean, and the control varies along a path."""
 HEUN_STEP = 0.5
 """In units of the drift's time scale. Heun's rule is stable at twice this, but loses a third of the variance there."""
 MOST_STIFF_NODES = 128
@@ -44,6 +42,8 @@ CROSSINGS, LONGER_LOOK = 2.0, 64.0
 which ergodic paths get a second chance to mix, since the region may be far smaller than their stationary law."""
 FEWEST_TO_MIX = 64
 """Trial paths, to tell that their law has settled."""
+LIFETIMES = 2.5
+"""Of a long-lived path, in the lookahead of a stationary problem."""
 LIFETIME_SHARE, FEW_LEFT = 0.5, 0.05
 """Paths span this share of the lifetime in a well, unless fewer than this share of them stay there."""
 
@@ -62,6 +62,8 @@ def choose_stepping(pilot: Pilot, normalisation: Normalisation, nodes: int | Non
     lipschitz = drift_rate(pilot, pilot.t, pilot.x)
     if problem.horizon is None:
         stepping = (_ergodic_span if problem.ergodic else _span)(pilot, stepping, lipschitz)
+        if problem.obstacle is not None and problem.control is None:
+            stepping = _until_stopped(pilot, stepping, lipschitz)
     pilot.narrow(_resolving(pilot, stepping, lipschitz, nodes))
     paths, first = pilot.run_through(_resolving(pilot, stepping, lipschitz, nodes)), stepping
     early, longest = len(paths.t) // 4, min(problem.horizon or stepping.span, 1 / max(lipschitz, 1e-30))
@@ -181,7 +183,7 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
         weight, covered = paths.discount.cumprod(0), typical(paths.walker.here.t)
         lived, left, midway = paths.t.diff(dim=0) * weight[:-1], weight[-1].mean(), weight[len(weight) // 2].mean()
         if left < 0.9 and not span:
-            span = 2.5 * typical(lived.sum(0) / (1 - left), 0.9) or trial
+            span = LIFETIMES * typical(lived.sum(0) / (1 - left), 0.9) or trial
         if span and (left < FEW_LEFT or not lipschitz):
             return _spanning(pilot, stepping, span, 0.0, lipschitz)
         if span and left < 0.9 * midway:
@@ -200,6 +202,17 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
     if (paths.walker.here.growth < 0).any() or (problem.absorbing is None and left < 1):
         return _spanning(pilot, stepping, covered, 0.0, lipschitz)
     raise ProblemError(_why_paths_do_not_end(pilot, paths))
+
+
+def _until_stopped(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
+    """With the span cut to the lifetime of paths that are stopped with hindsight, once its steps resolve that."""
+    for _ in range(4):
+        paths = pilot.few().run(_resolving(pilot, stepping, lipschitz, None))
+        span = LIFETIMES * typical((paths.t.diff(dim=0) * paths.alive[1:]).sum(0), 0.9)
+        if not 0 < span < stepping.span:
+            break
+        stepping = replace(stepping, span=span)
+    return stepping
 
 
 def _crossing_span(few: Pilot, lipschitz: float) -> float:
@@ -271,16 +284,6 @@ def _spanning(pilot: Pilot, stepping: Stepping, span: float, lifetime: float, li
         return replace(stepping, span=max(span, long))
     nodes = max(stepping.nodes, min(MOST_STIFF_NODES, math.ceil(long * lipschitz / DRIFT_STEP)))
     return replace(stepping, nodes=nodes, span=min(long, nodes * DRIFT_STEP / lipschitz))
-
-
-@torch.no_grad()
-def untamed_nodes(pilot: Pilot, network: Ansatz, stepping: Stepping) -> int:
-    """Enough that the noise which a control adds is rarely tamed. Taming put Merton's problem 12% off."""
-    choice, horizon = linearise(pilot.problem, network, pilot.t, pilot.x).choice, pilot.problem.horizon
-    if choice is None or horizon is None:
-        return stepping.nodes
-    needed = UNTAMED_MARGIN * horizon * (typical(choice.spread) / stepping.longest_move) ** 2
-    return max(stepping.nodes, min(MOST_FIRST_NODES, math.ceil(needed)))
 
 
 @torch.no_grad()
