@@ -171,7 +171,7 @@ class DefaultNetwork(Ansatz):
     def correction(self, inputs: Inputs) -> tuple[Tensor, list[Tensor]]:
         left, root, further, clock, z, carried, others = inputs
         _, spread, size = self.units.unbind()
-        stretched = z = self.normalisation.tempered(z) if self.tempered else z
+        stretched = z = self.normalisation.tempered(z, self.problem.has_feedback) if self.tempered else z
         if self.stretch is not None:
             stretched = torch.addcmul(z, z * left[:, None], self.stretch, value=OWN_GAIN / self.spec["coherence"])
         along, *ridges = self.projections(stretched)

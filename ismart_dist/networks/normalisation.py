@@ -63,13 +63,14 @@ class Normalisation(nn.Module):
     def forward(self, left: Tensor, x: Tensor) -> Tensor:
         return torch.addcmul(x - self.center, left[:, None], self.shift).div_(self.scale)
 
-    def tempered(self, z: Tensor) -> Tensor:
+    def tempered(self, z: Tensor, is_scouted: bool) -> Tensor:
         """z itself within the bulk of the paths, and beyond that growing as its root, so that a square grows linearly.
 
         A stationary problem has further solutions, which grow faster than the discount can hold. A network that can
-        grow as fast beyond its data, or in a heavy tail of them, may drift into one.
+        grow as fast beyond its data, or in a heavy tail of them, may drift into one. Scouts look in that tail, though.
         """
-        fourth = (z / (TEMPERED_BEYOND * self.limits[0].clamp(max=NORMAL_REACH))).square().square()
+        bulk = self.limits[0] if is_scouted else self.limits[0].clamp(max=NORMAL_REACH)
+        fourth = (z / (TEMPERED_BEYOND * bulk)).square().square()
         return z * (fourth.square() + 1) ** (-1 / 16)
 
     @torch.no_grad()

@@ -362,21 +362,44 @@ class Step:
             if kicks and problem.walls is not None:  # σ need not be defined outside
                 sigma_db = sigma_db.nan_to_num(0.0)
             kicks.append(sigma_db)
-            t, before = t + dt[:, 0], t
             moved = x + sigma_db if drift is None else torch.addcmul(sigma_db, drift, dt).add_(x)
             if has_free_drift(problem):
-                mu = problem.mu(before, x, a=action)
-                moved = moved.addcmul_(mu, dt)
-                if problem.drift.function is not None:  # Heun's correction
-                    change = problem.mu(t, moved, a=action) - mu
-                    moved = torch.addcmul(moved, change if problem.walls is None else change.nan_to_num(0.0), dt / 2)
+                mu = problem.mu(t, x, a=action)
+                if problem.drift.function is None:
+                    moved = moved.addcmul_(mu, dt)
+                else:
+                    moved, change = self._runge_kutta(t, x, moved, mu, dt, drift, action)
                     if thrown is not None:
                         excess = torch.add(change.detach().abs(), mu.detach().abs(), alpha=-2) * dt
                         thrown = thrown | (excess > 2 * scale_of(self.field, x)).any(1)
+            t = t + dt[:, 0]
             way.append(x := moved)
         if count == 1:
             return way, sigma_db, noise, thrown
         return way, sum(kicks[1:], kicks[0]), sum(noises[1:], noises[0]) / count**0.5, thrown
+
+    def _runge_kutta(
+        self, t: Tensor, x: Tensor, kicked: Tensor, mu: Tensor, dt: Tensor, drift: Tensor | None, action: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The end of a substep, and a first estimate of how much the free drift `mu` changes over it.
+
+        `kicked` is x moved by the noise and the linearised `drift`. Of the classical rule's four stages, the last two see
+        all of that noise and the first two none, which makes its weak order two.
+        """
+
+        def change_at(share: float, y: Tensor) -> Tensor:
+            change = self.problem.mu(t + share * dt[:, 0], y, a=action) - mu
+            return change if self.problem.walls is None else change.nan_to_num(0.0)
+
+        euler = torch.addcmul(kicked, mu, dt)
+        if not self.stepping.four_stages:
+            change = change_at(1.0, euler)
+            return torch.addcmul(euler, change, dt / 2), change
+        whole = mu if drift is None else mu + drift
+        second = change_at(0.5, torch.addcmul(x, whole, dt / 2))
+        third = change_at(0.5, torch.addcmul(euler, second - whole, dt / 2))
+        last = change_at(1.0, torch.addcmul(euler, third, dt))
+        return torch.addcmul(euler, 2 * (second + third) + last, dt / 6), 2 * second
 
     def _source(self, at: Local, drift: Tensor | None, action: Tensor | None, continuation: Tensor | None) -> Tensor:
         """F = f − (μ − simulated drift)·∇u − running cost − jump term, under the held `action`."""

@@ -12,7 +12,7 @@ MOST_SUBSTEPS = 16
 """These cost about as much as the network does. Beyond them, more nodes are the better buy."""
 GRADING = 0.6
 """A path's first and last steps are shorter than its mean step by this share, and its middle ones as much longer."""
-MOST_KNOTS_A_ROUND = 24
+MOST_STEPS_A_ROUND, MOST_KNOTS_A_ROUND = 192, 24
 """With more, a path is carried on from round to round, so that an optimiser step costs as much as with few."""
 MOST_CROWDING = 2.0
 """The last step is then a thousandth of the horizon."""
@@ -25,7 +25,7 @@ class Stepping:
     nodes: int
     """Steps in a path, each with one evaluation of the network."""
     substeps: int = 1
-    """Heun steps within each, for a stiff drift or a quickly changing σ that need no network."""
+    """Runge–Kutta steps within each, for a stiff drift or a quickly changing σ that need no network."""
     span: float = 0.0
     """The lookahead of a stationary problem."""
     longest_move: float = 1e30
@@ -61,6 +61,8 @@ class Stepping:
     """Of an ergodic problem, as far as it is known."""
     mixing: float = 3.0
     """The lookaheads after which paths of an ergodic problem have forgotten their start."""
+    four_stages: bool = False
+    """Whether the drift is integrated by the classical rule, and not by Heun's, under which every oscillation grows."""
 
     def __post_init__(self) -> None:
         for name in ("knots", "rest"):  # JSON gives lists
@@ -73,7 +75,7 @@ class Stepping:
     @property
     def window(self) -> int:
         """The steps of a round."""
-        return (self.nodes + min(len(self.knots), MOST_KNOTS_A_ROUND)) * self.refinement
+        return min(MOST_STEPS_A_ROUND, (self.nodes + min(len(self.knots), MOST_KNOTS_A_ROUND)) * self.refinement)
 
     @property
     def graded(self) -> int:

@@ -27,7 +27,7 @@ def _keys(same: str, **renamed: str) -> Keys:
 
 STEPPING = _keys(
     "nodes substeps span longest_move wall_speed wall_gap value_scale refinement stiff stencil pathwise knots crowding "
-    "directional tilted search rest average mixing",
+    "directional tilted search rest average mixing four_stages",
     easing="continuation",
 )
 GRID = _keys("starts paths block_rows")

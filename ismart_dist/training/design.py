@@ -90,8 +90,8 @@ def gradients_help(problem: Problem, settings: Settings, pooled: bool) -> bool:
     σ: it reads ∇²u, which the ripples of a fit to values would set.
 
     Elsewhere they still divide the error of ∇u by two or more, in a run long enough to fuse them. But values do better
-    in one or two coordinates, where a stencil takes their noise away; where paths leave or stop, since their derivative
-    is blind to the data there; and for alike coordinates along a line.
+    in one or two coordinates, where a stencil takes their noise away, unless a control reads ∇u; where paths leave or
+    stop, since their derivative is blind to the data there; and for alike coordinates along a line.
     """
     if settings.scheme.targets != "auto":
         return settings.scheme.targets == "gradients"
@@ -177,11 +177,11 @@ class Design:
                 "level": pooled and gradients,
             }
             spec |= {"pooled": pooled, "relevance": True} | default_sizes(problem.dim, pooled)
-            spec["tempered"] = problem.horizon is None and not isinstance(problem.domain, Torus)
+            spec["tempered"] = problem.horizon is None and problem.has_policy and not isinstance(problem.domain, Torus)
         if grows := gradients and options.core is None and not pooled:
             couplings, directions = self._couplings(), self._directions
             _, modes, times = next(sizes for sizes in SERIES_SIZES if problem.dim <= sizes[0])
-            times += STIFF_TIMES * (self.stepping.substeps > 1)
+            times += STIFF_TIMES * (self.stepping.substeps > 1 or self.stepping.four_stages)
             spec["coherence"] = 1.0 if isinstance(problem.domain, Torus) else float(self.normalisation.spread.max())
             spec["coordinates"] = {"modes": modes, "times": times if problem.horizon else 1}
             spec["coordinates"] |= {"periodic": True} if isinstance(problem.domain, Torus) else {}
@@ -225,7 +225,7 @@ class Design:
         self.stepping = replace(self.stepping, tilted=has_rare_event(pilot, self.stepping))
         is_lifted = problem.absorbing is None or problem.exact_faces(pilot.x[:1])
         if (problem.stops_at_any_time or not is_lifted) and settings.scheme.nodes is None:
-            self.stepping = self.stepping.refined(2)  # at such a wall the order is only one
+            self.stepping = self.stepping.refined(2)  # at such a boundary the order is only one
         self.slope_noise = 0.0
         if gradients:
             trial = self._trial(network)

@@ -6,6 +6,7 @@ more than the cost differs from path to path.
 """
 
 import contextlib
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch import Tensor
 from ..paths.integrator import Passage, advance
 from ..paths.stepping import NODES
 from ..problem.functions import watch_values
-from .pilot import Pilot, typical
+from .pilot import MOST_STEPS, Pilot, typical
 from .time_scales import drift_rate
 
 FEW_PATHS = 16
@@ -34,35 +35,36 @@ def best_rest(pilot: Pilot) -> tuple[float, ...]:
     if problem.has_breaks or problem.jumps or problem.population or problem.labels:
         return ()
     few = pilot.few(FEW_PATHS, 2)
-    if not (step := _step(few)):
+    span, rate = _span(few), drift_rate(few, few.t, few.x)
+    if not span:
         return ()
+    step = span / max(NODES, span * rate)
 
-    def costs(paths: Pilot, a: Tensor) -> Tensor:
+    def costs(paths: Pilot, nodes: int, a: Tensor) -> Tensor:
         t, noise, action = 0 * paths.t, paths.streams.fork(12), a.expand(len(paths.t), -1)
         whole = Passage(paths.x, t, t + 1)
-        for k in range(NODES):
+        for k in range(nodes):
             whole = whole.then(advance(problem, t + k * step, t + (k + 1) * step, whole.x, noise, action)[0])
         return law.sign * (whole.gain + whole.discount * pilot.guess(t, whole.x))
 
-    def objective(a: Tensor) -> Tensor:
-        each = costs(few, a).nan_to_num(0, 0, 0)
+    def objective(nodes: int, a: Tensor) -> Tensor:
+        each = costs(few, nodes, a).nan_to_num(0, 0, 0)
         return (each / (each.detach().abs() + typical(each.detach(), 0.5))).sum()[None]  # no wild path decides
 
     with contextlib.suppress(RuntimeError):  # the problem's functions need no slope in x
         centre, others = law.centre(few.x[:1]), pilot.again(2)  # so few paths may show a gain that is only their luck
-        first = costs(others, centre).nan_to_num(torch.inf, torch.inf)
-        for steps in (TRIAL_STEPS, STEPS):
-            found = law.minimiser.locate(objective, few.x[:1], False, steps=steps).lerp(centre, MARGIN)
-            cost = costs(others, found)
+        # Over a part of the span, a control may look best that spends all there is.
+        for steps, nodes in ((TRIAL_STEPS, NODES), (STEPS, min(MOST_STEPS, int(span / step + 1e-6)))):
+            found = law.minimiser.locate(partial(objective, nodes), few.x[:1], False, steps=steps).lerp(centre, MARGIN)
+            first, cost = costs(others, nodes, centre).nan_to_num(torch.inf, torch.inf), costs(others, nodes, found)
             if not (cost.mean() < first.mean() and (first - cost).median() > typical(cost - cost.median(), 0.5)):
                 return ()
         return tuple(found[0].tolist())
     return ()
 
 
-def _step(pilot: Pilot) -> float:
-    """NODES of these cover the horizon or the time of the discount, as far as the drift allows. Else zero."""
+def _span(pilot: Pilot) -> float:
+    """The horizon, or the time of the discount. Else zero."""
     problem, t, x = pilot.problem, pilot.t, pilot.x
     discount = typical(problem.f(t, x, t * 0 + 1, None) - problem.f(t, x, t * 0, None), 0.5)
-    span = problem.horizon or (1 / discount if discount else 0.0)
-    return min(span / NODES, 1 / (drift_rate(pilot, t, x) + 1e-30))
+    return problem.horizon or (1 / discount if discount else 0.0)

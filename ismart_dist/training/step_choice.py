@@ -33,7 +33,10 @@ DIFFUSION_CHANGE = 0.15
 TILT_GAIN, FEWEST_FOR_TILT = 6.0, 64
 """Paths are tilted if that divides the variance by this much, as this many trial paths or more can tell."""
 HEUN_STEP = 0.5
-"""In units of the drift's time scale. Heun's rule is stable at twice this, but loses a third of the variance there."""
+"""In units of the drift's time scale. Over longer steps Heun's rule loses variance and feeds oscillations. The classical
+rule then takes its place, with steps of twice this length at the same cost."""
+MOST_FOLLOWING = 1024
+"""Nodes that follow the drift. With more, news from T would take too many rounds to reach the start."""
 MOST_STIFF_NODES = 128
 DRIFT_STEP = 0.5
 """In units of the drift's time scale: the longest step of a stationary problem over which the trapezoid rule holds."""
@@ -108,29 +111,25 @@ def _time_scales(problem: Problem, stepping: Stepping, lipschitz: float) -> floa
 
 
 def _resolving(pilot: Pilot, stepping: Stepping, lipschitz: float, nodes: int | None) -> Stepping:
-    """Enough Heun steps, and if need be nodes, for the drift's time scale."""
+    """Enough substeps, and if need be nodes, for the drift's time scale."""
     if pilot.problem.horizon is not None:
         stepping = stepping.through_layer(lipschitz * pilot.problem.horizon)
     needed = _time_scales(pilot.problem, stepping, lipschitz)
     count = nodes or min(MOST_STIFF_NODES, max(stepping.nodes, math.ceil(needed / MOST_SUBSTEPS)))
-    stable, accurate = math.ceil(needed / count), min(MOST_SUBSTEPS, math.ceil(needed / count / HEUN_STEP))
-    return replace(stepping, nodes=count, substeps=min(1024, max(stepping.substeps, stable, accurate)))
+    substeps = min(1024, max(stepping.substeps, math.ceil(needed / count)))
+    return replace(stepping, nodes=count, substeps=substeps, four_stages=needed > HEUN_STEP * count * substeps)
 
 
 def following_drift(pilot: Pilot, stepping: Stepping, nodes: int | None) -> Stepping:
-    """For training: with nodes in place of substeps if those would miss a source or a feedback, and if few enough do.
+    """For training: with nodes in place of substeps, if those would miss a source or a feedback.
 
     A feedback that is held while the drift turns the state makes a stable system unstable.
     """
     problem = pilot.problem
     needed = math.ceil(_time_scales(problem, stepping, pilot.rate))
-    if (
-        nodes
-        or not (problem.has_feedback or problem.source.uses("x"))
-        or not stepping.nodes < needed <= MOST_STIFF_NODES
-    ):
+    if nodes or not (problem.has_feedback or problem.source.uses("x")) or not stepping.nodes < needed <= MOST_FOLLOWING:
         return stepping
-    return replace(stepping, nodes=needed, substeps=math.ceil(stepping.substeps * stepping.nodes / needed))
+    return replace(stepping, nodes=needed, substeps=max(1, stepping.substeps * stepping.nodes // needed))
 
 
 def _diffusion_substeps(pilot: Pilot, paths: Sweep) -> int:
@@ -192,7 +191,7 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
         if trial * lipschitz > 3000 or covered < trial / 16:
             break
         trial *= 4
-    if problem.obstacle is not None:  # the guess does not tell where the holder stops
+    if problem.obstacle is not None:  # only stopping ends these paths, and the guess never stops
         return _spanning(pilot, stepping, _crossing_span(few, lipschitz), 0.0, lipschitz)
     if problem.source.degree("u", "peers") > 1:  # nor does it tell this discount
         return _spanning(pilot, stepping, covered, 0.0, lipschitz)

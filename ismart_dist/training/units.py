@@ -134,5 +134,9 @@ def _aim_ridges(pilot: Pilot, network: Ansatz, paths: Sweep) -> None:
 
 
 def size_correction(pilot: Pilot, network: Ansatz, paths: Sweep) -> None:
-    root = 1.0 if pilot.problem.horizon is None else pilot.problem.time_left(paths.t).sqrt() + 0.1
-    network.units[2] = max(typical((paths.error / root)[paths.alive > 0.5]), 0.05 * float(network.units[1]))
+    """Few trial paths may reach a stationary problem's wall, but the correction must reach the data there."""
+    problem, least = pilot.problem, 0.05 * float(network.units[1])
+    if problem.horizon is None and problem.absorbing is not None:
+        least = max(least, typical(problem.b(pilot.t, problem.absorbing.project(pilot.x)) - network.units[0]))
+    root = 1.0 if problem.horizon is None else problem.time_left(paths.t).sqrt() + 0.1
+    network.units[2] = max(typical((paths.error / root)[paths.alive > 0.5]), least)

@@ -17,7 +17,8 @@ def test_the_normalised_cloud_has_a_size_of_one_in_every_coordinate_whatever_its
     generator = torch.Generator().manual_seed(seed)
     units = 10 ** (6 * torch.rand(16, generator=generator) - 3)
     x = units * torch.randn(7, 200, 16, generator=generator).cumsum(0)
-    (normalisation := Normalisation(16)).fit(torch.linspace(1, 0.1, 6)[:, None].expand(-1, 200), x[:-1], x[-1])
+    left = torch.linspace(1, 0.1, 6)[:, None].expand(-1, 200)
+    (normalisation := Normalisation(16)).fit(left, x[:-1], x[-1], torch.ones_like(left))
     assert ((normalisation.scale / units - 1.9).abs() < 0.6).all()
 
 

@@ -114,8 +114,8 @@ def test_frequent_jumps_are_followed_to_the_horizon_and_round_the_payoff():
 
 def test_a_control_of_the_volatility_trains_on_gradients_in_any_dimension():
     def wanted(**parts):
-        control = Control(1, low=0.1, high=0.3)
-        return gradients_help(Problem(1, 1.0, lambda x: x[:, 0] ** 2, control=control, **parts), Settings(), False)
+        control, short = Control(1, low=0.1, high=0.3), Settings.from_keys({"steps": 50})
+        return gradients_help(Problem(1, 1.0, lambda x: x[:, 0] ** 2, control=control, **parts), short, False)
 
     assert wanted(diffusion=lambda a: a) and not wanted(diffusion=0.2, drift=lambda a: a)
 

@@ -111,7 +111,7 @@ def test_the_time_step_halves_if_its_bias_matters_or_that_is_free(bias, noise, r
     assert plan.stepping.graded == nodes
 
 
-@pytest.mark.parametrize(("step", "nodes"), [(800, 12), (900, 24), (10_000, 24), (12_000, 48), (10**9, 192)])
+@pytest.mark.parametrize(("step", "nodes"), [(800, 12), (900, 24), (10_000, 24), (12_000, 48), (10**9, 768)])
 def test_the_time_step_falls_as_the_run_goes_on_unless_it_is_given(step, nodes):
     plan, fixed = planned(), planned()
     TimeStep(SETTING).after_round(plan, Round(step, 0, 0.5), None)

@@ -12,13 +12,14 @@ GAIN = 0.8
 class Level(Controller):
     """Galerkin's correction in the span of the constants.
 
-    An error c in the level makes the mean of δ equal to c·(1 − discount). Where paths leave or stop, the data there
-    hold the level, and a constant is no mode of the error. In an ergodic problem, the average takes the level's part.
+    An error c in the level makes the mean of δ equal to c·(1 − discount), where a path that leaves or stops has no
+    discount left. Near a wall the shift is too large, but the targets there mend that within a round. In an ergodic
+    problem, the average takes the level's part.
     """
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         problem, gain = self.context.problem, GAIN * plan.back_off * (1 - round.progress)
-        if problem.horizon is None and problem.absorbing is None and problem.obstacle is None:
+        if problem.horizon is None:
             round.shift = gain * statistics.lacking_level
         if problem.ergodic:
             plan.stepping = replace(plan.stepping, average=plan.stepping.average + gain * statistics.lacking_average)

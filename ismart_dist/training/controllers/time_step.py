@@ -9,7 +9,8 @@ from ..state import Plan
 from .batch import FEW_SOURCES, SPACING
 from .controller import Controller, Round, Statistics
 
-MOST_NODES = 192
+MOST_REFINEMENT = 64
+"""A bias of first order is then below what float32 lets the increments of such short steps show."""
 FIRST_HALVING = 900
 """The step by which paths have twice their first nodes, or four times if the bias is of first order."""
 ALONG_PATHS = {"drift", "diffusion", "source", "control.cost"}
@@ -57,6 +58,6 @@ class TimeStep(Controller):
             self._halve(plan)
 
     def _halve(self, plan: Plan) -> bool:
-        if allowed := self.context.settings.scheme.nodes is None and 2 * plan.stepping.graded <= MOST_NODES:
+        if allowed := self.context.settings.scheme.nodes is None and plan.stepping.refinement < MOST_REFINEMENT:
             plan.stepping = plan.stepping.refined(2)
         return allowed
