@@ -17,7 +17,7 @@ MOST_EXPECTED = 10_000
 """Jumps in one step, which are drawn one after the other. A rate that asks for more is refused."""
 MOST_KEYED = 10
 """At a mean of one, more jumps are less likely than the least uniform number that keyed streams draw."""
-MOST_SAMPLES, MOST_POOLED, POOLED_NUMBERS = 4, 64, 256
+MOST_SAMPLES, FEWEST_POOLED, MOST_POOLED, POOLED_NUMBERS = 4, 8, 64, 256
 """Of the jump term at a node: the landings at which the network is asked, the draws that they are chosen from, and the
 coordinates of all those. Strata gain the less the more coordinates a jump has, and more paths then gain more."""
 FEWEST_JUMPS = 0.2
@@ -117,14 +117,14 @@ def jump_term(
 
 def _pool(kinds: list[JumpKind], t: Tensor, x: Tensor, a: Tensor | None, streams: Streams) -> tuple[Tensor, Tensor]:
     """Displacements (B, n, d), equally many of each kind, and the rate (B, n) that each stands for."""
-    count = max(1, min(MOST_POOLED, POOLED_NUMBERS // x.shape[1]) // len(kinds))
+    count = 2 * max(1, min(MOST_POOLED, max(FEWEST_POOLED, POOLED_NUMBERS // x.shape[1])) // (2 * len(kinds)))
 
     def block(t: Tensor, x: Tensor, generator: Generator | None) -> Tensor:
         times, points = t.repeat_interleave(count), x.repeat_interleave(count, 0)
         return torch.cat([kind.draw(times, points, generator).view(len(x), count, -1) for kind in kinds], 1)
 
     rates = torch.stack([kind.rate(t, x, a) / count for kind in kinds], 1).repeat_interleave(count, 1)
-    return streams.each(block, t, x).where(rates[:, :, None] != 0, 0.0), rates
+    return streams.pooled(count, block, t, x).where(rates[:, :, None] != 0, 0.0), rates
 
 
 def _sampled_term(

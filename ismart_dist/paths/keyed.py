@@ -93,8 +93,12 @@ class KeyedStreams(Streams):
 
     def each(self, draw: Callable[..., Tensor], *rows: Tensor) -> Tensor:
         """`draw` gets a generator, but its numbers come from these streams. See `can_serve`."""
+        return self.pooled(1, draw, *rows)
+
+    def pooled(self, count: int, draw: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+        """An even `count` comes in antithetic pairs, whose mean is exact for what is linear in a normal number."""
         device = self.template.device
-        with _Serving(self):
+        with _Serving(self, count):
             return draw(*rows, None if device.type == "meta" else torch.Generator(device))
 
     def uniform(self, columns: int) -> Tensor:
@@ -110,9 +114,9 @@ class KeyedStreams(Streams):
 class _Serving(DispatchMode):
     """Inside, torch's common random operators take their numbers from keyed streams, by the inverse of their laws."""
 
-    def __init__(self, streams: KeyedStreams) -> None:
+    def __init__(self, streams: KeyedStreams, count: int) -> None:
         super().__init__()
-        self.streams = streams
+        self.streams, self.count = streams, count
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -132,7 +136,9 @@ class _Serving(DispatchMode):
         rows, law = self.streams.sizes[0], _LAWS.get(name.removesuffix("_like").rstrip("_"))
         if law is None or not shape or shape[0] % rows:
             raise NotImplementedError(f"{name} of shape {tuple(shape)} has no keyed form")
-        drawn = law(self.streams.uniform(math.prod(shape) // rows).view(shape), *numbers)
+        is_paired = self.count % 2 == 0 and shape[0] == rows * self.count
+        uniform = self.streams.uniform(math.prod(shape) // rows // (1 + is_paired))
+        drawn = law((torch.cat([uniform, 1 - uniform], 1) if is_paired else uniform).view(shape), *numbers)
         return args[0].copy_(drawn) if name.endswith("_") else drawn.to(dtype)
 
 

@@ -72,6 +72,10 @@ class Streams:
         pieces = zip(*(tensor.split(self.sizes) for tensor in rows), self.generators)
         return torch.cat([draw(*piece) for piece in pieces])
 
+    def pooled(self, count: int, draw: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+        """`each`, for a `draw` of so many neighbouring samples for each row, which need not be independent."""
+        return self.each(draw, *rows)
+
     def blank(self, columns: int) -> Tensor:
         return self.template.new_empty(sum(self.sizes), columns)
 
