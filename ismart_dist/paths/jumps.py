@@ -19,7 +19,7 @@ MOST_KEYED = 10
 """At a mean of one, more jumps are less likely than the least uniform number that keyed streams draw."""
 MOST_SAMPLES, FEWEST_POOLED, MOST_POOLED, POOLED_NUMBERS = 4, 8, 64, 256
 """Of the jump term at a node: the landings at which the network is asked, the draws that they are chosen from, and the
-coordinates of all those. Strata gain the less the more coordinates a jump has, and more paths then gain more."""
+coordinates of all those. The fewest draws make two strata, and still cost less than the network does."""
 FEWEST_JUMPS = 0.2
 """A path is made to jump at least so often within the horizon. Else no path would teach or check u where jumps land."""
 

@@ -102,6 +102,8 @@ def _is_continuous_along(
     for name in {"terminal", "drift", "diffusion", "source", "jumps.rate"} - doubted:
         if not any(other.startswith(f"{name}.") for other in doubted):
             parts.pop(name, None)
+    if not any(name.startswith(("control", "drift", "diffusion", "source", "jumps.rate")) for name in doubted):
+        parts.pop("control", None)
     for part in parts.values():
 
         def along(share: Tensor, part: Callable[..., Tensor] = part) -> Tensor:

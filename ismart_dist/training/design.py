@@ -318,6 +318,12 @@ class Design:
         is_dated = problem.calendar is not None and problem.calendar.moves  # see `Foresight`
         if is_dated or (problem.jumps is None and kicks[:, : problem.moving].any(0).all()):
             return kicks
+        return self._apart
+
+    @cached_property
+    def _apart(self) -> Tensor:
+        """The distance between two paths from one start, as it would be after the horizon."""
+        problem, pilot, span = self.problem, self.pilot, self.problem.horizon or self.stepping.span / 3
         unsteered = replace(self.stepping, longest_move=0.0)
         first, second = (pilot.again(number).run(unsteered).walker.here for number in range(2))
         lasted = (first.t + second.t - 2 * pilot.t).clamp(min=span / 10)

@@ -41,7 +41,7 @@ def trial_paths(problem: Problem, settings: Settings, budget: int) -> int:
         )
     # Jumps, and a control of the noise, each ask for u at several further points in every step.
     rows = 0 if problem.control is None else len(problem.control.rows)
-    calls = 1 + 4 * (problem.jumps is not None) + max(12 * (rows > 0), 2 * rows * (not problem.diffusion.is_diagonal))
+    calls = 1 + 12 * (problem.jumps is not None) + max(12 * (rows > 0), 2 * rows * (not problem.diffusion.is_diagonal))
     return min(fitting, max(8, min(512, TRIAL_NUMBERS // (calls * problem.dim))))
 
 
