@@ -383,8 +383,8 @@ class Step:
     ) -> tuple[Tensor, Tensor]:
         """The end of a substep, and a first estimate of how much the free drift `mu` changes over it.
 
-        `kicked` is x moved by the noise and the linearised `drift`. Of the classical rule's four stages, the last two see
-        all of that noise and the first two none, which makes its weak order two.
+        `kicked` is x moved by the noise and the linearised `drift`. Of the classical rule's four stages, the last two
+        see all of that noise and the first two none, which makes its weak order two.
         """
 
         def change_at(share: float, y: Tensor) -> Tensor:

@@ -33,8 +33,8 @@ DIFFUSION_CHANGE = 0.15
 TILT_GAIN, FEWEST_FOR_TILT = 6.0, 64
 """Paths are tilted if that divides the variance by this much, as this many trial paths or more can tell."""
 HEUN_STEP = 0.5
-"""In units of the drift's time scale. Over longer steps Heun's rule loses variance and feeds oscillations. The classical
-rule then takes its place, with steps of twice this length at the same cost."""
+"""In units of the drift's time scale. Over longer steps Heun's rule loses variance and feeds oscillations. The
+classical rule then takes its place, with steps of twice this length at the same cost."""
 MOST_FOLLOWING = 1024
 """Nodes that follow the drift. With more, news from T would take too many rounds to reach the start."""
 MOST_STIFF_NODES = 128

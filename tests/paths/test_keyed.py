@@ -9,6 +9,7 @@ from scipy import stats
 
 from ismart_dist import Jumps, Problem, regions
 from ismart_dist.paths import keyed
+from ismart_dist.paths.jumps import jump_term
 
 
 @given(st.integers(0, 2**40), st.integers(1, 7))
@@ -70,3 +71,19 @@ def test_other_draws_keep_their_generator(draw, served, card):
     problem = Problem(2, 1.0, lambda x: x.sum(-1), diffusion=1.0, region=region, jumps=jumps)
     summary = quick(problem, steps=2, scheme={"nodes": 2}, settings={"batch.starts": 2}).summary
     assert keyed.can_serve(problem) == served == ("paths of a round" in summary["replayed"]["recorded"])
+
+
+@pytest.mark.parametrize("dim", [1, 300])
+def test_antithetic_jumps_leave_no_noise_in_a_linear_u_and_no_bias_in_another(dim):
+    jumps = Jumps(2.0, lambda x, generator: 0.5 + torch.randn(x.shape, generator=generator))
+    problem, x = (
+        Problem(dim, 1.0, 1.0, diffusion=1.0, jumps=jumps).frozen(),
+        torch.zeros(1000, dim, dtype=torch.float64),
+    )
+
+    def term(field, slope):
+        streams = keyed.KeyedStreams(keyed.row_keys((0,), torch.arange(len(x))), x)
+        return jump_term(problem, field, streams, x[:, 0], x, x[:, 0], x + slope, None)
+
+    assert (term(lambda t, x: x.mean(1), 1 / dim) - 1).abs().max() < 1e-5
+    assert term(lambda t, x: x.square().mean(1), 0.0).mean() == pytest.approx(2.5, rel=0.03)

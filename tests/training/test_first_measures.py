@@ -82,6 +82,24 @@ def test_paths_rest_on_the_best_constant_control():
     assert best_rest(pilot_of(regulator(torch.ones(3), discount=0.5))) == ()
 
 
+@pytest.mark.long
+def test_a_rest_is_valued_over_the_whole_horizon_however_fast_the_drift():
+    """Over the first twelve of the drift's time scales, it looks best to consume far more."""
+    control = Control(1, lambda x, a: -1 / (a[:, 0] * x[:, 0]).clamp(min=1e-6), low=0.001, high=3.0, maximise=True)
+    parts = {"drift": lambda x, a: -x * torch.cat([a, 0 * a + 4], 1), "diffusion": lambda x: 0.05 * x}
+    problem = Problem(2, 20.0, 0.0, control=control, region=regions.Box(1.0, 2.0), **parts)
+    assert best_rest(pilot_of(problem))[0] == pytest.approx(0.08, rel=0.4)
+
+
+def test_a_perpetual_holder_sets_the_units_and_not_one_who_never_stops():
+    """Never to stop would cost a thousand times as much."""
+    stopping = Stopping(lambda x: x[:, 0].cos(), minimise=True)
+    problem = Problem(
+        1, None, diffusion=1.0, source=lambda u: 1e-3 * u - 1, stopping=stopping, region=regions.Box(-1, 1)
+    )
+    assert start_of(problem).plan.unit < 10
+
+
 def test_a_leverage_that_only_a_few_lucky_paths_favour_is_no_rest():
     rest = best_rest(pilot_of(benchmarks.build("merton-volatility")))
     assert max(map(abs, rest), default=0.0) < 2

@@ -4,11 +4,11 @@ import sys
 
 import pytest
 import torch
-from helpers import ROOT, flags, quick, relative, run, summary_of, torchrun
+from helpers import ROOT, flags, quick, relative, run, summary_of, torchrun, without_estimate
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ismart_dist import Problem, Stopping, benchmarks, load, regions
+from ismart_dist import Problem, Reflecting, Stopping, benchmarks, domains, load, regions
 from ismart_dist.benchmarks.scoring import score
 from ismart_dist.cli import main
 from ismart_dist.runtime import Grid
@@ -45,6 +45,31 @@ def test_queues_under_a_slow_discount_are_solved():
     """A round looks ahead a thirtieth of a path's life, so without `Level` u is still 60% off after 300 steps."""
     case = benchmarks.case("free-queues")
     assert score(case, quick(case.problem, steps=200))["t=0"] < 0.1
+
+
+def test_the_level_is_found_where_paths_seldom_reach_their_wall():
+    """They drift away from it, and live for a hundred lookaheads. Without `Level`, u is still 0.6 too high."""
+    drift, noise, rate = 1.0, 0.5, 0.02
+    problem = Problem(
+        1,
+        None,
+        drift=drift,
+        diffusion=noise,
+        source=lambda u: rate * u,
+        domain=domains.Box(0.0, 1.0),
+        boundary=[(lambda x: x[:, 0] < 0.5, 1.0), (None, Reflecting())],
+        region=regions.Box(0.5, 1.0),
+    )
+    roots = (-drift + torch.tensor([1, -1]) * (drift**2 + 2 * rate * noise**2) ** 0.5) / noise**2
+    weights = torch.linalg.solve(torch.stack([roots**0, roots * roots.exp()]), torch.tensor([1.0, 0.0]))
+    x = torch.linspace(0.5, 1, 5)[:, None]
+    assert (without_estimate(problem, 600)(x) - (x * roots).exp() @ weights).abs().max() < 0.2
+
+
+def test_nodes_follow_a_fast_drift_under_a_source_and_outlast_their_round():
+    problem = Problem(1, 1.0, 0.0, drift=lambda x: -200 * x, diffusion=1.0, source=lambda x: x[:, 0] ** 2)
+    stepping = first_checkpoint(problem, Settings(), torch.device("cpu")).plan.stepping
+    assert stepping.window == 192 < 300 < stepping.count and stepping.substeps == 1
 
 
 def test_a_round_does_not_grow_with_the_dates():

@@ -15,11 +15,14 @@ class Level(Controller):
     An error c in the level makes the mean of δ equal to c·(1 − discount), where a path that leaves or stops has no
     discount left. Near a wall the shift is too large, but the targets there mend that within a round. In an ergodic
     problem, the average takes the level's part.
+
+    With no discount, a poor policy that never ends its paths has an infinite value. There the step is not taken.
     """
 
     def after_round(self, plan: Plan, round: Round, statistics: Statistics) -> None:
         problem, gain = self.context.problem, GAIN * plan.back_off * (1 - round.progress)
-        if problem.horizon is None:
+        may_never_end = problem.obstacle is not None or (problem.absorbing is not None and problem.has_feedback)
+        if problem.horizon is None and (problem.source.uses("u") or not may_never_end):
             round.shift = gain * statistics.lacking_level
         if problem.ergodic:
             plan.stepping = replace(plan.stepping, average=plan.stepping.average + gain * statistics.lacking_average)
