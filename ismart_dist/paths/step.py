@@ -458,7 +458,7 @@ class Step:
             value = hamiltonian(problem, t, start.x, start.u, start.du, action, start.peers)
             if problem.control is not None:
                 value = value + problem.control.cost.per_row(start.x, t=t, a=action)
-            if has_free_drift(problem) and substeps == 1:
+            if has_free_drift(problem) and substeps == 1 and not self.stepping.four_stages:
                 value = value + dot(problem.mu(t, start.x, a=action), start.du)
             return value
 

@@ -36,7 +36,7 @@ def row_bytes(problem: Problem, network: nn.Module) -> int:
 
 def graph_numbers(problem: Problem, stepping: Stepping) -> int:
     """The numbers that autograd keeps of one path, if that is differentiated."""
-    vectors = 20 + 12 * stepping.substeps + 20 * (problem.jumps is not None)
+    vectors = 20 + 12 * stepping.substeps * (1 + stepping.four_stages) + 20 * (problem.jumps is not None)
     return stepping.count * copies(problem, stepping) * (vectors * problem.dim + 4 * problem.diffusion.entries)
 
 

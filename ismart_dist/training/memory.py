@@ -39,7 +39,7 @@ def trial_paths(problem: Problem, settings: Settings, budget: int) -> int:
             f"Two trial paths in d = {problem.dim:,} need about {2 * path / 2**30:.3g} GiB, and the budget is "
             f"{budget / 2**30:.3g} GiB. Raise `memory_gb` on a machine that has the memory, or lower the dimension."
         )
-    # Jumps, and a control of the noise, each ask for u at several further points in every step.
+    # Jumps, and a control of the noise, each work at several further points in every step.
     rows = 0 if problem.control is None else len(problem.control.rows)
     calls = 1 + 12 * (problem.jumps is not None) + max(12 * (rows > 0), 2 * rows * (not problem.diffusion.is_diagonal))
     return min(fitting, max(8, min(512, TRIAL_NUMBERS // (calls * problem.dim))))

@@ -193,7 +193,7 @@ def _span(pilot: Pilot, stepping: Stepping, lipschitz: float) -> Stepping:
         trial *= 4
     if problem.obstacle is not None:  # only stopping ends these paths, and the guess never stops
         return _spanning(pilot, stepping, _crossing_span(few, lipschitz), 0.0, lipschitz)
-    if problem.source.degree("u", "peers") > 1:  # nor does it tell this discount
+    if problem.source.degree("u", "peers") > 1:  # the guess does not tell this discount
         return _spanning(pilot, stepping, covered, 0.0, lipschitz)
     steered = problem.absorbing is not None and problem.has_feedback
     if steered:  # the feedback may find a wall that these paths never reach

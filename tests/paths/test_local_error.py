@@ -1,5 +1,7 @@
 """What keeps a step's error small where the planned steps do not: at walls, and under a fast drift."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from helpers import streams
@@ -39,12 +41,14 @@ def first_coordinate(t, x):
 
 
 def test_a_fast_oscillation_keeps_its_amplitude():
-    """Heun's rule, with the same steps, makes it a billion times as large."""
     turning = Problem(2, 1.0, lambda x: x[:, 0], drift=lambda x: 250 * x.flip(1) * torch.tensor([1, -1]), diffusion=0.0)
     stepping = first_checkpoint(turning, Settings(), torch.device("cpu")).plan.stepping
     x = torch.tensor([[1.0, 0.0]], dtype=torch.float64)
-    end = sweep(turning.frozen(), first_coordinate, stepping.refined(2), 0 * x[:, 0], x, streams(1)).walker.here
-    assert end.t == 1 and end.x.norm() == pytest.approx(1, abs=0.03)
+    kept, fed = (
+        sweep(turning.frozen(), first_coordinate, own.refined(2), 0 * x[:, 0], x, streams(1)).walker.here.x.norm()
+        for own in (stepping, replace(stepping, four_stages=False))
+    )
+    assert kept == pytest.approx(1, abs=0.03) and fed > 2
 
 
 @pytest.mark.parametrize("four_stages", [False, True])

@@ -54,7 +54,7 @@ def test_nodes_follow_a_turning_drift_if_a_feedback_is_held_between_them():
         return Problem(2, 1.0, lambda x: x[:, 0], drift=drift, diffusion=0.3, region=regions.Box(-1.0, 1.0), **parts)
 
     free, steered = (first(turning(**parts)).plan.stepping for parts in ({}, {"source": lambda du: du[:, 0] ** 2}))
-    assert free.nodes < 20 < steered.nodes and free.nodes * free.substeps > 40
+    assert free.nodes < 20 < steered.nodes and free.four_stages and free.nodes * free.substeps > 30
 
 
 def test_the_lookahead_stays_short_until_newtons_step_is_small():

@@ -10,7 +10,7 @@ from .batch import FEW_SOURCES, SPACING
 from .controller import Controller, Round, Statistics
 
 MOST_REFINEMENT = 64
-"""A bias of first order is then below what float32 lets the increments of such short steps show."""
+"""The schedule takes millions of optimiser steps to reach this. It bounds the estimate, which follows whole paths."""
 FIRST_HALVING = 900
 """The step by which paths have twice their first nodes, or four times if the bias is of first order."""
 ALONG_PATHS = {"drift", "diffusion", "source", "control.cost"}
