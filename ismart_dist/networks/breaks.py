@@ -43,7 +43,7 @@ def rules_of(problem: Problem) -> list[Coefficient]:
     dated = (
         [] if problem.calendar is None else [action.value for rule in problem.calendar.rules for action in rule.actions]
     )
-    return dated + ([problem.obstacle.better] if problem.stops_at_any_time else [])
+    return dated + ([problem.obstacle.better] if problem.obstacle is not None and problem.obstacle.always else [])
 
 
 def find_break_sites(problem: Problem, x: Tensor, kicks: Tensor) -> list[Found]:

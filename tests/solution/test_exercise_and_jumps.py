@@ -45,7 +45,7 @@ CONTRACTS = {
 @pytest.mark.parametrize("name", [name if index < 1 else long(name) for index, name in enumerate(CONTRACTS)])
 def test_exercise_at_any_time_where_the_value_jumps(name):
     make, exact = CONTRACTS[name]
-    solution = quick(make(), steps=99 if name in list(CONTRACTS)[:2] else 300)
+    solution = quick(make(), steps=99 if name in list(CONTRACTS)[:2] else 1000 if "pulse" in name else 300)
     check = solution.verify(0.0, [[0.0]], paths=128)
     assert abs(check.value - exact) < 3 * check.stderr + 1e-4 * exact or not check.reliable
     assert check.value == pytest.approx(exact, rel=0.004 if exact > 50 else 0.05)
