@@ -192,7 +192,7 @@ class DefaultRecipe(Recipe[Table]):
             (t, x), rules = draw_starts(problem, streams.fork(0)), (self._round_constants(), stepping, False)
             table = tabulate(plain, self.learns_gradient, t, x, torch.ones_like(t), streams.fork(1), *rules)
             sums = Sums.of(table.sums.tolist())
-            # Targets for ∇u are clipped. The squares of those for u are not, and a few paths would decide by chance.
+            # Targets for ∇u are clipped tightly, and those for u loosely: by their squares, a few paths would decide.
             return sums.slope_square if self.learns_gradient else sums.delta_size**2
 
         return self.world.lead(lambda: [loss(stepping) for stepping in steppings])

@@ -301,6 +301,10 @@ class Design:
         (foresight := Foresight(problem).to(self.template)).fit(problem, x, speeds)
         return foresight
 
+    @property
+    def _kick_time(self) -> float:
+        return self.problem.horizon or self.stepping.span / 3
+
     @cached_property
     def _kicks(self) -> Tensor:
         return self._kicks_at(self.paths.walker.here.x)
@@ -313,8 +317,7 @@ class Design:
         """
         problem, pilot, ends = self.problem, self.pilot, self.paths.walker.here
         noise = pilot.streams.fork(4).normal(problem.diffusion.noise_dim)
-        span = problem.horizon or self.stepping.span / 3
-        kicks = problem.diffusion.at(pilot.t, x, ends.u)(noise) * span**0.5
+        kicks = problem.diffusion.at(pilot.t, x, ends.u)(noise) * self._kick_time**0.5
         is_dated = problem.calendar is not None and problem.calendar.moves  # see `Foresight`
         if is_dated or (problem.jumps is None and kicks[:, : problem.moving].any(0).all()):
             return kicks
@@ -323,7 +326,7 @@ class Design:
     @cached_property
     def _apart(self) -> Tensor:
         """The distance between two paths from one start, as it would be after the horizon."""
-        problem, pilot, span = self.problem, self.pilot, self.problem.horizon or self.stepping.span / 3
+        problem, pilot, span = self.problem, self.pilot, self._kick_time
         unsteered = replace(self.stepping, longest_move=0.0)
         first, second = (pilot.again(number).run(unsteered).walker.here for number in range(2))
         lasted = (first.t + second.t - 2 * pilot.t).clamp(min=span / 10)

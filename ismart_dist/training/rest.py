@@ -6,7 +6,7 @@ more than the cost differs from path to path.
 """
 
 import contextlib
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -35,10 +35,10 @@ def best_rest(pilot: Pilot) -> tuple[float, ...]:
     if problem.has_breaks or problem.jumps or problem.population or problem.labels:
         return ()
     few = pilot.few(FEW_PATHS, 2)
-    span, rate = _span(few), drift_rate(few, few.t, few.x)
-    if not span:
+    if not (span := _span(few)):
         return ()
-    step = span / max(NODES, span * rate)
+    needed = max(NODES, span * drift_rate(few, few.t, few.x))
+    step = span / needed
 
     def costs(paths: Pilot, nodes: int, a: Tensor) -> Tensor:
         t, noise, action = 0 * paths.t, paths.streams.fork(12), a.expand(len(paths.t), -1)
@@ -53,10 +53,11 @@ def best_rest(pilot: Pilot) -> tuple[float, ...]:
 
     with contextlib.suppress(RuntimeError):  # the problem's functions need no slope in x
         centre, others = law.centre(few.x[:1]), pilot.again(2)  # so few paths may show a gain that is only their luck
+        at_centre = cache(lambda nodes: costs(others, nodes, centre).nan_to_num(torch.inf, torch.inf))
         # Over a part of the span, a control may look best that spends all there is.
-        for steps, nodes in ((TRIAL_STEPS, NODES), (STEPS, min(MOST_STEPS, int(span / step + 1e-6)))):
+        for steps, nodes in ((TRIAL_STEPS, NODES), (STEPS, min(MOST_STEPS, int(needed)))):
             found = law.minimiser.locate(partial(objective, nodes), few.x[:1], False, steps=steps).lerp(centre, MARGIN)
-            first, cost = costs(others, nodes, centre).nan_to_num(torch.inf, torch.inf), costs(others, nodes, found)
+            first, cost = at_centre(nodes), costs(others, nodes, found)
             if not (cost.mean() < first.mean() and (first - cost).median() > typical(cost - cost.median(), 0.5)):
                 return ()
         return tuple(found[0].tolist())

@@ -10,7 +10,7 @@ from .batch import FEW_SOURCES, SPACING
 from .controller import Controller, Round, Statistics
 
 MOST_REFINEMENT = 64
-"""The schedule takes millions of optimiser steps to reach this. It bounds the estimate, which follows whole paths."""
+"""It bounds the cost of the estimate, which follows whole paths."""
 FIRST_HALVING = 900
 """The step by which paths have twice their first nodes, or four times if the bias is of first order."""
 ALONG_PATHS = {"drift", "diffusion", "source", "control.cost"}
